@@ -1,0 +1,157 @@
+"""The operator algebra: `A(x)`, `A.H(y)`, `A.gram(x)`, `A @ B`, `A + B` and `c * A`."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.errors import ShapeError
+
+Map = Callable[[Tensor], Tensor]
+
+
+class _LinearMap(torch.autograd.Function):
+    """Uses the adjoint as the backward pass, so kernels need not be differentiable and nothing is saved."""
+
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+        ctx.maps = (adjoint, apply)
+        ctx.real_input = not x.is_complex()
+        return apply(x)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, None, None]:
+        gradient = _LinearMap.apply(gradients[0], *ctx.maps)
+        return (gradient.real if ctx.real_input else gradient), None, None
+
+
+class LinearOperator(ABC):
+    """A linear map from tensors of `domain_shape` to tensors of `range_shape`.
+
+    Subclasses supply `_forward` and `_adjoint`, and `_gram` where AᴴA has a shortcut. None of them may alter its
+    argument. Gradients flow to the argument, never to the operator's own tensors.
+    """
+
+    def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
+        self.domain_shape = tuple(domain_shape)
+        self.range_shape = tuple(range_shape)
+
+    @abstractmethod
+    def _forward(self, x: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _adjoint(self, y: Tensor) -> Tensor: ...
+
+    def _gram(self, x: Tensor) -> Tensor:
+        return self._adjoint(self._forward(x))
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """A x."""
+        return self._run(x, self._forward, self._adjoint)
+
+    def gram(self, x: Tensor) -> Tensor:
+        """AᴴA x."""
+        return self._run(x, self._gram, self._gram)
+
+    @property
+    def H(self) -> LinearOperator:
+        """The exact adjoint."""
+        return _Adjoint(self)
+
+    def __matmul__(self, other: LinearOperator) -> LinearOperator:
+        return _Product(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __add__(self, other: LinearOperator) -> LinearOperator:
+        return _Sum(self, other) if isinstance(other, LinearOperator) else NotImplemented
+
+    def __rmul__(self, factor: complex) -> LinearOperator:
+        return _Scaled(factor, self) if isinstance(factor, int | float | complex) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__.lstrip('_')}({self.domain_shape} -> {self.range_shape})"
+
+    def _run(self, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
+        if x.shape != self.domain_shape:
+            raise ShapeError(f"{self!r} cannot take a tensor of shape {tuple(x.shape)}")
+        if x.requires_grad and torch.is_grad_enabled():
+            return _LinearMap.apply(x, apply, adjoint)
+        return apply(x)
+
+
+class Identity(LinearOperator):
+    """x -> x."""
+
+    def __init__(self, shape: Sequence[int]) -> None:
+        super().__init__(shape, shape)
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y
+
+
+class _Adjoint(LinearOperator):
+    def __init__(self, operator: LinearOperator) -> None:
+        super().__init__(operator.range_shape, operator.domain_shape)
+        self._operator = operator
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._operator._adjoint(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._operator._forward(y)
+
+    @property
+    def H(self) -> LinearOperator:
+        return self._operator
+
+
+class _Product(LinearOperator):
+    def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
+        if outer.domain_shape != inner.range_shape:
+            raise ShapeError(f"{outer!r} cannot follow {inner!r}")
+        super().__init__(inner.domain_shape, outer.range_shape)
+        self._outer, self._inner = outer, inner
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._outer._forward(self._inner._forward(x))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._inner._adjoint(self._outer._adjoint(y))
+
+    def _gram(self, x: Tensor) -> Tensor:
+        return self._inner._adjoint(self._outer._gram(self._inner._forward(x)))
+
+
+class _Sum(LinearOperator):
+    def __init__(self, left: LinearOperator, right: LinearOperator) -> None:
+        if (left.domain_shape, left.range_shape) != (right.domain_shape, right.range_shape):
+            raise ShapeError(f"{left!r} cannot be added to {right!r}")
+        super().__init__(left.domain_shape, left.range_shape)
+        self._left, self._right = left, right
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._left._forward(x) + self._right._forward(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._left._adjoint(y) + self._right._adjoint(y)
+
+
+class _Scaled(LinearOperator):
+    def __init__(self, factor: complex, operator: LinearOperator) -> None:
+        super().__init__(operator.domain_shape, operator.range_shape)
+        self._factor, self._operator = factor, operator
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._factor * self._operator._forward(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._factor.conjugate() * self._operator._adjoint(y)
+
+    def _gram(self, x: Tensor) -> Tensor:
+        return abs(self._factor) ** 2 * self._operator._gram(x)

@@ -1,0 +1,7 @@
+"""Iterative solvers and proximal maps. They take plain callables and never alter their arguments."""
+
+from hybrid_recon.solvers.cg import conjugate_gradient
+from hybrid_recon.solvers.proximal import l1_distance, soft_threshold, wavelet_l1
+from hybrid_recon.solvers.splitting import admm, fista
+
+__all__ = ["admm", "conjugate_gradient", "fista", "l1_distance", "soft_threshold", "wavelet_l1"]

@@ -1,0 +1,54 @@
+"""Splitting solvers for ½‖Ax − y‖² plus non-smooth penalties. Both take `gram` = AᴴA and `adjoint_data` = Aᴴy."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.solvers.cg import conjugate_gradient
+from hybrid_recon.solvers.proximal import Proximal
+
+
+def fista(
+    gram: Callable[[Tensor], Tensor],
+    adjoint_data: Tensor,
+    penalty: Proximal,
+    start: Tensor,
+    *,
+    iterations: int,
+    step: float = 1.0,
+) -> Tensor:
+    """Accelerated proximal gradient for one penalty. `step` must not exceed 1 / ‖AᴴA‖."""
+    x = ahead = start
+    pace = 1.0
+    for _ in range(iterations):
+        previous, x = x, penalty(torch.add(ahead, adjoint_data - gram(ahead), alpha=step), step)
+        previous_pace, pace = pace, (1 + math.sqrt(1 + 4 * pace**2)) / 2
+        ahead = torch.add(x, x - previous, alpha=(previous_pace - 1) / pace)
+    return x
+
+
+def admm(
+    gram: Callable[[Tensor], Tensor],
+    adjoint_data: Tensor,
+    penalties: Sequence[Proximal],
+    start: Tensor,
+    *,
+    iterations: int,
+    coupling: float = 1.0,
+    cg_iterations: int = 3,
+) -> Tensor:
+    """Consensus ADMM for any number of penalties. `coupling` (ρ) sets the speed, not the solution."""
+    stiffness = coupling * len(penalties)
+    x = start
+    duals = [torch.zeros_like(start) for _ in penalties]
+    for _ in range(iterations):
+        target = adjoint_data
+        for index, penalty in enumerate(penalties):
+            shifted = x + duals[index]
+            copy = penalty(shifted, 1 / coupling)
+            duals[index] = shifted - copy
+            target = torch.add(target, copy - duals[index], alpha=coupling)
+        x = conjugate_gradient(lambda v: torch.add(gram(v), v, alpha=stiffness), target, x, iterations=cg_iterations)
+    return x
