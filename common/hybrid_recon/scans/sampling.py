@@ -1,0 +1,69 @@
+"""What raw k-space says of itself: which samples were measured, which are broken, and where its centre lies."""
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.scans.espirit import calibration_region
+
+
+def sampled_points(kspace: Tensor) -> Tensor:
+    """The boolean (ky, kx) mask of k-space (coil, ky, kx) that has zeros where it was not sampled."""
+    mask = (kspace != 0).any(0)
+    lines = mask.any(1, keepdim=True) & mask.any(0, keepdim=True)
+    # Integer data is now and then exactly zero on a line that was measured.
+    return lines if mask.sum() >= 0.9 * lines.sum() else mask
+
+
+def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) -> tuple[Tensor, list[str]]:
+    """Zeroes, in place, what is not a usable sample of (frame, z, coil, ky, kx).
+
+    Returns the mask (frame, z, ky, kx) and warnings. `declared` is the file's own mask, and broadcasts to that shape.
+    With `whole_readouts`, a broken sample takes its line with it.
+    """
+    frames, depth, coils, ky, kx = kspace.shape
+    masks = torch.empty(frames, depth, ky, kx, dtype=torch.bool)
+    alive = torch.zeros(coils, dtype=torch.bool)
+    broken_samples = 0
+    for frame in range(frames):
+        for z in range(depth):
+            plane = kspace[frame, z]
+            broken = ~plane.isfinite()
+            plane.masked_fill_(broken, 0)
+            mask = sampled_points(plane)
+            if declared is not None:
+                mask = declared.expand(masks.shape)[frame, z] & mask.any(0, keepdim=True) & mask.any(1, keepdim=True)
+            working = (plane != 0).flatten(1).any(1)
+            broken_samples += int(broken.sum())
+            lost = broken[working].any(0)
+            masks[frame, z] = mask & ~(lost.any(1, keepdim=True) if whole_readouts else lost)
+            plane.masked_fill_(~masks[frame, z], 0)
+            alive |= working
+    if not masks.any():
+        raise InputError("holds no usable samples: its k-space is all zero, NaN or masked out")
+    warnings = []
+    if broken_samples:
+        warnings.append(f"{broken_samples} samples were NaN or infinite, and were given no weight.")
+    if not alive.all():
+        dead = ", ".join(map(str, (~alive).nonzero().flatten().tolist()))
+        warnings.append(f"No signal in coil {dead} (counting from 0).")
+    return masks, warnings
+
+
+def peak_offset(kspace: Tensor, volumetric: bool) -> tuple[int, int, int]:
+    """How far (kz, ky, kx) the strongest sample of (frame, z, coil, ky, kx) is from the centre; 0 where it is near."""
+    strength = torch.zeros(kspace.shape[1], *kspace.shape[3:])
+    for frame in kspace:
+        for z, plane in enumerate(frame):
+            strength[z] += plane.abs().sum(0)
+    if not volumetric:
+        strength = strength.sum(0, keepdim=True)
+    peak = torch.unravel_index(strength.argmax(), strength.shape)
+    offsets = [int(index) - size // 2 for index, size in zip(peak, strength.shape, strict=True)]
+    z, y, x = (offset if abs(offset) > 3 else 0 for offset in offsets)
+    return z, y, x
+
+
+def calibration_lines(mask: Tensor) -> int:
+    """The shorter side of the sampled block at the centre of a (row, column) mask."""
+    return min(span.stop - span.start for span in calibration_region(mask))

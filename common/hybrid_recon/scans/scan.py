@@ -1,0 +1,59 @@
+"""What goes into a method and what comes out of it, whatever the modality."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from hybrid_recon.operators import LinearOperator
+from hybrid_recon.scans.grid import ImageGrid
+
+
+class Scan(ABC):
+    """A measurement with its geometry.
+
+    Attributes:
+        kind: as in a scan description.
+        grid: where the reconstructed image lies.
+        warnings: what was odd about the input.
+    """
+
+    kind: ClassVar[str]
+    grid: ImageGrid
+    warnings: list[str]
+
+    @property
+    @abstractmethod
+    def data(self) -> Tensor:
+        """The measurement, in the range of `operator`."""
+
+    @property
+    @abstractmethod
+    def operator(self) -> LinearOperator:
+        """The scanner's physics: image -> `data`."""
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
+
+
+@dataclass
+class Reconstruction:
+    """An image and the evidence to judge it by. The three tensors are float32 ([frame,] z, y, x) on the CPU.
+
+    Attributes:
+        image: the result.
+        grid: where its voxels lie.
+        plain: the reconstruction without priors or iterations, such as the zero-filled one.
+        residual: the part of the data that the method's estimate leaves unexplained, seen as an image.
+        diagnostics: figures about the fit.
+        warnings: about the input and the fit.
+    """
+
+    image: Tensor
+    grid: ImageGrid
+    plain: Tensor
+    residual: Tensor
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
