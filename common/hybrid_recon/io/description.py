@@ -1,0 +1,158 @@
+"""Scan descriptions: the small YAML or JSON file that says what a bare array is. Each kind adds its own keys."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, get_args
+
+import numpy as np
+import yaml
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.io.files import read_text, suffix_of
+from hybrid_recon.settings import suggestion
+
+FORMAT = 1
+_MAX_DEPTH = 8
+
+
+def _whole(value: Any) -> Any:
+    """Lets `1e2` stand for 100."""
+    try:
+        return float(value) if isinstance(value, str) else value
+    except ValueError:
+        return value
+
+
+Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
+Length = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class ImageSection(Section):
+    """In x, y, z order; z may be left out."""
+
+    shape: Annotated[list[Count], Field(min_length=2, max_length=3)] | None = None
+    voxel_mm: Annotated[list[Length], Field(min_length=2, max_length=3)] | None = None
+
+
+class Description(Section):
+    """The keys of every kind."""
+
+    format: Count = FORMAT
+    kind: Word
+    data: str
+    axes: list[Word]
+    image: ImageSection = ImageSection()
+
+
+D = TypeVar("D", bound=Description)
+
+
+def parse_description(path: Path) -> dict[str, Any]:
+    """The file's content with lower-case keys. YAML's scalars stay text, for each key's own type to interpret."""
+    text = read_text(path)
+    try:
+        if suffix_of(path) == ".json":
+            content = json.loads(text, object_pairs_hook=_Pairs)
+        else:
+            _check_yaml(text := text.expandtabs(4))
+            content = _from_node(yaml.compose(text, yaml.BaseLoader))
+    except json.JSONDecodeError as error:
+        raise InputError(f"is not valid JSON: {error.msg} on line {error.lineno}") from error
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else "?"
+        raise InputError(f"is not valid YAML: {error.problem} on line {line}") from error
+    if not isinstance(content, _Pairs):
+        raise InputError("is not a scan description, which is a mapping with the keys kind, data and axes")
+    return _tidy(content)
+
+
+class _Pairs(list[tuple[str, Any]]):
+    """A mapping as it was written, repeated keys and all."""
+
+
+def _check_yaml(text: str) -> None:
+    depth = 0
+    for event in yaml.parse(text, yaml.BaseLoader):
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if depth > _MAX_DEPTH:
+            raise InputError(f"is nested more than {_MAX_DEPTH} levels deep")
+
+
+def _from_node(root: yaml.Node | None) -> Any:
+    budget = iter(range(200_000))  # Aliases let a few lines stand for billions of values.
+
+    def convert(node: yaml.Node | None) -> Any:
+        if next(budget, None) is None:
+            raise InputError("expands to more than 200,000 values")
+        if isinstance(node, yaml.MappingNode):
+            return _Pairs((str(convert(key)), convert(value)) for key, value in node.value)
+        if isinstance(node, yaml.SequenceNode):
+            return [convert(item) for item in node.value]
+        return None if node is None or node.value.lower() in ("", "~", "null") else node.value
+
+    return convert(root)
+
+
+def _tidy(value: Any) -> Any:
+    if isinstance(value, _Pairs):
+        mapping: dict[str, Any] = {}
+        for key, item in value:
+            if (name := key.strip().lower()) in mapping:
+                raise InputError(f"has the key '{name}' twice")
+            mapping[name] = _tidy(item)
+        return {name: item for name, item in mapping.items() if item is not None}
+    if isinstance(value, list):
+        return [_tidy(item) for item in value]
+    return value.strip() if isinstance(value, str) else value
+
+
+def validate(content: dict[str, Any], model: type[D]) -> D:
+    """`content` as a `model`, or an error about its first fault."""
+    if isinstance(version := _whole(content.get("format")), int | float) and version > FORMAT:
+        raise InputError(f"has format {version:g}, and this release reads up to {FORMAT}; upgrade hybrid-recon")
+    try:
+        return model.model_validate(content)
+    except ValidationError as error:
+        # A misspelt key is also a missing one, and the misspelling is the cause.
+        fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
+        key = ".".join(map(str, fault["loc"]))
+        if fault["type"] == "extra_forbidden":
+            known = _keys_of(model, fault["loc"][:-1])
+            raise InputError(f"unknown key '{key}'; {suggestion(fault['loc'][-1], known)}") from error
+        if fault["type"] == "missing":
+            raise InputError(f"the key '{key}' is missing") from error
+        raise InputError(f"{key}: {fault['msg'].lower()}, not {str(fault['input'])[:60]!r}") from error
+
+
+def _keys_of(model: Any, location: Sequence[int | str]) -> list[str]:
+    for name in location:
+        annotation = model.model_fields[name].annotation
+        model = next(option for option in (annotation, *get_args(annotation)) if hasattr(option, "model_fields"))
+    return list(model.model_fields)
+
+
+def check_axes(axes: Sequence[str], allowed: Sequence[str]) -> None:
+    for axis in axes:
+        if axis not in allowed:
+            raise InputError(f"unknown axis '{axis}'; {suggestion(axis, allowed)}")
+        if axes.count(axis) > 1:
+            raise InputError(f"axes names '{axis}' twice")
+
+
+def drop_single_axes(array: np.ndarray, ndim: int) -> np.ndarray:
+    """`array` without as many axes of length one, the last first, as bring it down to `ndim` axes."""
+    singles = [axis for axis in reversed(range(array.ndim)) if array.shape[axis] == 1]
+    return array.squeeze(tuple(singles[: max(array.ndim - ndim, 0)]))
+
+
+def arrange(array: np.ndarray, axes: Sequence[str], order: Sequence[str]) -> np.ndarray:
+    """A view of `array`, whose axes are `axes`, with those of `order`; the ones it lacks get length one."""
+    array = array.transpose([axes.index(axis) for axis in order if axis in axes])
+    return np.expand_dims(array, [position for position, axis in enumerate(order) if axis not in axes])

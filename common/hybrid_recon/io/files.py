@@ -1,0 +1,94 @@
+"""What every reader and writer shares: one-line errors, size limits, text decoding and atomic writes."""
+
+import codecs
+import math
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+from hybrid_recon.errors import HybridReconError, InputError
+
+MAX_ARRAY_BYTES = 64 * 2**30
+MAX_TEXT_BYTES = 2**20
+
+
+@contextmanager
+def reading(path: Path, what: str) -> Iterator[None]:
+    """Turns whatever goes wrong while `path` is parsed as `what` into an `InputError` that names it."""
+    if not path.exists():
+        raise InputError("no such file or folder", path)
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.cause, error.path or path) from error
+    except HybridReconError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot be read as {what}: {error.strerror or error}", path) from error
+    except Exception as error:  # Third-party parsers fail on damaged files with errors of every type.
+        raise InputError(f"is damaged, or is not {what}: {str(error)[:300] or type(error).__name__}", path) from error
+
+
+def check_size(shape: Sequence[int], item_bytes: int) -> None:
+    """Refuses an array that a header declares, before memory is taken for it."""
+    sizes = [int(size) for size in shape]
+    text = " x ".join(map(str, sizes))
+    if any(size < 1 for size in sizes):
+        raise InputError(f"declares an empty or impossible size, {text}")
+    needed, limit = math.prod(sizes) * item_bytes, min(MAX_ARRAY_BYTES, _memory_bytes())
+    if needed > limit:
+        raise InputError(f"declares a size of {text} ({needed / 2**30:.3g} GiB), over the limit of {limit >> 30} GiB")
+
+
+def _memory_bytes() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):
+        return MAX_ARRAY_BYTES
+
+
+def read_text(path: Path) -> str:
+    """A small text file in UTF-8, UTF-16 or Windows' Western code page, with plain newlines and spaces."""
+    if path.stat().st_size > MAX_TEXT_BYTES:
+        raise InputError(f"is larger than the {MAX_TEXT_BYTES >> 20} MiB allowed for a description or header", path)
+    raw = path.read_bytes()
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = raw.decode("utf-16")
+    elif b"\0" in raw[:2]:
+        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    else:
+        try:
+            text = raw.decode("utf-8-sig")
+        except UnicodeDecodeError:
+            text = raw.decode("cp1252")
+    return "\n".join(text.replace("\u00a0", " ").rstrip("\x1a").splitlines())
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yields a name to write to; only a finished file takes the place of `path`."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{os.getpid()}.{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def find_file(path: Path) -> Path:
+    """`path`, or else the one file that differs from it only in case, as it may when it was written on Windows."""
+    if path.exists() or path.parent == path or not (folder := find_file(path.parent)).is_dir():
+        return path
+    matches = [entry for entry in folder.iterdir() if entry.name.lower() == path.name.lower()]
+    return matches[0] if len(matches) == 1 else path
+
+
+def suffix_of(path: Path) -> str:
+    """The lower-case ending, with `.nii.gz` as one."""
+    return ".nii.gz" if path.name.lower().endswith(".nii.gz") else path.suffix.lower()
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: len(path.name) - len(suffix_of(path))]

@@ -1,0 +1,59 @@
+"""Image files: NIfTI, MetaImage, NRRD and DICOM series in; NIfTI out."""
+
+from pathlib import Path
+from typing import Any
+
+import nibabel
+import numpy as np
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.io.files import check_size, reading, suffix_of
+
+IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mha", ".mhd", ".nrrd", ".nhdr")
+_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+
+
+def is_dicom(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM"
+
+
+def read_image(path: Path) -> np.ndarray:
+    """The voxels of an image file or of a folder with a DICOM series, slowest axis first: (..., z, y, x)."""
+    with reading(path, "an image"):
+        if suffix_of(path) in (".nii", ".nii.gz"):
+            image = nibabel.load(path)
+            assert isinstance(image, nibabel.Nifti1Pair)
+            check_size(image.shape, image.get_data_dtype().itemsize)
+            return np.asarray(image.dataobj).T
+        return _read_with_itk(path)
+
+
+def _read_with_itk(path: Path) -> np.ndarray:
+    import itk  # Slow to import, and most runs never need it.
+
+    if path.is_dir():
+        finder = itk.GDCMSeriesFileNames.New()
+        finder.SetDirectory(str(path))
+        series = finder.GetSeriesUIDs()
+        if len(series) != 1:
+            raise InputError(f"holds {len(series)} DICOM series; give each series a folder of its own")
+        return itk.array_from_image(itk.imread(list(finder.GetFileNames(series[0])), itk.F))
+    formats = {".mha": "MetaImageIO", ".mhd": "MetaImageIO", ".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO"}
+    header: Any = getattr(itk, formats.get(suffix_of(path), "GDCMImageIO")).New()
+    header.SetFileName(str(path))
+    header.ReadImageInformation()
+    check_size([header.GetDimensions(axis) for axis in range(header.GetNumberOfDimensions())], 8)
+    return itk.array_from_image(itk.imread(str(path), imageio=header))
+
+
+def write_nifti(path: Path, image: np.ndarray, affine: np.ndarray) -> None:
+    """Writes ([frame,] z, y, x) as float32. `affine` takes a voxel's (x, y, z, 1) to LPS millimetres."""
+    to_ras = _LPS_TO_RAS @ affine
+    nifti = nibabel.Nifti1Image(np.asarray(image, np.float32).T, to_ras)
+    nifti.set_qform(to_ras, "scanner")
+    nifti.set_sform(to_ras, "scanner")
+    nifti.header.set_xyzt_units("mm")
+    nibabel.save(nifti, path)

@@ -1,0 +1,108 @@
+"""Finding raw scans, and telling their formats apart."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+from os import PathLike
+from pathlib import Path
+
+import h5py
+
+from hybrid_recon.errors import OTHER_KINDS, InputError, UnsupportedScanError
+from hybrid_recon.io.arrays import locate
+from hybrid_recon.io.cfl import read_cfl_scan
+from hybrid_recon.io.description import parse_description
+from hybrid_recon.io.fastmri import read_fastmri
+from hybrid_recon.io.files import find_file, reading, suffix_of
+from hybrid_recon.io.images import IMAGE_SUFFIXES, is_dicom
+from hybrid_recon.io.mrd import read_mrd
+from hybrid_recon.io.mri_description import read_bare_kspace, read_mri_description
+from hybrid_recon.io.tensors import IMAGE_NOT_RAW
+from hybrid_recon.scans import Scan
+from hybrid_recon.settings import suggestion
+
+_DESCRIPTIONS = (".yaml", ".yml", ".json")
+_HDF5 = (".h5", ".hdf5", ".mrd", ".ismrmrd")
+_PICTURES = (".dcm", ".png", ".jpg", ".jpeg", ".tif", ".tiff")
+_FORMATS = "a scan description (.yaml, .json), ISMRMRD or fastMRI (.h5), BART (.cfl) or .npy"
+
+
+def load_scan(path: str | PathLike[str]) -> Scan:
+    """Reads a scan description, or an ISMRMRD, fastMRI, BART or `.npy` file. Raises `InputError` if it cannot."""
+    path = Path(path)
+    if not path.exists() and (pair := path.parent / f"{path.name}.cfl").exists():
+        path = pair  # BART names its files without their endings.
+    suffix = suffix_of(path)
+    with reading(path, "a raw scan"):
+        if path.is_dir():
+            raise InputError(f"is a folder; name {_FORMATS}")
+        if not path.stat().st_size:
+            raise InputError("is empty")
+        if suffix in _DESCRIPTIONS:
+            return _read_description(path)
+        if suffix in _HDF5 or (suffix != ".mat" and h5py.is_hdf5(path)):
+            return _read_hdf5(path)
+        if suffix in (".hdr", ".hs") and b"INTERFILE" in _first_bytes(path).upper():
+            raise UnsupportedScanError("pet")
+        if suffix in (".cfl", ".hdr"):
+            return read_cfl_scan(path)
+        if suffix == ".npy":
+            return read_bare_kspace(path)
+        if suffix in IMAGE_SUFFIXES + _PICTURES or is_dicom(path):
+            raise InputError(IMAGE_NOT_RAW)
+        if suffix in (".npz", ".mat"):
+            raise InputError("holds bare arrays; name the k-space and its axes in a scan description, and give that")
+        raise InputError(f"is not a known raw format; give {_FORMATS}")
+
+
+def _first_bytes(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(256)
+
+
+def _read_description(path: Path) -> Scan:
+    content = parse_description(path)
+    kind = str(content.get("kind", "mri")).lower()
+    if kind in OTHER_KINDS:
+        raise UnsupportedScanError(kind)
+    if kind != "mri":
+        raise InputError(f"unknown kind '{kind}'; {suggestion(kind, ['mri', *OTHER_KINDS])}")
+    try:
+        return read_mri_description(content, path.parent)
+    except InputError as error:
+        raise InputError(str(error), path) from error
+
+
+def _read_hdf5(path: Path) -> Scan:
+    with reading(path, "HDF5"), h5py.File(path, "r") as file:
+        if isinstance(file.get("kspace"), h5py.Dataset):
+            return read_fastmri(file)
+        if "exchange" in file:
+            raise UnsupportedScanError("ct")
+        groups = {name: item for name, item in file.items() if isinstance(item, h5py.Group) and "xml" in item}
+        if "dataset" in groups or len(groups) == 1:
+            return read_mrd(groups["dataset" if "dataset" in groups else next(iter(groups))])
+        if groups:
+            raise InputError(f"holds several ISMRMRD datasets ({', '.join(groups)}); save each to a file of its own")
+        raise InputError("is neither ISMRMRD nor fastMRI; name its k-space in a scan description, as FILE:/dataset")
+
+
+def named_files(candidates: Iterable[Path]) -> set[Path]:
+    """The files that the descriptions among `candidates` refer to, resolved."""
+    named = set()
+    for path in candidates:
+        if suffix_of(path) in _DESCRIPTIONS:
+            # A broken description is reported when its turn comes to be loaded.
+            with suppress(InputError), reading(path, "a scan description"):
+                names = [value for value in parse_description(path).values() if isinstance(value, str)]
+                files = [locate(name, path.parent)[0] for name in names]
+                named |= {file.resolve() for file in files}
+                named |= {find_file(file.with_suffix(".cfl")).resolve() for file in files if suffix_of(file) == ".hdr"}
+    return named
+
+
+def find_scans(folder: Path) -> list[Path]:
+    """The raw scans directly in `folder`. An array that a description names is not a scan of its own."""
+    entries = sorted(entry for entry in folder.iterdir() if entry.is_file() and not entry.name.startswith("."))
+    described = named_files(entries)
+    endings = (*_DESCRIPTIONS, *_HDF5, ".cfl", ".npy")
+    return [entry for entry in entries if suffix_of(entry) in endings and entry.resolve() not in described]
