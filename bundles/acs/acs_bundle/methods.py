@@ -1,0 +1,81 @@
+"""ACS (Liao et al. 2023) and the methods it is compared with.
+
+Each takes a calibrated problem and the network, and returns complex images (set, row, column). Weights are in units
+of the scan's own noise, so one value serves every scan.
+"""
+
+import itertools
+import math
+from typing import Any
+
+from torch import Tensor
+
+from acs_bundle.network import AcsNetwork
+from hybrid_recon.operators import Wavelet
+from hybrid_recon.scans import SenseProblem
+from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.solvers import admm, conjugate_gradient, fista, l1_distance, wavelet_l1
+
+# What the coil model cannot explain acts as noise, even in a noiseless scan.
+_MODEL_ERROR = 0.002
+
+
+def _noise(problem: SenseProblem) -> float:
+    return math.hypot(problem.noise, _MODEL_ERROR)
+
+
+def acs(
+    problem: SenseProblem, network: AcsNetwork, *, wavelet_weight: float, prior_weight: float, iterations: int
+) -> Tensor:
+    """Equation 1: argmin ‖Ex − y‖² + λ₁‖Φx‖₁ + λ₂‖x − x_AI‖₁."""
+    x_ai = network.reconstruct(problem)
+    lambda_1 = as_number("wavelet_weight", wavelet_weight) * _noise(problem)
+    lambda_2 = as_number("prior_weight", prior_weight) * _noise(problem)
+    phi = Wavelet(x_ai.shape)
+    # The solver's data term is ½‖Ex − y‖², hence the halves.
+    penalties = [wavelet_l1(phi, lambda_1 / 2), l1_distance(x_ai, lambda_2 / 2)]
+    return admm(
+        problem.operator.gram,
+        problem.adjoint_data,
+        penalties,
+        start=x_ai,
+        iterations=as_count("iterations", iterations),
+        coupling=0.25,
+        cg_iterations=2,
+    )
+
+
+def network_alone(problem: SenseProblem, network: Any) -> Tensor:
+    """x_AI, or the image of a learned baseline."""
+    return network.reconstruct(problem)
+
+
+def parallel_imaging(problem: SenseProblem, network: Any, *, weight: float, crop: float, iterations: int) -> Tensor:
+    """SENSE: argmin ‖Ex − y‖² + λ‖x‖², with the maps cropped to the object."""
+    problem = problem.cropped(as_number("crop", crop, 0, 1))
+    damping = as_number("weight", weight) * _noise(problem)
+    return conjugate_gradient(
+        lambda x: problem.operator.gram(x) + damping * x,
+        problem.adjoint_data,
+        iterations=as_count("iterations", iterations),
+    )
+
+
+def parallel_imaging_network(problem: SenseProblem, network: AcsNetwork, **parallel_imaging_settings: Any) -> Tensor:
+    """The network, started from the parallel-imaging image."""
+    return network.reconstruct(problem, start=parallel_imaging(problem, network, **parallel_imaging_settings))
+
+
+def compressed_sensing(problem: SenseProblem, network: Any, *, weight: float, crop: float, iterations: int) -> Tensor:
+    """Equation 1 without x_AI. The wavelet grid moves at each step, which leaves no blocks in the image."""
+    problem = problem.cropped(as_number("crop", crop, 0, 1))
+    start, lambda_1 = problem.adjoint_data, as_number("weight", weight) * _noise(problem)
+    shifts = [(7 * step % 16, (5 * step + step // 16) % 16) for step in range(32)]
+    penalties = itertools.cycle([wavelet_l1(Wavelet(start.shape, shift=shift), lambda_1 / 2) for shift in shifts])
+    return fista(
+        problem.operator.gram,
+        problem.adjoint_data,
+        lambda x, step: next(penalties)(x, step),
+        start,
+        iterations=as_count("iterations", iterations),
+    )

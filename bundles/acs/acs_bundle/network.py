@@ -1,0 +1,113 @@
+"""The AI module of ACS: a de-aliasing CNN and its data-consistency layer, applied in turns with shared weights."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import pad
+
+from hybrid_recon.scans import SenseProblem
+from hybrid_recon.settings import as_count
+from hybrid_recon.solvers import conjugate_gradient
+
+_SETS = 2  # the CNN sees both sets of ESPIRiT maps at once; the second is often empty
+_MEMORY = 3  # channels that one pass leaves for the next
+
+
+def to_channels(images: Tensor) -> Tensor:
+    """Complex (set, row, column) -> real (set, 2, row, column)."""
+    return torch.view_as_real(images).movedim(-1, 1)
+
+
+def to_complex(channels: Tensor) -> Tensor:
+    """The first two of (set, channel, row, column) -> complex64 (set, row, column)."""
+    return torch.complex(channels[:, 0].float(), channels[:, 1].float())
+
+
+def data_consistency(problem: SenseProblem, prior: Tensor, trust: Tensor | float, iterations: int) -> Tensor:
+    """argmin ‖Ex − y‖² + Σ trust · |x − prior|², where `trust` may differ from pixel to pixel."""
+    inverse_diagonal = 1 / (problem.sampled_fraction + trust)
+    return conjugate_gradient(
+        lambda x: problem.operator.gram(x) + trust * x,
+        problem.adjoint_data + trust * prior,
+        prior,
+        iterations=iterations,
+        preconditioner=lambda residual: inverse_diagonal * residual,
+    )
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(torch.relu_(self.first(x)))
+
+
+class AcsNetwork(nn.Module):
+    """`forward` is the CNN alone; `reconstruct` alternates it with data consistency.
+
+    Args:
+        widths: channels after each of the three stride-2 steps.
+        passes: how often the CNN and the data-consistency layer run.
+        cg_iterations: conjugate-gradient steps in each data-consistency layer.
+    """
+
+    def __init__(self, widths: Sequence[int] = (48, 80, 128), passes: int = 8, cg_iterations: int = 3) -> None:
+        super().__init__()
+        self.passes = as_count("passes", passes)
+        self.cg_iterations = as_count("cg_iterations", cg_iterations)
+        half, quarter, eighth = widths
+        self.down_to_half = nn.Sequential(nn.Conv2d(5 * _SETS + 3 + _MEMORY, half, 4, 2, 1), _Block(half))
+        self.down_to_quarter = nn.Sequential(nn.Conv2d(half, quarter, 2, 2), _Block(quarter))
+        self.down_to_eighth = nn.Sequential(nn.Conv2d(quarter, eighth, 2, 2), _Block(eighth), _Block(eighth))
+        self.up_to_quarter = nn.Sequential(nn.Conv2d(eighth, 4 * quarter, 1), nn.PixelShuffle(2))
+        self.up_to_half = nn.Sequential(_Block(quarter), nn.Conv2d(quarter, 4 * half, 1), nn.PixelShuffle(2))
+        head = nn.Conv2d(half, 4 * (3 * _SETS + _MEMORY), 3, padding=1)
+        self.up_to_full = nn.Sequential(_Block(half), head, nn.PixelShuffle(2))
+        # Untrained, the network leaves the image as it is.
+        for parameter in head.parameters():
+            nn.init.zeros_(parameter)
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, features: Tensor) -> Tensor:
+        """(batch, 16, row, column) -> (batch, 9, row, column).
+
+        In, for each set: the image (2), the last data-consistency correction (2) and the maps' eigenvalue; then the
+        noise level, the sampled fraction, the pass, and memory (3). Out, for each set: the artefact (2) and the log
+        of the trust in the cleaned image; then memory (3).
+        """
+        rows, columns = features.shape[-2], features.shape[-1]
+        padded = pad(features, (0, -columns % 8, 0, -rows % 8)).contiguous(memory_format=torch.channels_last)
+        half = self.down_to_half(padded)
+        quarter = self.down_to_quarter(half)
+        quarter = quarter + self.up_to_quarter(self.down_to_eighth(quarter))
+        half = half + self.up_to_half(quarter)
+        return self.up_to_full(half)[:, :, :rows, :columns]
+
+    def reconstruct(self, problem: SenseProblem, start: Tensor | None = None) -> Tensor:
+        """x_AI, complex (set, row, column). `start` replaces the first estimate."""
+        base_trust = 0.02 + (problem.noise / 0.03) ** 2
+        prior = problem.adjoint_data
+        x = data_consistency(problem, prior, base_trust / 4, iterations=8) if start is None else start
+        sets, rows, columns = x.shape
+        support = (problem.maps != 0).any(1)
+        confidence = (problem.eigenvalues**3 * support)[:, None]
+        noise_level = math.log10(max(problem.noise, 1e-3)) + 2
+        sparsity = math.log2(problem.sampled_fraction) / 2 + 1
+        unused_sets = confidence.new_zeros(5 * (_SETS - sets), rows, columns)
+        memory = confidence.new_zeros(_MEMORY, rows, columns)
+        for index in range(self.passes):
+            state = torch.cat([2 * to_channels(x), 8 * to_channels(x - prior), confidence], dim=1).flatten(0, 1)
+            conditions = state.new_tensor([noise_level, sparsity, 2 * index / self.passes - 1])
+            features = torch.cat([state, unused_sets, conditions[:, None, None].expand(-1, rows, columns), memory])
+            output = self(features[None])[0].float().contiguous()
+            for_sets = output[: 3 * sets].view(sets, 3, rows, columns)
+            prior = (x - 0.1 * to_complex(for_sets)) * support
+            trust = base_trust * torch.exp(5 * torch.tanh(for_sets[:, 2] / 5))
+            x = data_consistency(problem, prior, trust, self.cg_iterations)
+            memory = torch.tanh(output[-_MEMORY:])
+        return x

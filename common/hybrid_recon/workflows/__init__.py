@@ -1,0 +1,1 @@
+"""The MONAI and Ignite glue that the bundles' configs name."""

@@ -1,0 +1,99 @@
+"""The two calls that every config makes: `configure` to initialise, and `run`.
+
+MONAI ignores a mistyped override, parses file names as Python, leaves `bundle_root` unset, and prints a long trace
+for every error. This is the one place that makes up for those, and the only one that turns an error into an exit.
+"""
+
+import inspect
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from monai.bundle import ConfigParser, ConfigWorkflow
+from monai.utils import ensure_tuple
+
+from hybrid_recon.bundles import make_importable
+from hybrid_recon.errors import HybridReconError, SettingError, root_cause
+from hybrid_recon.settings import suggestion
+from hybrid_recon.workflows.runtime import process_group, tune_process
+
+_PATH_KEYS = ("input", "weights")
+_PATH_ENDINGS = ("_dir", "_weights", "_root")
+
+
+def configure() -> None:
+    """Checks the overrides of the workflow that is being initialised, and settles its paths."""
+    workflow, config_files = _calling_workflow()
+    config = workflow.parser.config
+    with exit_on_error():
+        if config_files:
+            _refuse_unknown_keys(config, config_files)
+    for key, value in config.items():
+        if key in _PATH_KEYS or key.endswith(_PATH_ENDINGS):
+            config[key] = _as_path(key, value)
+    config["bundle_root"] = config["bundle_root"] or workflow.config_root_path.resolve().parent
+    make_importable(config["bundle_root"])
+    workflow.parser.parse(reset=True)
+
+
+def run(engine_id: str) -> None:
+    """Builds and runs the engine with that id in the running workflow's config."""
+    workflow, _ = _calling_workflow()
+    tune_process()
+    with exit_on_error(), process_group():
+        workflow.parser.get_parsed_content(engine_id).run()
+
+
+@contextmanager
+def exit_on_error() -> Iterator[None]:
+    """Exits with one line on an error that the user can put right, however deeply MONAI has wrapped it."""
+    try:
+        yield
+    except Exception as error:
+        cause = root_cause(error)
+        if isinstance(cause, HybridReconError):
+            raise SystemExit(f"error: {cause}") from None
+        if isinstance(cause, OSError) and cause.strerror:
+            raise SystemExit(f"error: {cause.filename or 'cannot write'}: {cause.strerror}") from None
+        raise
+
+
+def _calling_workflow() -> tuple[ConfigWorkflow, tuple[str, ...]]:
+    """The workflow that called, and its config files if MONAI's `create_workflow` is making it.
+
+    A config expression is given no handle on its workflow, so it is looked up on the stack.
+    """
+    workflow = None
+    frame = inspect.currentframe()
+    while frame is not None:
+        if workflow is None and isinstance(frame.f_locals.get("self"), ConfigWorkflow):
+            workflow = frame.f_locals["self"]
+        if workflow is not None and frame.f_code.co_name == "create_workflow":
+            return workflow, ensure_tuple(frame.f_locals["config_file"])
+        frame = frame.f_back
+    if workflow is None:
+        raise RuntimeError("configure and run work only inside a bundle's config")
+    return workflow, ()
+
+
+def _refuse_unknown_keys(config: dict[str, Any], config_files: tuple[str, ...]) -> None:
+    declared = ConfigParser.load_config_files(config_files)
+    for key in config.keys() - declared.keys() - {ConfigParser.meta_key}:
+        raise SettingError(f"unknown option --{key}; {suggestion(key, sorted(declared))}")
+
+
+def _as_path(key: str, value: Any) -> Any:
+    """A path as it was typed. On the command line `2024.10` has become a number by now, and `a#b` has become `a`."""
+    if getattr(sys.modules["__main__"], "__package__", None) == "monai.bundle":
+        for word, following in reversed(list(zip(sys.argv, [*sys.argv[1:], None], strict=True))):
+            flag, equals, attached = word.partition("=")
+            typed = attached if equals else following
+            if flag.startswith("-") and flag.lstrip("-").replace("-", "_") == key:
+                if value is True and typed != "True":
+                    raise SystemExit(f"error: --{key} needs a path")
+                return Path(str(typed)) if typed and typed != "None" else None
+    if value is None or (isinstance(value, str) and value.startswith(("$", "@"))):
+        return value
+    return Path(str(value))

@@ -1,0 +1,90 @@
+"""The inferer for Cartesian MRI: a scan is calibrated and solved plane by plane."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from monai.inferers import Inferer
+from torch import Tensor, nn
+
+from hybrid_recon.operators import ifftc
+from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.scans import Calibration, CartesianScan, Plane, Reconstruction, SenseProblem
+from hybrid_recon.settings import as_flag
+
+Method = Callable[[SenseProblem, Any], Tensor]
+
+
+@dataclass(frozen=True)
+class PlaneResult:
+    """One solved plane.
+
+    Attributes:
+        image: the magnitude (row, column).
+        kspace: the method's estimate of all of k-space, (coil, row, column).
+        problem: the calibration behind it; None where none was needed.
+    """
+
+    image: Tensor
+    kspace: Tensor
+    problem: SenseProblem | None = None
+
+
+class PlanewiseInferer(Inferer):
+    """Applies `method(problem, network) -> x` to every plane of a scan.
+
+    The image is the root-sum-of-squares of the coil images that x implies.
+
+    Args:
+        method: None gives the zero-filled image.
+        calibration: makes each plane's problem.
+        keep_measured: fill only the gaps of k-space from x. What the coil maps miss then still shows, and a fully
+            sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
+    """
+
+    def __init__(self, method: Method | None, calibration: Calibration, keep_measured: bool | str = True) -> None:
+        self._method, self._calibration = method, calibration
+        self._keep_measured = as_flag("keep_measured", keep_measured)
+
+    @torch.no_grad()
+    def solve(self, plane: Plane, network: nn.Module) -> PlaneResult:
+        if self._method is None or not plane.kspace.any():
+            return PlaneResult(root_sum_of_squares(ifftc(plane.kspace)), plane.kspace)
+        problem = self._calibration(plane).to(next(network.parameters()).device)
+        estimate = problem.predict(self._method(problem, network))
+        completed = torch.where(plane.mask, plane.kspace, estimate) if self._keep_measured else estimate
+        return PlaneResult(root_sum_of_squares(ifftc(completed)), estimate, problem)
+
+    def __call__(  # type: ignore[override]
+        self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
+    ) -> Reconstruction:
+        """`progress` is told how many planes are done, and of how many."""
+        energies, noise, sets, channels = [], [], [], []
+        warnings = dict.fromkeys(scan.warnings)
+
+        def images_of(plane: Plane) -> Tensor:
+            result = self.solve(plane, network)
+            plain = root_sum_of_squares(ifftc(plane.kspace))
+            residual = root_sum_of_squares(ifftc((plane.kspace - result.kspace) * plane.mask))
+            energies.append([float(image.double().square().sum()) for image in (residual, plain)])
+            if (problem := result.problem) is not None:
+                noise.append(problem.noise * problem.scale)
+                sets.append(len(problem.maps))
+                channels.append(len(problem.kspace))
+                warnings.update(dict.fromkeys(problem.warnings))
+            if progress is not None:
+                progress(len(energies), scan.plane_count)
+            return torch.stack([result.image, plain, residual])
+
+        image, plain, residual = scan.map_planes(images_of)
+        unexplained, measured = np.sum(energies, axis=0)
+        diagnostics: dict[str, Any] = {"relative_residual": float(np.sqrt(unexplained / measured))}
+        if noise:
+            diagnostics |= {
+                "noise_deviation": float(np.median(noise)),
+                "virtual_coils": max(channels),
+                "map_sets": max(sets),
+            }
+        return Reconstruction(image, scan.grid, plain, residual, diagnostics, list(warnings))

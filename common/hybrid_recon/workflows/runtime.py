@@ -1,0 +1,51 @@
+"""The process that a workflow runs in: its device, its allocator and its peers under torchrun."""
+
+import ctypes
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import ignite.distributed
+import torch
+
+from hybrid_recon.errors import SettingError
+
+
+def pick_device(name: str | torch.device = "auto") -> torch.device:
+    """A device that works. `auto` is this process's GPU if there is one, and otherwise the CPU."""
+    if name == "auto":
+        return torch.device(f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.zeros(1, device=name).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise SettingError(f"device '{name}' is not available; use cpu, cuda, cuda:N or auto") from error
+
+
+def has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+
+
+def tune_process() -> None:
+    """Makes glibc reuse freed tensors' memory; mapping fresh pages costs more than the FFTs that fill them."""
+    mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
+    if mallopt is not None:
+        trim_threshold, mmap_threshold = -1, -3
+        mallopt(mmap_threshold, 32 * 2**20)
+        mallopt(trim_threshold, 256 * 2**20)
+
+
+@contextmanager
+def process_group() -> Iterator[None]:
+    """Joins the other processes, if torchrun started any."""
+    if int(os.environ.get("WORLD_SIZE", 1)) == 1 or torch.distributed.is_initialized():
+        yield
+        return
+    torch.distributed.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
+    ignite.distributed.sync()
+    try:
+        yield
+    finally:
+        torch.distributed.destroy_process_group()
