@@ -1,5 +1,7 @@
 """The errors that the library raises on purpose. Each message is one line, fit to show to a user."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 OTHER_KINDS = {
@@ -50,3 +52,17 @@ def root_cause(error: BaseException) -> BaseException:
     while not isinstance(error, HybridReconError) and error.__cause__ is not None:
         error = error.__cause__
     return error
+
+
+@contextmanager
+def exit_on_error() -> Iterator[None]:
+    """Exits with one line on an error that the user can put right, however it is wrapped. For front ends only."""
+    try:
+        yield
+    except Exception as error:
+        cause = root_cause(error)
+        if isinstance(cause, HybridReconError):
+            raise SystemExit(f"error: {cause}") from None
+        if isinstance(cause, OSError) and cause.strerror:
+            raise SystemExit(f"error: {cause.filename or 'cannot write'}: {cause.strerror}") from None
+        raise

@@ -3,7 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from hybrid_recon.errors import SettingError
 
@@ -47,6 +47,6 @@ def as_count(name: str, value: object, low: int = 1) -> int:
     return value
 
 
-def as_list(value: T | Iterable[T]) -> list[T]:
+def as_list(value: object) -> list[Any]:
     """A list, from a sequence or from its only item."""
-    return list(value) if isinstance(value, list | tuple) else [value]  # type: ignore[list-item]
+    return list(value) if isinstance(value, list | tuple) else [value]

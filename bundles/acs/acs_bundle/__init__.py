@@ -1,0 +1,1 @@
+"""ACS: AI-assisted compressed sensing for Cartesian MRI."""

@@ -33,7 +33,7 @@ calibration:
 torch_device:
   _target_: hybrid_recon.workflows.runtime.pick_device
   name: "@device"
-reconstructor:
+trainable:
   _target_: hybrid_recon.workflows.training.trainable
   network: "@network_def"
   device: "@torch_device"
@@ -42,23 +42,23 @@ reconstructor:
 
 validate:
   dataset:
-    _target_: hybrid_recon.workflows.mri_data.ValidationProblems
+    _target_: hybrid_recon.workflows.mri_cases.ValidationProblems
     calibration: "@calibration"
     cases:
-      _target_: hybrid_recon.workflows.mri_data.EvaluationCases
+      _target_: hybrid_recon.workflows.mri_cases.EvaluationCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
       masks: [random_1d, uniform_1d, random_2d]
   evaluator:
     _target_: hybrid_recon.workflows.training.psnr_validator
-    network: "@reconstructor"
+    network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
 
 train:
   dataset:
-    _target_: hybrid_recon.workflows.mri_data.TrainingPatches
+    _target_: hybrid_recon.workflows.mri_patches.TrainingPatches
     dataset_dir: "@dataset_dir"
     kinds: "@kinds"
     calibration: "@calibration"
@@ -88,19 +88,19 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.training.one_at_a_time
+      _target_: hybrid_recon.workflows.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
       _target_: hybrid_recon.workflows.training.to_device
       _mode_: callable
-    network: "@reconstructor"
+    network: "@trainable"
     inferer: "@train::inferer"
     loss_function:
       _target_: acs_bundle.loss.log_mse
       _mode_: callable
     optimizer:
       _target_: hybrid_recon.workflows.optimizer.Muon
-      params: $@reconstructor.parameters()
+      params: $@trainable.parameters()
       lr: "@learning_rate"
     train_handlers: "@train::handlers"
     decollate: false

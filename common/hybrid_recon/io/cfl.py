@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.io.tensors import as_complex_tensor
 from hybrid_recon.io.files import check_size, find_file, read_text, reading
+from hybrid_recon.io.tensors import as_complex_tensor
 from hybrid_recon.scans import CartesianScan
 
 _DIMENSIONS = 16

@@ -16,7 +16,7 @@ def read_fastmri(file: h5py.File) -> CartesianScan:
     if stored.ndim not in (3, 4):
         raise InputError(f"its kspace has the shape {stored.shape}, not (slice, [coil,] readout, phase)")
     check_size(stored.shape, 8)
-    slices, kx, ky = stored.shape[0], *stored.shape[-2:]
+    slices, *_, kx, ky = stored.shape
     kspace = torch.empty(1, slices, stored.shape[1] if stored.ndim == 4 else 1, ky, kx, dtype=torch.complex64)
     for index in range(slices):
         plane = join_parts(stored[index])

@@ -96,7 +96,9 @@ def read_mrd(group: h5py.Group) -> CartesianScan:
     return scan
 
 
-def _sort_readouts(heads: np.ndarray, encodings: list[Encoding]) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
+def _sort_readouts(
+    heads: np.ndarray, encodings: list[Encoding]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """Which readouts are of the image, of a separate calibration and of noise; and warnings."""
     spaces, channels = heads["encoding_space_ref"], heads["active_channels"]
     wanted = ~_flagged(heads, *_NOT_IMAGING)
@@ -168,7 +170,9 @@ class _Accumulator:
             samples = samples[:, ::-1]
             centre = centre if centre == count // 2 else count - 1 - centre
         start = width // 2 - centre
-        columns = slice(start, start + count) if 0 <= start <= width - count else np.arange(start, start + count) % width
+        columns = (
+            slice(start, start + count) if 0 <= start <= width - count else np.arange(start, start + count) % width
+        )
         self._sum[frame, depth, :, line][:, columns] += samples
         self.counts[frame, depth, line, columns] += 1
 

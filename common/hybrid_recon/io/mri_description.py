@@ -83,7 +83,9 @@ def _companion(
         for dropped in droppable:
             axes = [axis for axis in sizes if axis not in dropped and (stretch or sizes[axis] > 1)]
             fitted = drop_single_axes(array, len(axes)) if stretch else array.squeeze()
-            fits = (size == sizes[axis] or (stretch and size == 1) for size, axis in zip(fitted.shape, axes, strict=True))
+            fits = (
+                size == sizes[axis] or (stretch and size == 1) for size, axis in zip(fitted.shape, axes, strict=True)
+            )
             # An array with all of the data's axes says which it lacks by their length of one.
             if fitted.ndim == len(axes) and all(fits) and (stretch or array.ndim != len(sizes)):
                 return arrange(fitted, axes, order)
@@ -122,7 +124,9 @@ def read_bare_kspace(path: Path) -> CartesianScan:
     array = read_array(path)
     require_raw(array)
     if not 2 <= array.ndim <= 4 or (array.ndim > 2 and array.shape[-3] > min(64, *array.shape[-2:])):
-        raise InputError(f"its shape {array.shape} is not ([slice,] [coil,] ky, kx); name its axes in a scan description")
+        raise InputError(
+            f"its shape {array.shape} is not ([slice,] [coil,] ky, kx); name its axes in a scan description"
+        )
     scan = CartesianScan(as_complex_tensor(array).view((1,) * (5 - array.ndim) + array.shape))
     assumed = ", ".join(("slice", "coil", "ky", "kx")[-array.ndim :])
     scan.warnings.append(f"With no scan description, the axes were taken as ({assumed}) and the voxels as 1 mm.")

@@ -125,4 +125,6 @@ def _correlate(kernels: Tensor) -> Tensor:
 
 def _waves(kernel: int, size: int) -> Tensor:
     """exp(2πi · lag · position / size), as (lag, position)."""
-    return torch.exp(2j * math.pi / size * torch.outer(torch.arange(1 - kernel, kernel), torch.arange(size) - size // 2))
+    return torch.exp(
+        2j * math.pi / size * torch.outer(torch.arange(1 - kernel, kernel), torch.arange(size) - size // 2)
+    )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybrid_recon.operators import fftc
 from hybrid_recon.operators.fourier import resize_centred
-from hybrid_recon.scans.calibration import mix_coils
+from hybrid_recon.scans.calibration import Plane, mix_coils
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.simulate.coils import coil_array, noise_colouring
 from hybrid_recon.simulate.fields import coordinates, log_uniform, object_mask, random_field, resample
@@ -30,6 +30,12 @@ class FullKspace:
     measured: Tensor
     truth: Tensor
     noise: Tensor | None = None
+
+    def undersampled(self, mask: Tensor) -> Plane:
+        """What a scan under a (ky, kx) mask would have measured, as a plane with the axes (kx, ky)."""
+        held = self.measured != 0  # A measured scan may be padded with zeros.
+        mask = mask & held.any((0, 2))[:, None] & held.any((0, 1))
+        return Plane((self.measured * mask).mT.contiguous(), mask.T.contiguous(), noise=self.noise)
 
 
 def simulate_kspace(

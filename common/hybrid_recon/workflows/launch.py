@@ -1,13 +1,11 @@
 """The two calls that every config makes: `configure` to initialise, and `run`.
 
 MONAI ignores a mistyped override, parses file names as Python, leaves `bundle_root` unset, and prints a long trace
-for every error. This is the one place that makes up for those, and the only one that turns an error into an exit.
+for every error. This is the one place that makes up for those.
 """
 
 import inspect
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,23 +13,20 @@ from monai.bundle import ConfigParser, ConfigWorkflow
 from monai.utils import ensure_tuple
 
 from hybrid_recon.bundles import make_importable
-from hybrid_recon.errors import HybridReconError, SettingError, root_cause
-from hybrid_recon.settings import suggestion
+from hybrid_recon.errors import exit_on_error
+from hybrid_recon.workflows.config import names_a_path, refuse_unknown_keys
 from hybrid_recon.workflows.runtime import process_group, tune_process
-
-_PATH_KEYS = ("input", "weights")
-_PATH_ENDINGS = ("_dir", "_weights", "_root")
 
 
 def configure() -> None:
     """Checks the overrides of the workflow that is being initialised, and settles its paths."""
     workflow, config_files = _calling_workflow()
-    config = workflow.parser.config
+    config: dict[str, Any] = workflow.parser.get()
     with exit_on_error():
         if config_files:
-            _refuse_unknown_keys(config, config_files)
+            refuse_unknown_keys(config.keys() - {ConfigParser.meta_key}, ConfigParser.load_config_files(config_files))
     for key, value in config.items():
-        if key in _PATH_KEYS or key.endswith(_PATH_ENDINGS):
+        if names_a_path(key):
             config[key] = _as_path(key, value)
     config["bundle_root"] = config["bundle_root"] or workflow.config_root_path.resolve().parent
     make_importable(config["bundle_root"])
@@ -44,20 +39,6 @@ def run(engine_id: str) -> None:
     tune_process()
     with exit_on_error(), process_group():
         workflow.parser.get_parsed_content(engine_id).run()
-
-
-@contextmanager
-def exit_on_error() -> Iterator[None]:
-    """Exits with one line on an error that the user can put right, however deeply MONAI has wrapped it."""
-    try:
-        yield
-    except Exception as error:
-        cause = root_cause(error)
-        if isinstance(cause, HybridReconError):
-            raise SystemExit(f"error: {cause}") from None
-        if isinstance(cause, OSError) and cause.strerror:
-            raise SystemExit(f"error: {cause.filename or 'cannot write'}: {cause.strerror}") from None
-        raise
 
 
 def _calling_workflow() -> tuple[ConfigWorkflow, tuple[str, ...]]:
@@ -76,12 +57,6 @@ def _calling_workflow() -> tuple[ConfigWorkflow, tuple[str, ...]]:
     if workflow is None:
         raise RuntimeError("configure and run work only inside a bundle's config")
     return workflow, ()
-
-
-def _refuse_unknown_keys(config: dict[str, Any], config_files: tuple[str, ...]) -> None:
-    declared = ConfigParser.load_config_files(config_files)
-    for key in config.keys() - declared.keys() - {ConfigParser.meta_key}:
-        raise SettingError(f"unknown option --{key}; {suggestion(key, sorted(declared))}")
 
 
 def _as_path(key: str, value: Any) -> Any:

@@ -38,15 +38,20 @@ class PlanewiseInferer(Inferer):
     The image is the root-sum-of-squares of the coil images that x implies.
 
     Args:
-        method: None gives the zero-filled image.
         calibration: makes each plane's problem.
+        method: None gives the zero-filled image.
         keep_measured: fill only the gaps of k-space from x. What the coil maps miss then still shows, and a fully
             sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
     """
 
-    def __init__(self, method: Method | None, calibration: Calibration, keep_measured: bool | str = True) -> None:
+    def __init__(self, calibration: Calibration, method: Method | None = None, keep_measured: bool | str = True) -> None:
         self._method, self._calibration = method, calibration
         self._keep_measured = as_flag("keep_measured", keep_measured)
+
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+        keywords = getattr(self._method, "keywords", {})
+        return {**keywords, "keep_measured": self._keep_measured, **vars(self._calibration)}
 
     @torch.no_grad()
     def solve(self, plane: Plane, network: nn.Module) -> PlaneResult:

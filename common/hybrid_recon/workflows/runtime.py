@@ -1,4 +1,4 @@
-"""The process that a workflow runs in: its device, its allocator and its peers under torchrun."""
+"""The process that a workflow runs in: its device, its allocator, its loaders and its peers under torchrun."""
 
 import ctypes
 import os
@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import ignite.distributed
 import torch
+from torch.utils.data import DataLoader, Dataset
 
 from hybrid_recon.errors import SettingError
 
@@ -49,3 +50,8 @@ def process_group() -> Iterator[None]:
         yield
     finally:
         torch.distributed.destroy_process_group()
+
+
+def one_at_a_time(dataset: Dataset) -> DataLoader:
+    """A loader of unbatched samples, since scans differ in size."""
+    return DataLoader(dataset, batch_size=None, collate_fn=lambda sample: sample)

@@ -13,19 +13,19 @@ from ignite.metrics import Average
 from monai.engines import IterationEvents, SupervisedEvaluator
 from monai.handlers import TensorBoardStatsHandler
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import Dataset
 
 from hybrid_recon.errors import HybridReconError, InputError
 from hybrid_recon.io.files import reading, replacing
 from hybrid_recon.io.weights import load_weights, save_weights
 from hybrid_recon.settings import as_count, as_flag, as_number
-from hybrid_recon.workflows.runtime import has_fast_bfloat16
+from hybrid_recon.workflows.runtime import has_fast_bfloat16, one_at_a_time
 
 CHECKPOINT_FORMAT = 1
 _log = logging.getLogger(__name__)
 
 
-class _Reconstructor(nn.Module):
+class _Unrolled(nn.Module):
     """Makes a network's `reconstruct` its forward pass, which is where DDP hooks in."""
 
     def __init__(self, network: Any, bfloat16: bool) -> None:
@@ -49,13 +49,8 @@ def trainable(network: nn.Module, device: torch.device, weights: Path | None, bf
         bfloat16 = has_fast_bfloat16(device)
     # Gradients through a converged solver underflow, and denormal arithmetic is many times slower.
     torch.set_flush_denormal(True)
-    module = _Reconstructor(network.to(device), as_flag("bfloat16", bfloat16))
+    module = _Unrolled(network.to(device), as_flag("bfloat16", bfloat16))
     return nn.parallel.DistributedDataParallel(module) if torch.distributed.is_initialized() else module
-
-
-def one_at_a_time(dataset: Dataset) -> DataLoader:
-    """A loader of unbatched samples, since scans differ in size."""
-    return DataLoader(dataset, batch_size=None, collate_fn=lambda sample: sample)
 
 
 def to_device(sample: Iterable[Any], device: torch.device, non_blocking: bool = False) -> tuple[Any, ...]:

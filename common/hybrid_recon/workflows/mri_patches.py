@@ -1,155 +1,23 @@
-"""Cartesian MRI datasets, from a folder of magnitude images or of fully sampled scans."""
+"""The training stream for Cartesian MRI."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import ignite.distributed
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import IterableDataset
 
-from hybrid_recon.errors import InputError
-from hybrid_recon.io.dataset import dataset_files, is_image
-from hybrid_recon.io.images import read_image
-from hybrid_recon.io.scans import load_scan
-from hybrid_recon.operators import fftc, ifftc
-from hybrid_recon.scans.calibration import Calibration, Plane, SenseProblem, as_lines, mix_coils
+from hybrid_recon.io.dataset import dataset_files
+from hybrid_recon.operators import fftc
+from hybrid_recon.scans.calibration import Calibration, SenseProblem, as_lines
 from hybrid_recon.settings import as_count, as_list, as_number
 from hybrid_recon.simulate import FullKspace, sampling_mask, simulate_kspace
-from hybrid_recon.simulate.anatomy import mri_like, vary_anatomy
+from hybrid_recon.simulate.anatomy import vary_anatomy
 from hybrid_recon.simulate.fields import log_uniform, random_field
-
-Slice = Tensor | FullKspace
-_MIN_SIDE = 32
-
-
-def read_slices(path: Path, most: int) -> list[Slice]:
-    """Up to `most` evenly spaced slices that hold anatomy: magnitude (y, x) of an image, or k-space of a scan."""
-    slices: Sequence[Slice]
-    if is_image(path):
-        voxels = np.nan_to_num(read_image(path), posinf=0, neginf=0)
-        volume = torch.from_numpy((abs(voxels) if np.iscomplexobj(voxels) else voxels).astype(np.float32))
-        volume = mri_like(volume) if volume.min() < -900 else volume.clamp_min(0)
-        slices = list(volume.reshape(-1, *volume.shape[-2:]))
-        strengths = np.array([float(image.mean()) for image in slices])
-        shape = volume.shape[-2:]
-    else:
-        planes = list(load_scan(path).planes())
-        if not all(_fully_sampled(plane.mask) for plane in planes):
-            raise InputError("is undersampled; training and evaluation need fully sampled scans", path)
-        slices = [FullKspace(plane.kspace.mT, plane.kspace.mT, plane.noise) for plane in planes]
-        strengths = np.array([float(plane.kspace.abs().max()) for plane in planes])
-        shape = planes[0].mask.shape
-    useful = np.flatnonzero(strengths > 0.25 * strengths.max())
-    if min(shape) < _MIN_SIDE or not len(useful):
-        raise InputError(f"is empty, or its slices are under {_MIN_SIDE} pixels a side", path)
-    count = min(most, len(useful))
-    return [slices[useful[int((step + 0.5) * len(useful) / count)]] for step in range(count)]
-
-
-def _fully_sampled(mask: Tensor) -> bool:
-    """No gaps; zero padding around the measured block is allowed."""
-    rows, columns = mask.any(1).nonzero(), mask.any(0).nonzero()
-    return len(rows) > 0 and bool(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].float().mean() > 0.99)
-
-
-@dataclass(frozen=True)
-class Case:
-    """One fully sampled slice with the (ky, kx) mask that undersamples it."""
-
-    name: str
-    pattern: str
-    acceleration: float
-    full: FullKspace
-    mask: Tensor
-
-    @property
-    def plane(self) -> Plane:
-        """What the scanner would have measured, with axes (kx, ky)."""
-        mask = self.mask & (self.full.measured != 0).any(0).any(1, keepdim=True)
-        return Plane((self.full.measured * mask).mT.contiguous(), mask.T, noise=self.full.noise)
-
-
-class EvaluationCases(Dataset[Case]):
-    """Fixed cases: each chosen slice under each mask and acceleration. Images are scanned on a grid twice as fine.
-
-    Args:
-        dataset_dir, split, kinds: see `dataset_files`.
-        slices_per_file: how many evenly spaced slices to take.
-        masks, accelerations, centre_lines: see `sampling_mask`.
-        coils, snr: the simulated array, and the range that each slice's SNR is drawn from.
-    """
-
-    def __init__(
-        self,
-        dataset_dir: Path | None,
-        split: str = "test",
-        kinds: Sequence[str] = ("mri",),
-        slices_per_file: int = 8,
-        masks: str | Sequence[str] = "random_1d",
-        accelerations: float | Sequence[float] = 4,
-        centre_lines: int = 24,
-        coils: int = 8,
-        snr: float | Sequence[float] = (15, 60),
-        seed: int = 0,
-    ) -> None:
-        self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
-        self._most = as_count("slices_per_file", slices_per_file)
-        rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
-        self._samplings = [(pattern, rate) for pattern in as_list(masks) for rate in rates]
-        self._snr = [as_number("snr", value, 1e-3) for value in as_list(snr)]
-        self._centre, self._coils, self._seed = centre_lines, coils, as_count("seed", seed, 0)
-
-    @cached_property
-    def _slices(self) -> list[tuple[str, Slice]]:
-        return [
-            (f"{path.relative_to(self._dataset_dir or '')}:{number}", source)
-            for path in dataset_files(self._dataset_dir, self._split, self._kinds)
-            for number, source in enumerate(read_slices(path, self._most))
-        ]
-
-    def __len__(self) -> int:
-        return len(self._slices) * len(self._samplings)
-
-    def __getitem__(self, index: int) -> Case:
-        number, sampling = divmod(index, len(self._samplings))
-        name, source = self._slices[number]
-        pattern, rate = self._samplings[sampling]
-        if isinstance(source, Tensor):
-            rng = np.random.default_rng([self._seed, number])
-            source = simulate_kspace(source, rng, coils=self._coils, snr=log_uniform(rng, self._snr[0], self._snr[-1]))
-        rng = np.random.default_rng([self._seed, number, round(100 * rate)])
-        _, ky, kx = source.measured.shape
-        return Case(name, pattern, rate, source, sampling_mask((ky, kx), pattern, rate, rng, centre=self._centre))
-
-
-class ValidationProblems(Dataset[tuple[SenseProblem, Tensor]]):
-    """This process's share of `cases`, as calibrated problems with their true images (set, row, column)."""
-
-    def __init__(self, cases: EvaluationCases, calibration: Calibration) -> None:
-        self._samples = []
-        for index in range(ignite.distributed.get_rank() % len(cases), len(cases), ignite.distributed.get_world_size()):
-            case = cases[index]
-            problem = calibration(case.plane)
-            self._samples.append((problem, _combine(problem.maps, _coil_images(problem, case.full.truth))))
-
-    def __len__(self) -> int:
-        return len(self._samples)
-
-    def __getitem__(self, index: int) -> tuple[SenseProblem, Tensor]:
-        return self._samples[index]
-
-
-def _coil_images(problem: SenseProblem, kspace: Tensor) -> Tensor:
-    """The scanner's (coil, ky, kx) as images (virtual coil, row, column) on the problem's scale."""
-    return ifftc(mix_coils(problem.mixing, kspace).mT)
-
-
-def _combine(maps: Tensor, coil_images: Tensor) -> Tensor:
-    return (maps.conj() * coil_images).sum(1)
+from hybrid_recon.workflows.mri_cases import MIN_SIDE, Slice, read_slices, true_images, virtual_coil_images
 
 
 @dataclass(frozen=True)
@@ -193,7 +61,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         self._coils, self._masks = as_list(coils), as_list(masks)
         self._rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
         self._snr = [as_number("snr", value, 1e-3) for value in as_list(snr)]
-        self._pixels = as_count("patch_pixels", patch_pixels, _MIN_SIDE**2)
+        self._pixels = as_count("patch_pixels", patch_pixels, MIN_SIDE**2)
         self._pool_size = as_count("pool_size", pool_size)
         self._reuse = as_count("patches_per_slice", patches_per_slice)
         self._seed, self._first_step = as_count("seed", seed, 0), 0
@@ -219,7 +87,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         zoom = min(rng.uniform(0.3, 0.58), rng.uniform(200, 340) / max(image.shape))
         fold = rng.uniform(0.05, 0.3) if rng.random() < 0.12 else 0.0
         sides = image.shape[0] * zoom * (1 - fold) * rng.uniform(0.8, 1.1), image.shape[1] * zoom
-        ky, kx = (max(8 * round(side / 8), _MIN_SIDE) for side in sides)
+        ky, kx = (max(8 * round(side / 8), MIN_SIDE) for side in sides)
         coils, snr = int(rng.choice(self._coils)), log_uniform(rng, self._snr[0], self._snr[-1])
         full = simulate_kspace(image, rng, coils=coils, snr=snr, matrix=(ky, kx), fold=fold, refinement=1.5)
         if rng.random() < 0.25:
@@ -233,19 +101,19 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         _, ky, kx = full.measured.shape
         centre = int(min(rng.uniform(0.05, 0.16) * ky, 32))
         mask = sampling_mask((ky, kx), str(rng.choice(self._masks)), 4, rng, centre=max(centre, 8))
-        problem = self._calibration(Case("", "", 4, full, mask).plane)
+        problem = self._calibration(full.undersampled(mask))
         if rng.random() < 0.15:
             # Maps from a separate calibration scan do not carry the image's phase.
             phase = rng.uniform(0, 2 * np.pi) + random_field((kx, ky), 4, rng)
             problem = replace(problem, maps=problem.maps * torch.exp(1j * phase))
-        target = _combine(problem.maps, _coil_images(problem, full.truth))
-        return _Calibrated(problem, _coil_images(problem, full.measured), target, max(centre, 8))
+        target = true_images(problem, full)
+        return _Calibrated(problem, virtual_coil_images(problem, full.measured), target, max(centre, 8))
 
     def _patch(self, whole: _Calibrated, rng: np.random.Generator) -> tuple[SenseProblem, Tensor]:
         pattern = str(rng.choice(self._masks))
         _, all_rows, all_columns = whole.target.shape
         columns = all_columns if pattern.endswith("1d") else min(all_columns, 8 * round(self._pixels**0.5 / 7))
-        rows = min(all_rows, max(8 * round(self._pixels / columns / 8), _MIN_SIDE))
+        rows = min(all_rows, max(8 * round(self._pixels / columns / 8), MIN_SIDE))
         corners = [(rng.integers(all_rows - rows + 1), rng.integers(all_columns - columns + 1)) for _ in range(2)]
         windows = [(..., slice(top, top + rows), slice(left, left + columns)) for top, left in corners]
         window = max(windows, key=lambda candidate: float(whole.target[candidate].abs().mean()))

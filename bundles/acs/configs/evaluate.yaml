@@ -1,0 +1,57 @@
+# Compares methods on a folder of magnitude images or of fully sampled scans. Each runs as in inference.json.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/acs-evaluation
+device: auto
+weights: null  # those that ship
+modl_weights: null  # give these to include a learned baseline
+varnet_weights: null
+keep_measured: true
+# The last is tested against the others.
+methods: [zero_filled, parallel_imaging, compressed_sensing, network, parallel_imaging_network, acs]
+
+split: test
+kinds: [mri]
+slices_per_file: 4
+masks: [random_1d]
+accelerations: [2, 4, 8]
+centre_lines: 24
+coils: 8
+snr: [15, 60]
+seed: 0
+
+dataset:
+  _target_: hybrid_recon.workflows.mri_cases.EvaluationCases
+  dataset_dir: "@dataset_dir"
+  split: "@split"
+  kinds: "@kinds"
+  slices_per_file: "@slices_per_file"
+  masks: "@masks"
+  accelerations: "@accelerations"
+  centre_lines: "@centre_lines"
+  coils: "@coils"
+  snr: "@snr"
+  seed: "@seed"
+contenders:
+  _target_: hybrid_recon.workflows.evaluation.contenders
+  bundle_root: "@bundle_root"
+  methods: "@methods"
+  options:  # any keys of inference.json
+    weights: "@weights"
+    device: "@device"
+    keep_measured: "@keep_measured"
+  learned_baselines:
+    modl: "@modl_weights"
+    varnet: "@varnet_weights"
+evaluator:
+  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  dataset: "@dataset"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
+
+initialize:
+  - $launch.configure()
+run:
+  - $launch.run("evaluator")

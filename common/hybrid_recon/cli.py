@@ -1,0 +1,98 @@
+"""The `hybrid-recon` command."""
+
+import argparse
+import json
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hybrid_recon._version import __version__
+from hybrid_recon.bundles import available_bundles, bundle_metadata, bundle_root
+from hybrid_recon.errors import exit_on_error
+from hybrid_recon.io.scans import load_scan
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = _parser().parse_args(arguments)
+    with exit_on_error():
+        options.command(options)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hybrid-recon", description="Reconstruct medical images from raw data.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser.set_defaults(command=action)
+        return subparser
+
+    command("list", _list, "Show the bundles and their methods.")
+    command("inspect", _inspect, "Show what a raw scan holds.").add_argument("file", type=Path, metavar="FILE")
+
+    simulate = command("simulate", _simulate, "Write a bundle's example scan, and its true image.")
+    run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
+    for subparser in (simulate, run):
+        subparser.add_argument("bundle", choices=available_bundles(), metavar="BUNDLE", help="one of %(choices)s")
+    simulate.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
+    run.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="a scan or a folder (default: the example)")
+    run.add_argument("--output_dir", type=Path, metavar="DIR", help="where each scan's folder goes (default: out)")
+    run.add_argument("--method", help="the bundle's own method, or a baseline; see `hybrid-recon list`")
+    run.add_argument("--weights", type=Path, metavar="FILE", help="other weights than those that ship")
+    run.add_argument("--device", help="auto, cpu, cuda or cuda:N")
+    run.add_argument("--output_format", help="nifti")
+    run.add_argument(
+        "--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help="any other key of inference.json"
+    )
+    return parser
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE")
+    try:
+        return key, json.loads(value)
+    except ValueError:
+        return key, value
+
+
+def _list(options: argparse.Namespace) -> None:
+    for name, root in available_bundles().items():
+        metadata = bundle_metadata(root)
+        config = json.loads((root / "configs" / "inference.json").read_text(encoding="utf-8"))
+        print(f"{name} {metadata['version']}: {metadata['task']}")
+        print(f"  methods: {', '.join(config['methods'])}\n  folder: {root}")
+
+
+def _inspect(options: argparse.Namespace) -> None:
+    scan = load_scan(options.file)
+    print(yaml.safe_dump(scan.summary(), sort_keys=False, default_flow_style=None), end="")
+    for warning in scan.warnings:
+        print(f"warning: {warning}")
+
+
+def _build(bundle: str, part: str, options: dict[str, Any]) -> Any:
+    from hybrid_recon.workflows.config import build  # MONAI takes seconds to import, and the other commands are quick.
+    from hybrid_recon.workflows.runtime import tune_process
+
+    tune_process()
+    return build(bundle_root(bundle), part, options)
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    print(_build(options.bundle, "example", {})(options.folder))
+
+
+def _run(options: argparse.Namespace) -> None:
+    log = logging.getLogger("hybrid_recon")
+    log.setLevel(logging.INFO)
+    log.handlers = [logging.StreamHandler(sys.stdout)]
+    logging.getLogger("ignite").setLevel(logging.CRITICAL)
+    keys = ("input", "output_dir", "method", "weights", "device", "output_format")
+    _build(options.bundle, "evaluator", {key: getattr(options, key) for key in keys} | dict(options.set)).run()

@@ -1,0 +1,100 @@
+"""The report of one reconstruction: a record for `report.json`, and a one-file HTML page made from it."""
+
+import base64
+import io
+import platform
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.image import imsave
+
+from hybrid_recon._version import __version__
+from hybrid_recon.scans import Reconstruction, Scan
+
+REPORT_FORMAT = 1
+_MOST_SLICES = 5
+_GAIN = 5
+
+
+def make_record(
+    source: Path | None,
+    scan: Scan,
+    result: Reconstruction,
+    bundle: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    seconds: Mapping[str, float],
+) -> dict[str, Any]:
+    """The content of `report.json`. `bundle` is the bundle's metadata."""
+    packages = {name: metadata.version(name) for name in ("monai", "torch", "numpy")}
+    return {
+        "format": REPORT_FORMAT,
+        "input": "built-in example" if source is None else str(source.resolve()),
+        "bundle": bundle["name"],
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "warnings": result.warnings,
+        "scan": scan.summary(),
+        "diagnostics": result.diagnostics,
+        "settings": dict(settings),
+        "seconds": {step: round(value, 3) for step, value in seconds.items()},
+        "versions": {
+            "bundle": bundle["version"],
+            "hybrid-recon": __version__,
+            **packages,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters["plain"] = _plain
+    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
+    return template.render(record=record, title=Path(record["input"]).name, gain=_GAIN, views=_views(result))
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, list):
+        return " × ".join(map(_plain, value))
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _views(result: Reconstruction) -> list[dict[str, Any]]:
+    """Evenly spaced slices across the shortest axis, from all frames."""
+    sizes, spacing = result.grid.shape[::-1], result.grid.voxel_mm[::-1]
+    across = int(np.argmin(sizes))
+    height, width = (
+        size * step for axis, (size, step) in enumerate(zip(sizes, spacing, strict=True)) if axis != across
+    )
+    volumes = [part.numpy().reshape(-1, *sizes) for part in (result.image, result.plain, result.residual)]
+    frames, total = len(volumes[0]), len(volumes[0]) * sizes[across]
+    count = min(total, _MOST_SLICES)
+    views = []
+    for step in range(count):
+        frame, index = divmod(int((step + 0.5) * total / count), sizes[across])
+        image, plain, residual = (volume[frame].take(index, across) for volume in volumes)
+        white = float(np.quantile(image, 0.995)) or 1.0
+        views.append(
+            {
+                "label": f"{'zyx'[across]} = {index}" + (f", frame {frame}" if frames > 1 else ""),
+                "white": white,
+                "aspect": f"{width / height:.4f}",
+                "image": _png(image, "gray", 0, white),
+                "plain": _png(plain, "gray", 0, white),
+                "difference": _png(image - plain, "RdBu_r", -white / _GAIN, white / _GAIN),
+                "residual": _png(residual, "gray", 0, white / _GAIN),
+            }
+        )
+    return views
+
+
+def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:
+    buffer = io.BytesIO()
+    imsave(buffer, image, vmin=low, vmax=high, cmap=colours, format="png")
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode("ascii")

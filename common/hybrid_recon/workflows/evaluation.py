@@ -1,0 +1,65 @@
+"""What `evaluate.yaml` is made of: the methods to compare, and the engine that scores them."""
+
+import logging
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ignite.engine import Events
+from ignite.handlers import ProgressBar
+from monai.engines import Evaluator
+
+from hybrid_recon.errors import SettingError
+from hybrid_recon.evaluation.comparison import Comparison, Score
+from hybrid_recon.settings import as_list
+from hybrid_recon.workflows.config import build
+from hybrid_recon.workflows.inference import Reconstructor
+from hybrid_recon.workflows.runtime import one_at_a_time
+
+_log = logging.getLogger(__name__)
+
+
+def contenders(
+    bundle_root: Path,
+    methods: str | Sequence[str],
+    options: Mapping[str, Any],
+    learned_baselines: Mapping[str, Path | None],
+) -> dict[str, Reconstructor]:
+    """Each of `methods` as `inference.json` runs it under `options`, after the learned baselines that have weights."""
+    variants = {
+        model: {"method": "network", "model": model, "weights": weights}
+        for model, weights in learned_baselines.items()
+        if weights is not None
+    }
+    variants |= {method: {"method": method} for method in as_list(methods)}
+    if not variants:
+        raise SettingError("methods is empty")
+    return {name: build(bundle_root, "reconstructor", {**options, **variant}) for name, variant in variants.items()}
+
+
+class ComparisonEvaluator(Evaluator):
+    """Scores every contender on every case, and writes the comparison to `output_dir`.
+
+    A case has a `name`, a `condition`, and `score(reconstructor)`, which returns its metrics.
+    """
+
+    def __init__(self, dataset: Any, contenders: Mapping[str, Reconstructor], output_dir: Path) -> None:
+        super().__init__(next(iter(contenders.values())).device, one_at_a_time(dataset), decollate=False)
+        self._contenders, self._folder = contenders, Path(output_dir)
+        if self._folder.is_file():
+            raise SettingError(f"{self._folder}: output_dir must be a folder")
+        self._scores: list[Score] = []
+        ProgressBar(persist=True, desc="cases", file=sys.stdout).attach(self)
+        self.add_event_handler(Events.STARTED, lambda: self._scores.clear())
+        self.add_event_handler(Events.COMPLETED, self._write)
+
+    def _iteration(self, engine: Any, batchdata: Any) -> dict[str, Any]:
+        metrics = {name: batchdata.score(reconstructor) for name, reconstructor in self._contenders.items()}
+        self._scores += [Score(batchdata.name, batchdata.condition, *entry) for entry in metrics.items()]
+        return metrics
+
+    def _write(self) -> None:
+        comparison = Comparison(self._scores)
+        comparison.write(self._folder)
+        _log.info(f"{comparison.table()}\nWrote metrics.csv, summary.md and boxplots.png to {self._folder}")

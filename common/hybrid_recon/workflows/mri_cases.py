@@ -1,0 +1,165 @@
+"""Fixed Cartesian MRI cases, from a folder of magnitude images or of fully sampled scans."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import ignite.distributed
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import Dataset
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.evaluation.metrics import image_metrics, inside_object
+from hybrid_recon.io.dataset import dataset_files, is_image
+from hybrid_recon.io.images import read_image
+from hybrid_recon.io.scans import load_scan
+from hybrid_recon.operators import ifftc
+from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.scans import CartesianScan
+from hybrid_recon.scans.calibration import Calibration, Plane, SenseProblem, mix_coils
+from hybrid_recon.settings import as_count, as_list, as_number
+from hybrid_recon.simulate import FullKspace, sampling_mask, simulate_kspace
+from hybrid_recon.simulate.anatomy import mri_like
+from hybrid_recon.simulate.fields import log_uniform
+from hybrid_recon.workflows.inference import Reconstructor
+
+Slice = Tensor | FullKspace
+MIN_SIDE = 32
+
+
+def read_slices(path: Path, most: int) -> list[Slice]:
+    """Up to `most` evenly spaced slices that hold anatomy: magnitude (y, x) of an image, or k-space of a scan."""
+    slices: Sequence[Slice]
+    if is_image(path):
+        voxels = np.nan_to_num(read_image(path), posinf=0, neginf=0)
+        volume = torch.from_numpy((abs(voxels) if np.iscomplexobj(voxels) else voxels).astype(np.float32))
+        volume = mri_like(volume) if volume.min() < -900 else volume.clamp_min(0)
+        slices = list(volume.reshape(-1, *volume.shape[-2:]))
+        strengths = volume.mean((-2, -1)).flatten().numpy()
+        shape = volume.shape[-2:]
+    else:
+        scan = load_scan(path)
+        assert isinstance(scan, CartesianScan)
+        planes = list(scan.planes())
+        if not all(_fully_sampled(plane.mask) for plane in planes):
+            raise InputError("is undersampled; training and evaluation need fully sampled scans", path)
+        slices = [FullKspace(plane.kspace.mT, plane.kspace.mT, plane.noise) for plane in planes]
+        strengths = np.array([float(plane.kspace.abs().max()) for plane in planes])
+        shape = planes[0].mask.shape
+    useful = np.flatnonzero(strengths > 0.25 * strengths.max())
+    if min(shape) < MIN_SIDE or not len(useful):
+        raise InputError(f"is empty, or its slices are under {MIN_SIDE} pixels a side", path)
+    count = min(most, len(useful))
+    return [slices[useful[int((step + 0.5) * len(useful) / count)]] for step in range(count)]
+
+
+def _fully_sampled(mask: Tensor) -> bool:
+    """No gaps; zero padding around the measured block is allowed."""
+    rows, columns = mask.any(1).nonzero(), mask.any(0).nonzero()
+    return len(rows) > 0 and bool(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].float().mean() > 0.99)
+
+
+@dataclass(frozen=True)
+class Case:
+    """One fully sampled slice with the (ky, kx) mask that undersamples it."""
+
+    name: str
+    condition: dict[str, str | float]
+    full: FullKspace
+    mask: Tensor
+
+    @cached_property
+    def plane(self) -> Plane:
+        return self.full.undersampled(self.mask)
+
+    def metrics(self, image: Tensor) -> dict[str, float]:
+        """The metrics, inside the object, of a magnitude image of `plane`."""
+        reference = root_sum_of_squares(ifftc(self.full.truth)).T.numpy()
+        return image_metrics(image.numpy(), reference, inside_object(reference))
+
+    def score(self, reconstructor: Reconstructor) -> dict[str, float]:
+        return self.metrics(reconstructor.inferer.solve(self.plane, reconstructor.network).image)
+
+
+class EvaluationCases(Dataset[Case]):
+    """Fixed cases: each chosen slice under each mask and acceleration. Images are scanned on a grid twice as fine.
+
+    Args:
+        dataset_dir, split, kinds: see `dataset_files`.
+        slices_per_file: how many evenly spaced slices to take.
+        masks, accelerations, centre_lines: see `sampling_mask`.
+        coils, snr: the simulated array, and the range that each slice's SNR is drawn from.
+    """
+
+    def __init__(
+        self,
+        dataset_dir: Path | None,
+        split: str = "test",
+        kinds: Sequence[str] = ("mri",),
+        slices_per_file: int = 8,
+        masks: str | Sequence[str] = "random_1d",
+        accelerations: float | Sequence[float] = 4,
+        centre_lines: int = 24,
+        coils: int = 8,
+        snr: float | Sequence[float] = (15, 60),
+        seed: int = 0,
+    ) -> None:
+        self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
+        self._most = as_count("slices_per_file", slices_per_file)
+        rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
+        self._samplings = [(pattern, rate) for pattern in as_list(masks) for rate in rates]
+        self._snr = [as_number("snr", value, 1e-3) for value in as_list(snr)]
+        self._centre, self._coils, self._seed = centre_lines, coils, as_count("seed", seed, 0)
+
+    @cached_property
+    def _slices(self) -> list[tuple[str, Slice]]:
+        return [
+            (f"{path.relative_to(self._dataset_dir or '')}:{number}", source)
+            for path in dataset_files(self._dataset_dir, self._split, self._kinds)
+            for number, source in enumerate(read_slices(path, self._most))
+        ]
+
+    def __len__(self) -> int:
+        return len(self._slices) * len(self._samplings)
+
+    def __getitem__(self, index: int) -> Case:
+        number, sampling = divmod(index, len(self._samplings))
+        name, source = self._slices[number]
+        pattern, rate = self._samplings[sampling]
+        if isinstance(source, Tensor):
+            rng = np.random.default_rng([self._seed, number])
+            source = simulate_kspace(source, rng, coils=self._coils, snr=log_uniform(rng, self._snr[0], self._snr[-1]))
+        rng = np.random.default_rng([self._seed, number, round(100 * rate)])
+        _, ky, kx = source.measured.shape
+        mask = sampling_mask((ky, kx), pattern, rate, rng, centre=self._centre)
+        return Case(name, {"mask": pattern, "acceleration": rate}, source, mask)
+
+
+class ValidationProblems(Dataset[tuple[SenseProblem, Tensor]]):
+    """This process's share of `cases`, as calibrated problems with their true images (set, row, column)."""
+
+    def __init__(self, cases: EvaluationCases, calibration: Calibration) -> None:
+        self._samples = []
+        for index in range(ignite.distributed.get_rank() % len(cases), len(cases), ignite.distributed.get_world_size()):
+            case = cases[index]
+            problem = calibration(case.plane)
+            self._samples.append((problem, true_images(problem, case.full)))
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def __getitem__(self, index: int) -> tuple[SenseProblem, Tensor]:
+        return self._samples[index]
+
+
+def virtual_coil_images(problem: SenseProblem, kspace: Tensor) -> Tensor:
+    """The scanner's (coil, ky, kx) as images (virtual coil, row, column) on the problem's scale."""
+    return ifftc(mix_coils(problem.mixing, kspace).mT)
+
+
+def true_images(problem: SenseProblem, full: FullKspace) -> Tensor:
+    """The x (set, row, column) that a perfect method would find."""
+    return (problem.maps.conj() * virtual_coil_images(problem, full.truth)).sum(1)

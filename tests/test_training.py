@@ -1,0 +1,132 @@
+"""`train.yaml` and `evaluate.yaml`."""
+
+import csv
+import itertools
+
+import monai.bundle
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from helpers import ACS, describe, error, full_kspace, line_mask, run_bundle
+from hybrid_recon.io.images import write_nifti
+from hybrid_recon.scans import Calibration
+from hybrid_recon.simulate import head_phantom
+from hybrid_recon.workflows.mri_patches import TrainingPatches
+from hybrid_recon.workflows.optimizer import Muon
+
+pytestmark = pytest.mark.filterwarnings("ignore:parsing config_file")
+
+
+@pytest.fixture(scope="module")
+def images(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("images")
+    for seed in range(2):
+        write_nifti(folder / f"{seed}.nii.gz", head_phantom((64, 56), np.random.default_rng(seed))[None], np.eye(4))
+    return folder
+
+
+def run(config, **overrides):
+    monai.bundle.run(config_file=str(ACS / "configs" / config), **overrides)
+
+
+def train(dataset, folder, **overrides):
+    run("train.yaml", dataset_dir=dataset, output_dir=folder, **{"max_epochs": 1, "epoch_length": 2, **overrides})
+    return torch.load(folder / "checkpoint.pt", weights_only=True)
+
+
+def logged(folder, tag):
+    return {event.step: event.value for event in EventAccumulator(str(folder)).Reload().Scalars(tag)}
+
+
+def scores(folder):
+    with (folder / "metrics.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_training_learns_logs_and_resumes(images, tmp_path):
+    first = train(images, tmp_path)
+    with pytest.raises(SystemExit, match="this run is finished"):
+        train(images, tmp_path)
+    second = train(images, tmp_path, max_epochs=2, epoch_length=40)
+    assert (first["epoch"], second["epoch"]) == (1, 2)
+    assert second["optimizer"]["state"][0]["steps"] == 42
+    psnr = logged(tmp_path, "val_psnr")
+    assert psnr[2] > psnr[1] + 0.05
+    assert len(logged(tmp_path, "Loss")) == 42
+    weights = torch.load(tmp_path / "model.pt", weights_only=True)
+    assert all(torch.equal(weights[name], tensor) for name, tensor in second["network"].items())
+
+
+def test_training_stops_when_its_time_is_up(images, tmp_path):
+    assert train(images, tmp_path, max_epochs=50, max_minutes=0.001, epoch_length=6)["epoch"] < 5
+    assert (tmp_path / "model.pt").exists()
+
+
+def test_training_never_overwrites_weights_that_it_cannot_resume(images, tmp_path):
+    (tmp_path / "model.pt").write_text("mine")
+    with pytest.raises(SystemExit, match="would be overwritten"):
+        train(images, tmp_path)
+    assert (tmp_path / "model.pt").read_text() == "mine"
+
+
+def test_training_in_two_processes(images, tmp_path):
+    launcher = ["-m", "torch.distributed.run", "--standalone", "--local_addr", "127.0.0.1", "--nproc_per_node", 2]
+    options = ["--dataset_dir", images, "--output_dir", tmp_path, "--max_epochs", 1, "--epoch_length", 2]
+    done = run_bundle("train.yaml", *options, launcher=launcher)
+    assert done.returncode == 0, done.stderr
+    assert len(logged(tmp_path, "Loss")) == 2
+
+
+def test_fully_sampled_scans_train_and_evaluate_and_undersampled_ones_do_not(tmp_path):
+    describe(tmp_path, full_kspace())
+    shipped = ACS / "models" / "model.pt"
+    assert train(tmp_path, tmp_path / "run", weights=shipped)["best"] > 25
+    run("evaluate.yaml", dataset_dir=tmp_path, output_dir=tmp_path / "eval", accelerations=1, methods="zero_filled")
+    assert float(scores(tmp_path / "eval")[0]["nrmse"]) < 1e-3
+    describe(tmp_path, full_kspace() * line_mask())
+    with pytest.raises(SystemExit, match=r"scan\.yaml: is undersampled"):
+        train(tmp_path, tmp_path / "other")
+
+
+def test_a_dataset_is_required(tmp_path):
+    for config in ("train.yaml", "evaluate.yaml"):
+        with pytest.raises(SystemExit, match="--dataset_dir is needed"):
+            run(config, output_dir=tmp_path / "run")
+    assert not (tmp_path / "run").exists()
+
+
+def test_learned_baselines_train_and_are_compared(images, tmp_path):
+    for model in ("modl", "varnet"):
+        train(images, tmp_path / model, model=model)
+    weights = {f"{model}_weights": tmp_path / model / "model.pt" for model in ("modl", "varnet")}
+    run("evaluate.yaml", dataset_dir=images, output_dir=tmp_path, accelerations=[2, 3], **weights)
+    rows = scores(tmp_path)
+    assert len(rows) == 2 * 2 * 8
+    psnr = {
+        name: np.mean([float(r["psnr"]) for r in rows if r["method"] == name]) for name in {r["method"] for r in rows}
+    }
+    assert psnr["acs"] > max(psnr["modl"], psnr["varnet"], psnr["zero_filled"] + 3)
+    assert psnr["modl"] != psnr["varnet"]
+    assert "| random_1d 3× | varnet |" in (tmp_path / "summary.md").read_text("utf-8")
+    assert (tmp_path / "boxplots.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_patchs_target_explains_its_data(images):
+    stream = TrainingPatches(images, Calibration(), snr=[300], masks=["random_1d", "uniform_2d"], patch_pixels=1024)
+    errors = [error(problem.operator(target), problem.kspace) for problem, target in itertools.islice(stream, 20)]
+    assert np.median(errors) < 0.06
+
+
+def test_the_optimiser_fits_a_convolution():
+    torch.manual_seed(0)
+    teacher, student = (torch.nn.Conv2d(3, 4, 3) for _ in range(2))
+    x = torch.randn(2, 3, 12, 12)
+    optimizer = Muon(student.parameters(), lr=0.05, weight_decay=0)
+    for step in range(200):
+        optimizer.param_groups[0]["lr"] = 0.05 * (1 - step / 200)
+        optimizer.zero_grad()
+        (student(x) - teacher(x).detach()).square().mean().backward()
+        optimizer.step()
+    assert error(student(x).detach(), teacher(x).detach()) < 0.02
