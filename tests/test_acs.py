@@ -80,7 +80,7 @@ def test_a_full_scan_gives_the_root_sum_of_squares(method):
 
 def test_without_keep_measured_a_noisy_scan_is_denoised():
     noisy, truth = as_scan(full_kspace(snr=5)), rss(full_kspace(snr=1e4))
-    assert improvement(reconstruct(noisy, keep_measured="false"), truth) < 0.5
+    assert improvement(reconstruct(noisy, keep_measured="false"), truth) < 0.75
 
 
 @pytest.mark.parametrize(

@@ -183,4 +183,6 @@ def test_the_scans_operator_explains_its_data(tmp_path, layout):
     image = operator.H(scan.data)
     assert image.shape == scan.grid.shape[::-1]
     assert error(operator(image), scan.data) < 0.1
-    assert torch.vdot(operator(image).flatten(), scan.data.flatten()).real.item() == pytest.approx(image.norm().item() ** 2, rel=1e-4)
+    assert torch.vdot(operator(image).flatten(), scan.data.flatten()).real.item() == pytest.approx(
+        image.norm().item() ** 2, rel=1e-4
+    )

@@ -7,8 +7,7 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.files import replacing
 from hybrid_recon.io.images import write_nifti
-from hybrid_recon.operators import ifftc
-from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.scans import ImageGrid
 from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 
@@ -38,7 +37,7 @@ def write_example(folder: Path) -> Path:
         np.savez(path, kspace=kspace.numpy(), noise=np.asarray(full.noise))
     with replacing(truth) as path:
         grid = ImageGrid.centred((*_MATRIX[::-1], 1), _VOXEL_MM)
-        write_nifti(path, root_sum_of_squares(ifftc(full.truth))[None].numpy(), grid.affine)
+        write_nifti(path, plain_image(full.truth)[None].numpy(), grid.affine)
     with replacing(description) as path:
         path.write_text(_DESCRIPTION, "utf-8")
     return description

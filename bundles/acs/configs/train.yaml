@@ -50,8 +50,9 @@ validate:
       split: val
       slices_per_file: 2
       masks: [random_1d, uniform_1d, random_2d]
-  evaluator:
+  make_evaluator:
     _target_: hybrid_recon.workflows.training.psnr_validator
+    _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -69,17 +70,23 @@ train:
     seed: "@seed"
   inferer:
     _target_: SimpleInferer
+  optimizer:
+    _target_: hybrid_recon.workflows.optimizer.Muon
+    params: $@trainable.parameters()
+    lr: "@learning_rate"
   schedule:
     _target_: hybrid_recon.workflows.training.Schedule
     learning_rate: "@learning_rate"
     max_minutes: "@max_minutes"
-  handlers:
+  # Not `handlers`: MONAI's check_properties fails on references in a list of that name.
+  attached:
     - "@train::schedule"
     - _target_: hybrid_recon.workflows.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
+      optimizer: "@train::optimizer"
       schedule: "@train::schedule"
-      validator: "@validate::evaluator"
+      make_validator: "@validate::make_evaluator"
       interval: "@val_interval"
     - "@train::dataset"
   trainer:
@@ -98,11 +105,8 @@ train:
     loss_function:
       _target_: acs_bundle.loss.log_mse
       _mode_: callable
-    optimizer:
-      _target_: hybrid_recon.workflows.optimizer.Muon
-      params: $@trainable.parameters()
-      lr: "@learning_rate"
-    train_handlers: "@train::handlers"
+    optimizer: "@train::optimizer"
+    train_handlers: "@train::attached"
     decollate: false
 
 initialize:

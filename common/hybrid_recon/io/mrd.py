@@ -82,7 +82,8 @@ def read_mrd(group: h5py.Group) -> CartesianScan:
             noise_samples.append(samples)
         if imaging[row]:
             image.add(frames[row], depths[row], lines[row], heads[row], samples)
-        if reference is not None and calibrating[row]:
+        # A repeated calibration may have moved or changed its contrast, so only the first counts.
+        if reference is not None and calibrating[row] and not reference.counts[0, depths[row], lines[row]].any():
             reference.add(0, depths[row], lines[row], heads[row], samples)
     scan = CartesianScan(
         image.mean(),

@@ -16,6 +16,11 @@ def root_sum_of_squares(coil_images: Tensor) -> Tensor:
     return (scaled.real.square() + scaled.imag.square()).sum(-3).sqrt() * peak
 
 
+def plain_image(kspace: Tensor) -> Tensor:
+    """Centred k-space (..., coil, ky, kx) -> the root-sum-of-squares of its coil images, (..., y, x)."""
+    return root_sum_of_squares(ifftc(kspace))
+
+
 class CoilMaps(LinearOperator):
     """An image (..., y, x) -> coil images (..., coil, y, x), for `maps` of the latter shape."""
 

@@ -6,16 +6,28 @@ from functools import lru_cache
 import pywt
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from hybrid_recon.errors import SettingError
 from hybrid_recon.operators.linear import LinearOperator
 
 
-@lru_cache(maxsize=64)
-def _analysis_matrix(name: str, size: int, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """One periodic level along an axis of even `size`: the low band's rows, then the high band's."""
+@lru_cache(maxsize=256)
+def _level(name: str, size: int, inverse: bool, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, Tensor]:
+    """One periodic level along an axis of even `size`, low band first, as each output's inputs and their weights."""
     bands = pywt.dwt(torch.eye(size, dtype=torch.float64).numpy(), name, mode="periodization", axis=0)
-    return torch.cat([torch.from_numpy(band) for band in bands]).to(device, dtype)
+    matrix = torch.cat([torch.from_numpy(band) for band in bands])
+    matrix = matrix.T if inverse else matrix
+    inputs = matrix.abs().topk(min(size, pywt.Wavelet(name).dec_len)).indices
+    return inputs.to(device), matrix.gather(1, inputs).to(device, dtype)
+
+
+def _filter_rows(image: Tensor, name: str, inverse: bool) -> Tensor:
+    """Transforms (y, x) along y. `embedding_bag` is a fast weighted sum of whole rows on every device."""
+    image = image.contiguous()
+    rows = torch.view_as_real(image).flatten(1) if image.is_complex() else image
+    inputs, weights = _level(name, len(rows), inverse, rows.dtype, rows.device)
+    return embedding_bag(inputs, rows, per_sample_weights=weights, mode="sum").view(image.dtype)
 
 
 class Wavelet(LinearOperator):
@@ -45,15 +57,16 @@ class Wavelet(LinearOperator):
         return self._transform(x.roll(self._shift, (-2, -1)), inverse=False)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._transform(y, inverse=True).roll((-self._shift[0], -self._shift[1]), (-2, -1))
+        return self._transform(y.clone(), inverse=True).roll((-self._shift[0], -self._shift[1]), (-2, -1))
 
     def _gram(self, x: Tensor) -> Tensor:
         return x
 
-    def _transform(self, x: Tensor, inverse: bool) -> Tensor:
-        parts = torch.stack([x.real, x.imag]) if x.is_complex() else x.clone()
-        for rows, columns in reversed(self._blocks) if inverse else self._blocks:
-            down, across = (_analysis_matrix(self._name, n, parts.dtype, parts.device) for n in (rows, columns))
-            block = parts[..., :rows, :columns]
-            block.copy_(down.T @ block @ across if inverse else down @ block @ across.T)
-        return torch.complex(parts[0], parts[1]) if x.is_complex() else parts
+    def _transform(self, images: Tensor, inverse: bool) -> Tensor:
+        """Overwrites `images`."""
+        images = images.resolve_conj().contiguous()
+        for image in images.view(-1, *images.shape[-2:]):
+            for rows, columns in reversed(self._blocks) if inverse else self._blocks:
+                down = _filter_rows(image[:rows, :columns], self._name, inverse)
+                image[:rows, :columns] = _filter_rows(down.T, self._name, inverse).T
+        return images

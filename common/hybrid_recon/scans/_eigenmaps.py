@@ -20,6 +20,20 @@ def _add_product(total: np.ndarray, a: np.ndarray, b: np.ndarray, sign: np.float
 
 
 @_inner_kernel
+def _multiply(matrix: np.ndarray, vector: np.ndarray, product: np.ndarray) -> None:
+    """product = matrix · vector at each pixel. It indexes directly, as views would cost more than the arithmetic."""
+    for c in range(len(matrix)):
+        for x in range(_RUN):
+            product[c, 0, x] = product[c, 1, x] = 0
+        for d in range(len(matrix)):
+            for x in range(_RUN):
+                real, imag = matrix[c, d, 0, x], matrix[c, d, 1, x]
+                a, b = vector[d, 0, x], vector[d, 1, x]
+                product[c, 0, x] += real * a - imag * b
+                product[c, 1, x] += real * b + imag * a
+
+
+@_inner_kernel
 def _evaluate(terms: np.ndarray, waves: np.ndarray, matrix: np.ndarray) -> None:
     """Sums each pixel's Hermitian matrix (coil, coil, 2, pixel) from its Fourier terms along the row."""
     coils = terms.shape[0]
@@ -46,10 +60,7 @@ def _power_iteration(matrix: np.ndarray, vectors: np.ndarray, which: int, steps:
     product = np.empty_like(vector)
     overlap = np.empty((2, _RUN), np.float32)
     for _ in range(steps):
-        product[:] = 0
-        for c in range(coils):
-            for d in range(coils):
-                _add_product(product[c], matrix[c, d], vector[d], np.float32(1))
+        _multiply(matrix, vector, product)
         for earlier in range(which):
             overlap[:] = 0
             for c in range(coils):

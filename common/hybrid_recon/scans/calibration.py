@@ -9,8 +9,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hybrid_recon.operators import Sense, fftc, ifftc
-from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.operators import Sense, fftc
+from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.scans.espirit import (
     MIN_CALIBRATION_LINES,
@@ -41,6 +41,7 @@ class Plane:
         sensitivities: known maps (coil, row, column).
         noise: noise-only samples (coil, sample).
         noise_deviation: the known deviation of one complex sample.
+        averages: how many measurements each sample of a reference is the mean of.
     """
 
     kspace: Tensor
@@ -49,6 +50,11 @@ class Plane:
     sensitivities: Tensor | None = None
     noise: Tensor | None = None
     noise_deviation: float | None = None
+    averages: float = 1.0
+
+    def completed_image(self, estimate: Tensor) -> Tensor:
+        """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""
+        return plain_image(torch.where(self.mask, self.kspace, estimate))
 
 
 @dataclass(frozen=True)
@@ -154,7 +160,7 @@ class Calibration:
         kspace = mix_coils(mixing, plane.kspace)
 
         noise = noise_from_periphery(kspace, plane.mask)
-        brightness = root_sum_of_squares(ifftc(kspace)).flatten()
+        brightness = plain_image(kspace).flatten()
         scale = max(float(brightness.kthvalue(math.ceil(0.99 * len(brightness))).values), 5 * noise)
         scale = scale or float(brightness.max()) or 1.0
         mixing, kspace, noise = mixing / scale, kspace / scale, noise / scale
@@ -166,8 +172,8 @@ class Calibration:
             found, warnings = _complete(mix_coils(mixing, plane.sensitivities), calibration_data, source.mask)
         if plane.noise_deviation is not None:
             noise = plane.noise_deviation / scale
-        elif source is plane:
-            noise = min(noise, found.noise)
+        else:
+            noise = min(noise, found.noise * math.sqrt(source.averages))
         unmixing = torch.linalg.solve(whitening, compression.mH) * scale
         return SenseProblem(
             kspace, as_lines(plane.mask), found.maps, found.eigenvalues, noise, scale, mixing, unmixing, warnings

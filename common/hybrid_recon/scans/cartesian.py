@@ -151,7 +151,7 @@ class CartesianScan(Scan):
                 if references is not None and calibration_lines(references[depth].mask) >= lines:
                     reference = references[depth]
                 elif lines < MIN_CALIBRATION_LINES and len(self.kspace) > 1:
-                    pooled = pooled or self._split(*self._frame_average())
+                    pooled = pooled or self._frame_average()
                     reference = pooled[depth] if calibration_lines(pooled[depth].mask) > lines else None
                 plane = replace(
                     plane,
@@ -176,9 +176,11 @@ class CartesianScan(Scan):
     def _unbind(self, coil_volume: Tensor) -> tuple[Tensor, ...]:
         return coil_volume.transpose(0, 1).unbind(1 + self._depth_axis)
 
-    def _frame_average(self) -> tuple[Tensor, Tensor]:
+    def _frame_average(self) -> list[Plane]:
+        """Interleaved frames together cover the centre that each alone does not."""
         counts = self.mask.sum(0)
-        return self.kspace.sum(0) / counts.clamp_min(1)[:, None], counts > 0
+        planes = self._split(self.kspace.sum(0) / counts.clamp_min(1)[:, None], counts > 0)
+        return [replace(plane, averages=float(counts[counts > 0].float().mean())) for plane in planes]
 
     def _constant_along(self, axis: int) -> bool:
         return torch.equal(self.mask.all(1 + axis), self.mask.any(1 + axis))

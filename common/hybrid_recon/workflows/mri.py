@@ -9,8 +9,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
-from hybrid_recon.operators import ifftc
-from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.scans import Calibration, CartesianScan, Plane, Reconstruction, SenseProblem
 from hybrid_recon.settings import as_flag
 
@@ -44,7 +43,9 @@ class PlanewiseInferer(Inferer):
             sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
     """
 
-    def __init__(self, calibration: Calibration, method: Method | None = None, keep_measured: bool | str = True) -> None:
+    def __init__(
+        self, calibration: Calibration, method: Method | None = None, keep_measured: bool | str = True
+    ) -> None:
         self._method, self._calibration = method, calibration
         self._keep_measured = as_flag("keep_measured", keep_measured)
 
@@ -56,11 +57,11 @@ class PlanewiseInferer(Inferer):
     @torch.no_grad()
     def solve(self, plane: Plane, network: nn.Module) -> PlaneResult:
         if self._method is None or not plane.kspace.any():
-            return PlaneResult(root_sum_of_squares(ifftc(plane.kspace)), plane.kspace)
+            return PlaneResult(plain_image(plane.kspace), plane.kspace)
         problem = self._calibration(plane).to(next(network.parameters()).device)
         estimate = problem.predict(self._method(problem, network))
-        completed = torch.where(plane.mask, plane.kspace, estimate) if self._keep_measured else estimate
-        return PlaneResult(root_sum_of_squares(ifftc(completed)), estimate, problem)
+        image = plane.completed_image(estimate) if self._keep_measured else plain_image(estimate)
+        return PlaneResult(image, estimate, problem)
 
     def __call__(  # type: ignore[override]
         self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
@@ -71,8 +72,8 @@ class PlanewiseInferer(Inferer):
 
         def images_of(plane: Plane) -> Tensor:
             result = self.solve(plane, network)
-            plain = root_sum_of_squares(ifftc(plane.kspace))
-            residual = root_sum_of_squares(ifftc((plane.kspace - result.kspace) * plane.mask))
+            plain = plain_image(plane.kspace)
+            residual = plain_image((plane.kspace - result.kspace) * plane.mask)
             energies.append([float(image.double().square().sum()) for image in (residual, plain)])
             if (problem := result.problem) is not None:
                 noise.append(problem.noise * problem.scale)

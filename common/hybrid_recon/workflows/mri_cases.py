@@ -17,7 +17,7 @@ from hybrid_recon.io.dataset import dataset_files, is_image
 from hybrid_recon.io.images import read_image
 from hybrid_recon.io.scans import load_scan
 from hybrid_recon.operators import ifftc
-from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.scans import CartesianScan
 from hybrid_recon.scans.calibration import Calibration, Plane, SenseProblem, mix_coils
 from hybrid_recon.settings import as_count, as_list, as_number
@@ -77,7 +77,7 @@ class Case:
 
     def metrics(self, image: Tensor) -> dict[str, float]:
         """The metrics, inside the object, of a magnitude image of `plane`."""
-        reference = root_sum_of_squares(ifftc(self.full.truth)).T.numpy()
+        reference = plain_image(self.full.truth).T.numpy()
         return image_metrics(image.numpy(), reference, inside_object(reference))
 
     def score(self, reconstructor: Reconstructor) -> dict[str, float]:
@@ -142,11 +142,16 @@ class ValidationProblems(Dataset[tuple[SenseProblem, Tensor]]):
     """This process's share of `cases`, as calibrated problems with their true images (set, row, column)."""
 
     def __init__(self, cases: EvaluationCases, calibration: Calibration) -> None:
-        self._samples = []
-        for index in range(ignite.distributed.get_rank() % len(cases), len(cases), ignite.distributed.get_world_size()):
-            case = cases[index]
-            problem = calibration(case.plane)
-            self._samples.append((problem, true_images(problem, case.full)))
+        self._cases, self._calibration = cases, calibration
+
+    @cached_property
+    def _samples(self) -> list[tuple[SenseProblem, Tensor]]:
+        count, samples = len(self._cases), []
+        for index in range(ignite.distributed.get_rank() % count, count, ignite.distributed.get_world_size()):
+            case = self._cases[index]
+            problem = self._calibration(case.plane)
+            samples.append((problem, true_images(problem, case.full)))
+        return samples
 
     def __len__(self) -> int:
         return len(self._samples)

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -123,11 +123,17 @@ class RunFolder:
     """
 
     def __init__(
-        self, output_dir: Path, network: nn.Module, schedule: Schedule, validator: SupervisedEvaluator, interval: int
+        self,
+        output_dir: Path,
+        network: nn.Module,
+        optimizer: torch.optim.Optimizer,
+        schedule: Schedule,
+        make_validator: Callable[[], SupervisedEvaluator],
+        interval: int,
     ) -> None:
         self._folder = Path(output_dir)
-        self._network, self._schedule, self._validator = network, schedule, validator
-        self._interval = as_count("val_interval", interval)
+        self._network, self._optimizer, self._schedule = network, optimizer, schedule
+        self._make_validator, self._interval = make_validator, as_count("val_interval", interval)
         self._best = float("-inf")
         self._leader = ignite.distributed.get_rank() == 0
         self._losses: list[float] = []
@@ -140,6 +146,11 @@ class RunFolder:
             self._resume(trainer, checkpoint)
         elif weights.exists():
             raise InputError("would be overwritten, and has no checkpoint to resume; use another --output_dir", weights)
+        trainer.add_event_handler(Events.STARTED, self._start)
+
+    def _start(self, trainer: Any) -> None:
+        """Until now no data has been read and nothing written, so MONAI's tools can inspect the config."""
+        self._validator = self._make_validator()
         trainer.add_event_handler(
             Events.ITERATION_COMPLETED, lambda: self._losses.append(trainer.state.output["loss"].item())
         )
@@ -155,7 +166,7 @@ class RunFolder:
             state = torch.load(path, map_location="cpu", weights_only=True)
             if state["format"] > CHECKPOINT_FORMAT:
                 raise InputError(f"is a checkpoint of format {state['format']}, from a later release")
-            trainer.optimizer.load_state_dict(state["optimizer"])
+            self._optimizer.load_state_dict(state["optimizer"])
             self._schedule.seconds, self._best = state["seconds"], state["best"]
             trainer.state.epoch, trainer.state.iteration = state["epoch"], state["epoch"] * trainer.state.epoch_length
         if trainer.state.epoch >= trainer.state.max_epochs or self._schedule.spent:
@@ -179,7 +190,7 @@ class RunFolder:
         state = {
             "format": CHECKPOINT_FORMAT,
             "network": self._network.state_dict(),
-            "optimizer": trainer.optimizer.state_dict(),
+            "optimizer": self._optimizer.state_dict(),
             "epoch": epoch,
             "seconds": self._schedule.seconds,
             "best": self._best,

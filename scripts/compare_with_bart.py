@@ -1,0 +1,106 @@
+"""ACS against `bart pics -l1`, on simulated slices and on measured k-space.
+
+BART gets every advantage: for each case the λ that scores best, and the better of its own image and the one that keeps
+the measured samples, as ACS does.
+"""
+
+import argparse
+import tempfile
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bart import Bart
+from hybrid_recon.bundles import bundle_root
+from hybrid_recon.operators import fftc
+from hybrid_recon.operators.coils import plain_image
+from hybrid_recon.scans import Plane
+from hybrid_recon.simulate import FullKspace, sampling_mask
+from hybrid_recon.workflows.config import build
+from hybrid_recon.workflows.inference import Reconstructor
+from hybrid_recon.workflows.mri_cases import Case, EvaluationCases
+from hybrid_recon.workflows.runtime import tune_process
+
+
+def best_of_bart(plane: Plane, score: Callable[[Tensor], float], sets: int) -> tuple[float, float]:
+    """The highest `score` of BART's k-space as λ is halved or doubled from 0.004, and that λ."""
+    with tempfile.TemporaryDirectory() as folder:
+        bart = Bart(plane, Path(folder))
+        bart.ecalib(sets)
+
+        @cache
+        def score_at(step: int) -> float:
+            bart.pics(0.004 * 2**step)
+            return score(fftc(bart.coil_images()))
+
+        step = 0
+        for direction in (-1, 1):
+            while abs(step) < 6 and score_at(step + direction) > score_at(step):
+                step += direction
+        return score_at(step), 0.004 * 2**step
+
+
+def compare(case: Case, acs: Reconstructor, sets: int) -> tuple[float, float]:
+    """The PSNR of ACS and of BART."""
+
+    def psnr(kspace: Tensor) -> float:
+        images = plain_image(kspace), case.plane.completed_image(kspace)
+        return max(case.metrics(image)["psnr"] for image in images)
+
+    own, (peer, weight) = case.score(acs)["psnr"], best_of_bart(case.plane, psnr, sets)
+    print(f"  {case.name}: ACS {own:.2f} dB, BART {peer:.2f} dB at λ = {weight:g}", flush=True)
+    return own, peer
+
+
+def withheld_samples(path: Path, acs: Reconstructor) -> None:
+    """Withholds a tenth of the samples outside the central 30 × 30, and prints how well each method predicts them."""
+    kspace = torch.from_numpy(np.load(path))
+    sampled = (kspace != 0).any(0)
+    withheld = sampled & torch.from_numpy(np.random.default_rng(0).random(sampled.shape) < 0.1)
+    row, column = (size // 2 for size in sampled.shape)
+    withheld[row - 15 : row + 15, column - 15 : column + 15] = False
+    plane = Plane(kspace * ~withheld, sampled & ~withheld)
+
+    def error(predicted: Tensor) -> float:
+        return float((predicted - kspace)[:, withheld].norm() / kspace[:, withheld].norm())
+
+    own = error(acs.inferer.solve(plane, acs.network).kspace)
+    peer, weight = max(best_of_bart(plane, lambda predicted: -error(predicted), sets) for sets in (1, 2))
+    print(f"  {path.name}, error on withheld samples: ACS {own:.2%}, BART {-peer:.2%} at λ = {weight:g}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("dataset_dir", type=Path, help="as for evaluate.yaml; measured scans are in its measured/")
+    parser.add_argument("--parts", nargs="+", choices=["simulated", "measured"], default=["simulated", "measured"])
+    parser.add_argument("--split", default="test")
+    parser.add_argument("--slices_per_file", type=int, default=4)
+    parser.add_argument("--mask", default="random_1d")
+    parser.add_argument("--bart_sets", type=int, default=1, help="ecalib's -m for the simulated slices")
+    parser.add_argument("--weights", type=Path)
+    options = parser.parse_args()
+    tune_process()
+    acs = build(bundle_root("acs"), "reconstructor", {"weights": options.weights})
+
+    if "simulated" in options.parts:
+        print(f"The {options.split} split, {options.mask} at 4×")
+        cases = EvaluationCases(
+            options.dataset_dir, options.split, slices_per_file=options.slices_per_file, masks=options.mask
+        )
+        own, peer = np.array([compare(cases[index], acs, options.bart_sets) for index in range(len(cases))]).T
+        print(f"  mean: ACS {own.mean():.2f} dB, BART {peer.mean():.2f} dB; least margin {min(own - peer):.2f} dB")
+    if "measured" in options.parts:
+        print("Measured k-space")
+        withheld_samples(options.dataset_dir / "measured" / "brain-8coil.npy", acs)
+        head = torch.from_numpy(np.load(options.dataset_dir / "measured" / "head-1coil.npy"))[None]
+        for rate in (2, 4):
+            mask = sampling_mask((256, 256), options.mask, rate, np.random.default_rng(0))
+            compare(Case(f"head-1coil.npy at {rate}×", {}, FullKspace(head, head), mask), acs, sets=1)
+
+
+if __name__ == "__main__":
+    main()
