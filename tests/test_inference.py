@@ -79,7 +79,6 @@ def test_bad_input_gets_one_line_and_no_output(tmp_path):
     assert listing(tmp_path) == ["cut.h5"]
 
 
-@pytest.mark.filterwarnings("ignore:parsing config_file")
 @pytest.mark.parametrize(
     ("override", "cause"),
     [
@@ -142,7 +141,6 @@ def test_list_and_inspect(tmp_path, capsys):
     assert "matrix: [24, 32, 1]\ncoils: 4\nframes: 1\nacceleration: 2.0\n" in capsys.readouterr().out
 
 
-@pytest.mark.filterwarnings("ignore:parsing config_file")
 @pytest.mark.parametrize(("config", "kind"), [("inference.json", "infer"), ("train.yaml", "train")])
 def test_configs_have_monais_properties(config, kind):
     workflow = monai.bundle.create_workflow(config_file=str(ACS / "configs" / config), workflow_type=kind)

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+from functools import partial
 
 import monai.bundle
 import numpy as np
@@ -10,13 +11,14 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from helpers import ACS, describe, error, full_kspace, line_mask, run_bundle
+from acs_bundle.learned_baselines import MoDL, VarNet
+from acs_bundle.loss import log_mse
+from acs_bundle.network import AcsNetwork
 from hybrid_recon.io.images import write_nifti
 from hybrid_recon.scans import Calibration
 from hybrid_recon.simulate import head_phantom
 from hybrid_recon.workflows.mri_patches import TrainingPatches
 from hybrid_recon.workflows.optimizer import Muon
-
-pytestmark = pytest.mark.filterwarnings("ignore:parsing config_file")
 
 
 @pytest.fixture(scope="module")
@@ -45,18 +47,34 @@ def scores(folder):
         return list(csv.DictReader(file))
 
 
-def test_training_learns_logs_and_resumes(images, tmp_path):
+def test_training_logs_and_resumes(images, tmp_path):
     first = train(images, tmp_path)
     with pytest.raises(SystemExit, match="this run is finished"):
         train(images, tmp_path)
-    second = train(images, tmp_path, max_epochs=2, epoch_length=40, **{"train::schedule::warmup_steps": 1})
-    assert (first["epoch"], second["epoch"]) == (1, 2)
-    assert second["optimizer"]["state"][0]["steps"] == 42
+    second = train(images, tmp_path, max_epochs=3)
+    assert (first["epoch"], second["epoch"]) == (1, 3)
+    assert second["optimizer"]["state"][0]["steps"] == 6
+    assert [*logged(tmp_path, "Loss")] == [1, 2, 3, 4, 5, 6]
     psnr = logged(tmp_path, "val_psnr")
-    assert psnr[2] > psnr[1] + 0.05
-    assert len(logged(tmp_path, "Loss")) == 42
+    assert second["best"] == pytest.approx(max(psnr[1], psnr[3]))
+    best = (second if second["best"] > first["best"] else first)["network"]
     weights = torch.load(tmp_path / "model.pt", weights_only=True)
-    assert all(torch.equal(weights[name], tensor) for name, tensor in second["network"].items())
+    assert all(torch.equal(weights[name], tensor) for name, tensor in best.items())
+
+
+@pytest.mark.parametrize("make", [partial(AcsNetwork, (16, 16, 16), passes=3), partial(MoDL, 16), partial(VarNet, 2)])
+def test_each_network_learns(images, make):
+    torch.manual_seed(0)
+    problem, target = next(iter(TrainingPatches(images, Calibration(), coils=[4], accelerations=[4], snr=[20])))
+    network, losses = make(), []
+    optimizer = Muon(network.parameters(), lr=0.01)
+    for _ in range(30):
+        optimizer.zero_grad()
+        loss = log_mse(network.reconstruct(problem), target)
+        loss.backward()
+        optimizer.step()
+        losses.append(loss.item())
+    assert losses[-1] < losses[0] - 0.1
 
 
 def test_training_stops_when_its_time_is_up(images, tmp_path):

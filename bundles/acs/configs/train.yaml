@@ -74,21 +74,18 @@ train:
     _target_: hybrid_recon.workflows.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
-  schedule:
-    _target_: hybrid_recon.workflows.training.Schedule
-    learning_rate: "@learning_rate"
-    max_minutes: "@max_minutes"
-  # Not `handlers`: MONAI's check_properties fails on references in a list of that name.
-  attached:
-    - "@train::schedule"
+  handlers:
+    - _target_: hybrid_recon.workflows.training.Schedule
+      learning_rate: "@learning_rate"
+      max_minutes: "@max_minutes"
     - _target_: hybrid_recon.workflows.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
-      schedule: "@train::schedule"
+      schedule: "@train::handlers::0"
       make_validator: "@validate::make_evaluator"
       interval: "@val_interval"
-    - "@train::dataset"
+      stream: "@train::dataset"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -106,7 +103,7 @@ train:
       _target_: acs_bundle.loss.log_mse
       _mode_: callable
     optimizer: "@train::optimizer"
-    train_handlers: "@train::attached"
+    train_handlers: "@train::handlers"
     decollate: false
 
 initialize:

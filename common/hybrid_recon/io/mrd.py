@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import h5py
 import numpy as np
 import torch
-from ismrmrd import constants
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.files import check_size
@@ -15,17 +14,11 @@ from hybrid_recon.scans import CartesianScan
 
 _CHUNK = 256
 _FRAME_COUNTERS = ("repetition", "phase", "set", "contrast")
-_NOT_IMAGING = (
-    constants.ACQ_IS_NOISE_MEASUREMENT,
-    constants.ACQ_IS_NAVIGATION_DATA,
-    constants.ACQ_IS_PHASECORR_DATA,
-    constants.ACQ_IS_HPFEEDBACK_DATA,
-    constants.ACQ_IS_DUMMYSCAN_DATA,
-    constants.ACQ_IS_RTFEEDBACK_DATA,
-    constants.ACQ_IS_SURFACECOILCORRECTIONSCAN_DATA,
-    constants.ACQ_IS_PHASE_STABILIZATION_REFERENCE,
-    constants.ACQ_IS_PHASE_STABILIZATION,
-)
+
+# Flag numbers from ismrmrd.h. Its Python package is not imported, because it resets the process's warning filters.
+_NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, _REVERSE = 19, 20, 21, 22
+# Navigator, phase correction, feedback (two kinds), dummy, surface-coil correction, phase stabilisation (two kinds).
+_NOT_IMAGING = (_NOISE, 23, 24, 26, 28, 27, 29, 30, 31)
 
 
 def _flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
@@ -103,8 +96,8 @@ def _sort_readouts(
     """Which readouts are of the image, of a separate calibration and of noise; and warnings."""
     spaces, channels = heads["encoding_space_ref"], heads["active_channels"]
     wanted = ~_flagged(heads, *_NOT_IMAGING)
-    both = _flagged(heads, constants.ACQ_IS_PARALLEL_CALIBRATION_AND_IMAGING)
-    only_calibration = wanted & _flagged(heads, constants.ACQ_IS_PARALLEL_CALIBRATION) & ~both
+    both = _flagged(heads, _CALIBRATION_AND_IMAGING)
+    only_calibration = wanted & _flagged(heads, _CALIBRATION) & ~both
     imaging = wanted & ~only_calibration
     if not imaging.any():
         raise InputError("has no imaging readouts, only noise, navigator or calibration ones")
@@ -125,7 +118,7 @@ def _sort_readouts(
         warnings.append("The calibration scan has another field of view than the image, and was left out.")
     if usable.any():
         usable |= both & imaging
-    noise = _flagged(heads, constants.ACQ_IS_NOISE_MEASUREMENT) & (channels == coils)
+    noise = _flagged(heads, _NOISE) & (channels == coils)
     return imaging, usable, noise, warnings
 
 
@@ -167,7 +160,7 @@ class _Accumulator:
     def add(self, frame: int, depth: int, line: int, head: np.ndarray, samples: np.ndarray) -> None:
         width, count = self._sum.shape[-1], samples.shape[1]
         centre = int(head["center_sample"]) - int(head["discard_pre"]) if head["center_sample"] else count // 2
-        if _flagged(head, constants.ACQ_IS_REVERSE):
+        if _flagged(head, _REVERSE):
             samples = samples[:, ::-1]
             centre = centre if centre == count // 2 else count - 1 - centre
         start = width // 2 - centre

@@ -120,10 +120,14 @@ def mix_coils(matrix: Tensor, coil_data: Tensor) -> Tensor:
 
 
 def compression_matrix(kspace: Tensor, coils: int) -> Tensor:
-    """Orthonormal rows (virtual coil, coil) that keep the most energy of (coil, ...). Empty channels are dropped."""
+    """Up to `coils` orthonormal rows (virtual coil, coil) that keep the most energy of (coil, ...).
+
+    Empty channels are dropped, and so are those past the twelfth that together hold under 0.05% of the energy.
+    """
     samples = kspace.flatten(1).to(torch.complex128)
     energies, modes = torch.linalg.eigh(samples @ samples.mH)
-    kept = min(coils, int((energies >= 1e-10 * energies[-1]).sum()))
+    needed = int((energies.cumsum(0) > 5e-4 * energies.sum()).sum())
+    kept = min(coils, max(needed, 12), int((energies >= 1e-10 * energies[-1]).sum()))
     modes = modes.flip(1)[:, :kept]
     # An eigenvector's phase is arbitrary; fixing it makes the result independent of the data's scale.
     modes = modes * modes.gather(0, modes.abs().argmax(0, keepdim=True)).sgn().conj()
@@ -144,7 +148,7 @@ class Calibration:
         threshold: ESPIRiT drops kernels weaker than this share of the strongest.
     """
 
-    def __init__(self, virtual_coils: int = 12, map_sets: int = 2, threshold: float = 0.02) -> None:
+    def __init__(self, virtual_coils: int = 20, map_sets: int = 2, threshold: float = 0.02) -> None:
         self.virtual_coils = as_count("virtual_coils", virtual_coils)
         self.map_sets = int(as_number("map_sets", as_count("map_sets", map_sets), 1, 2))
         self.threshold = as_number("threshold", threshold, 0, 1)

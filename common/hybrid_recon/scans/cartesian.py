@@ -84,7 +84,7 @@ class CartesianScan(Scan):
     @cached_property
     def operator(self) -> LinearOperator:
         """Complex images ([frame,] z, y, x) over the encoded field of view -> `data`, with one set of coil maps."""
-        calibrate = Calibration(virtual_coils=32, map_sets=1)
+        calibrate = Calibration(map_sets=1)
 
         def maps_of(plane: Plane) -> Tensor:
             problem = calibrate(plane)

@@ -10,8 +10,10 @@ from hybrid_recon.scans.espirit import calibration_region
 def sampled_points(kspace: Tensor) -> Tensor:
     """The boolean (ky, kx) mask of k-space (coil, ky, kx) that has zeros where it was not sampled."""
     mask = (kspace != 0).any(0)
+    if len(kspace) > 2:
+        return mask
     lines = mask.any(1, keepdim=True) & mask.any(0, keepdim=True)
-    # Integer data is now and then exactly zero on a line that was measured.
+    # Integer data from one or two coils is now and then exactly zero on a line that was measured.
     return lines if mask.sum() >= 0.9 * lines.sum() else mask
 
 

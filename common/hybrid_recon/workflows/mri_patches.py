@@ -64,17 +64,13 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         self._pixels = as_count("patch_pixels", patch_pixels, MIN_SIDE**2)
         self._pool_size = as_count("pool_size", pool_size)
         self._reuse = as_count("patches_per_slice", patches_per_slice)
-        self._seed, self._first_step = as_count("seed", seed, 0), 0
-
-    def attach(self, trainer: ignite.engine.Engine) -> None:
-        """As a handler: a resumed run goes on with new samples."""
-        self._first_step = trainer.state.iteration
+        self._seed, self.first_step = as_count("seed", seed, 0), 0
 
     def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor]]:
         files = [read_slices(path, 64) for path in dataset_files(self._dataset_dir, "train", self._kinds)]
         # Neighbouring slices of a long volume add little, so it counts no more than one of 24.
         weights = np.array([min(len(slices), 24) for slices in files])
-        rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self._first_step])
+        rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         pool: list[_Calibrated] = []
         while True:
             slices = files[rng.choice(len(files), p=weights / weights.sum())]

@@ -119,7 +119,7 @@ class RunFolder:
     """Validates, logs and saves a training run in `output_dir`, and resumes the one that it finds there.
 
     The folder holds `model.pt` (the best weights on validation), `checkpoint.pt` (the latest epoch) and TensorBoard's
-    events.
+    events. `stream` is the training dataset, which is told its `first_step` so that a resumed run sees new samples.
     """
 
     def __init__(
@@ -130,10 +130,12 @@ class RunFolder:
         schedule: Schedule,
         make_validator: Callable[[], SupervisedEvaluator],
         interval: int,
+        stream: Any,
     ) -> None:
         self._folder = Path(output_dir)
         self._network, self._optimizer, self._schedule = network, optimizer, schedule
         self._make_validator, self._interval = make_validator, as_count("val_interval", interval)
+        self._stream = stream
         self._best = float("-inf")
         self._leader = ignite.distributed.get_rank() == 0
         self._losses: list[float] = []
@@ -151,6 +153,7 @@ class RunFolder:
     def _start(self, trainer: Any) -> None:
         """Until now no data has been read and nothing written, so MONAI's tools can inspect the config."""
         self._validator = self._make_validator()
+        self._stream.first_step = trainer.state.iteration
         trainer.add_event_handler(
             Events.ITERATION_COMPLETED, lambda: self._losses.append(trainer.state.output["loss"].item())
         )
