@@ -8,8 +8,8 @@ import resource
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +25,7 @@ from hybrid_recon.scans import Plane
 from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 from hybrid_recon.workflows.config import build
 from hybrid_recon.workflows.runtime import tune_process
+from timing import best_times, peak_memory_gb
 
 
 def scan_of(size: int, coils: int, pattern: str, seed: int = 0) -> tuple[Plane, np.ndarray]:
@@ -59,15 +60,14 @@ def with_sigpy(plane: Plane) -> Tensor:
 def race(
     contenders: dict[str, Callable[[Plane], Tensor]], size: int, coils: int, pattern: str, repeats: int
 ) -> list[float]:
-    """Prints and returns each contender's best time in seconds. They take turns, and the first round warms caches."""
+    """Prints and returns each contender's best time in seconds."""
     plane, truth = scan_of(size, coils, pattern)
-    seconds = dict.fromkeys(contenders, float("inf"))
     images = {}
-    for _ in range(repeats):
-        for name, solve in contenders.items():
-            start = time.perf_counter()
-            images[name] = solve(plane).numpy()
-            seconds[name] = min(seconds[name], time.perf_counter() - start)
+
+    def keep_image(name: str) -> None:
+        images[name] = contenders[name](plane).numpy()
+
+    seconds = best_times({name: partial(keep_image, name) for name in contenders}, repeats)
     for name, image in images.items():
         psnr = image_metrics(image, truth, inside_object(truth))["psnr"]
         print(f"  {name}, {coils} x {size}², {pattern}: {seconds[name]:.2f} s, {psnr:.1f} dB")
@@ -84,8 +84,8 @@ def whole_run(slices: int) -> None:
         command = ["-m", "monai.bundle", "run", "--config_file", str(config), "--input", "scan.npy", "--device", "cpu"]
         subprocess.run([sys.executable, *command], cwd=folder, check=True, capture_output=True)
         seconds = json.loads(Path(folder, "out/scan/report.json").read_text())["seconds"]["reconstruction"]
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    print(f"  16 x 320² x {slices}: {seconds / slices:.2f} s a slice, peak memory {peak / 1e9:.2f} GB")
+    peak = peak_memory_gb(resource.RUSAGE_CHILDREN)
+    print(f"  16 x 320² x {slices}: {seconds / slices:.2f} s a slice, peak memory {peak:.2f} GB")
 
 
 def main() -> None:

@@ -8,7 +8,8 @@ import torch
 
 from helpers import error, fft, ifft
 from hybrid_recon.errors import SettingError, ShapeError
-from hybrid_recon.operators import CoilMaps, Fourier, Identity, Sampling, Sense, Wavelet
+from hybrid_recon.operators import CoilMaps, Fbp, Fourier, Identity, Sampling, Sense, Wavelet, XrayProjector
+from xray_helpers import EVEN, SMALL, joseph, textbook_fbp
 
 
 def noise(*shape, seed=0):
@@ -57,6 +58,8 @@ CASES = {
     "sum": (SAMPLING + FOURIER, lambda x: x * POINTS.numpy() + fft(x)),
     "scaled": ((2 - 1j) * FOURIER, lambda x: (2 - 1j) * fft(x)),
     "adjoint": (FOURIER.H, ifft),
+    **{f"projector, {name}": (XrayProjector(geometry), joseph(geometry)) for name, geometry in SMALL.items()},
+    **{f"fbp, {name}": (Fbp(geometry), textbook_fbp(geometry)) for name, geometry in EVEN.items()},
 }
 every_operator = pytest.mark.parametrize("operator", [case[0] for case in CASES.values()], ids=CASES)
 

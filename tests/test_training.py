@@ -10,10 +10,10 @@ import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from helpers import ACS, describe, error, full_kspace, line_mask, run_bundle
 from acs_bundle.learned_baselines import MoDL, VarNet
 from acs_bundle.loss import log_mse
 from acs_bundle.network import AcsNetwork
+from helpers import ACS, describe, error, full_kspace, line_mask, run_bundle
 from hybrid_recon.io.images import write_nifti
 from hybrid_recon.scans import Calibration
 from hybrid_recon.simulate import head_phantom

@@ -30,7 +30,8 @@ def resize_centred(array: Tensor, shape: Sequence[int]) -> Tensor:
     old = array.shape[-len(shape) :]
     kept = [min(pair) for pair in zip(old, shape, strict=True)]
     resized = array.new_zeros(*array.shape[: -len(shape)], *shape)
-    resized[(..., *map(centre_slice, shape, kept))] = array[(..., *map(centre_slice, old, kept))]
+    target, source = ([*map(centre_slice, sizes, kept)] for sizes in (shape, old))
+    resized[..., *target] = array[..., *source]
     return resized
 
 

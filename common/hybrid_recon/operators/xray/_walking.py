@@ -1,0 +1,115 @@
+"""Runs a walk on a tensor: in the kernels on a CPU, and in plain torch operations elsewhere."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+
+import numba
+import torch
+from torch import Tensor
+
+from hybrid_recon.operators.linear import LinearOperator
+from hybrid_recon.operators.xray import _kernels, _portable
+from hybrid_recon.operators.xray._lanes import WINDOW
+from hybrid_recon.operators.xray.walks import PixelWalk, RayWalk
+
+
+def uses_kernels(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
+def follow_torch_threads() -> int:
+    """Gives Numba as many threads as torch has, and returns that number."""
+    numba.set_num_threads(threads := min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+    return threads
+
+
+def by_parts(apply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A real float32 map, on a real or complex tensor of any precision."""
+    if x.is_complex():
+        return torch.complex(apply(x.real.float()), apply(x.imag.float())).to(x.dtype)
+    return apply(x.float()).to(torch.promote_types(x.dtype, torch.float32))
+
+
+class WalkOperator(LinearOperator):
+    """An operator that is one walk. Subclasses say how their input fills the source, and where the cells go.
+
+    Args:
+        steps, positions: the size of the source, without its border.
+        depth_axes: the axis of the input, and of the output, that is the walk's depth.
+    """
+
+    def __init__(
+        self,
+        domain_shape: Sequence[int],
+        range_shape: Sequence[int],
+        walk: RayWalk | PixelWalk,
+        steps: int,
+        positions: int,
+        depth_axes: tuple[int, int],
+        cone: bool,
+    ) -> None:
+        super().__init__(domain_shape, range_shape)
+        # An odd pitch also keeps the steps of a walk from landing in one cache set.
+        self._walk, self._plane = walk, (steps, (positions + 3) | 1)
+        self._in_axis, self._out_axis = depth_axes
+        self._cone_run = min(int(13.9 / walk.largest_stride()) + 1, WINDOW) if cone else 0
+
+    @abstractmethod
+    def _fill(self, source: Tensor, x: Tensor) -> None:
+        """Copies the input, with its depth last, into the source within its border."""
+
+    @abstractmethod
+    def _collect(self, source: Tensor) -> Tensor:
+        """The adjoint of `_fill`."""
+
+    def _weigh(self, cells: Tensor) -> Tensor:
+        """Scales the output, with its depth last, in place."""
+        return cells
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return by_parts(self._gather, x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return by_parts(self._scatter, y)
+
+    def _gather(self, x: Tensor) -> Tensor:
+        y = x.new_empty(self.range_shape)
+        for inputs, outputs, source, inside, cells in self._blocks(x, y):
+            self._fill(inside, inputs)
+            self._walk_over(source, cells, adjoint=False)
+            outputs.copy_(self._weigh(cells[..., : outputs.shape[-1]]))
+        return y
+
+    def _scatter(self, y: Tensor) -> Tensor:
+        x = y.new_empty(self.domain_shape)
+        for inputs, outputs, source, inside, cells in self._blocks(x, y):
+            self._weigh(cells[..., : outputs.shape[-1]].copy_(outputs))
+            self._walk_over(source, cells, adjoint=True)
+            inputs.copy_(self._collect(inside))
+        return x
+
+    def _blocks(self, x: Tensor, y: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor, Tensor, Tensor]]:
+        """What is walked at once: its part of x and of y, a zeroed source, the inside of that, and zeroed cells."""
+        x, y = x.movedim(self._in_axis, -1), y.movedim(self._out_axis, -1)
+        depth = x.shape[-1]
+        if self._cone_run:
+            source = x.new_zeros(*self._plane, depth + 1 + WINDOW)
+            yield x, y, source, source[:, 1:, 1 : depth + 1], x.new_zeros(*y.shape[:-1], y.shape[-1] + WINDOW)
+            return
+        for inputs, outputs in zip(x.split(16, -1), y.split(16, -1), strict=True):
+            count = inputs.shape[-1]
+            lanes = next(width for width in (1, 4, 16) if width >= count)
+            source = x.new_zeros(*self._plane, lanes)
+            yield inputs, outputs, source, source[:, 1:, :count], x.new_zeros(*y.shape[:-1], lanes)
+
+    def _walk_over(self, source: Tensor, cells: Tensor, adjoint: bool) -> None:
+        cells = cells.flatten(0, -2)
+        if not uses_kernels(source.device):
+            limit = source.shape[-1] - WINDOW if self._cone_run else None
+            (_portable.scatter if adjoint else _portable.gather)(self._walk, source, cells, limit)
+            return
+        threads = follow_torch_threads()
+        if adjoint:
+            _kernels.scatter(self._walk, source.numpy(), cells.numpy(), self._cone_run, threads)
+        else:
+            _kernels.gather(self._walk, source.numpy(), cells.numpy(), self._cone_run)

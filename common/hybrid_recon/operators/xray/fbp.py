@@ -1,0 +1,79 @@
+"""Filtered back-projection: FBP for parallel and fan beams, and FDK for a circular cone beam."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from hybrid_recon.errors import SettingError
+from hybrid_recon.operators.linear import LinearOperator
+from hybrid_recon.operators.xray._walking import WalkOperator, by_parts
+from hybrid_recon.operators.xray.geometry import XrayGeometry
+from hybrid_recon.operators.xray.helical import helical_fbp
+from hybrid_recon.operators.xray.ramp import RampFilter
+from hybrid_recon.operators.xray.walks import pixel_walk
+from hybrid_recon.operators.xray.weights import ray_weights
+
+
+def fbp(sinogram: Tensor, geometry: XrayGeometry, window: str = "ram-lak", cutoff: float = 1.0) -> Tensor:
+    """Line integrals (view, row, column) -> attenuation in 1/mm, (z, y, x), for any geometry. See `Fbp`."""
+    if np.ptp(geometry.heights) > 0:
+        return helical_fbp(sinogram, geometry, window, cutoff)
+    return Fbp(geometry, window, cutoff)(sinogram)
+
+
+class _Backprojector(WalkOperator):
+    """Interpolates at each voxel, and weighs by the inverse square of its distance from the source."""
+
+    def __init__(self, geometry: XrayGeometry) -> None:
+        views, _, columns = shape = geometry.sinogram_shape
+        walk, cone = pixel_walk(geometry), geometry.beam == "cone"
+        super().__init__(shape, geometry.image_shape[::-1], walk, views, columns, (1, 0), cone)
+
+    def _fill(self, source: Tensor, x: Tensor) -> None:
+        source[:, : x.shape[1]] = x
+
+    def _collect(self, source: Tensor) -> Tensor:
+        return source[:, : self.domain_shape[2]]
+
+
+class Fbp(LinearOperator):
+    """Filtered back-projection on a circular orbit, as an operator that a network can train through.
+
+    Angles may be uneven, repeated or short of a full turn, and the detector may be shifted to one side.
+
+    Args:
+        window: `ram-lak`, `shepp-logan`, `cosine`, `hamming` or `hann`.
+        cutoff: the highest frequency kept, as a share of the detector's Nyquist frequency.
+    """
+
+    def __init__(self, geometry: XrayGeometry, window: str = "ram-lak", cutoff: float = 1.0) -> None:
+        if np.ptp(geometry.heights) > 0:
+            raise SettingError("Fbp needs a circular orbit; the function fbp also takes a helical one")
+        super().__init__(geometry.sinogram_shape, geometry.image_shape[::-1])
+        self._ray_weights = torch.from_numpy(ray_weights(geometry) * np.cos(geometry.fan_angles)).float()[:, None]
+        self._cone_cosines = torch.from_numpy(geometry.cone_cosines).float()
+        # The filter spreads a shifted detector's data onto the side that it does not cover.
+        extra = math.ceil(2 * abs(geometry.column_offset_mm) / geometry.column_mm)
+        self._padding = (extra, 0) if geometry.column_offset_mm > 0 else (0, extra)
+        offset = geometry.column_offset_mm + (self._padding[1] - self._padding[0]) * geometry.column_mm / 2
+        widened = replace(geometry, columns=geometry.columns + extra, column_offset_mm=offset)
+        spacing, arc_step = geometry.column_mm, 0.0
+        if geometry.beam != "parallel":
+            arc_step = (geometry.detector == "arc") * spacing / geometry.source_to_detector_mm
+            spacing *= geometry.source_to_center_mm / geometry.source_to_detector_mm
+        self._ramp = RampFilter(widened.columns, spacing, window, cutoff, arc_step)
+        self._backprojector = _Backprojector(widened)
+
+    def _weighted(self, sinogram: Tensor) -> Tensor:
+        return (sinogram * self._ray_weights.to(sinogram.device)).mul_(self._cone_cosines.to(sinogram.device))
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return by_parts(lambda part: self._backprojector(self._ramp(pad(self._weighted(part), self._padding))), x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        cropping = [-side for side in self._padding]
+        return by_parts(lambda part: self._weighted(pad(self._ramp(self._backprojector.H(part)), cropping)), y)
