@@ -103,6 +103,7 @@ def test_a_folder_with_shared_stems_and_a_bad_scan(tmp_path, capsys):
     describe(scans, 3 * KSPACE, name="c")
     (scans / "b.h5").write_text("not HDF5")
     (scans / "notes.txt").write_text("not a scan")
+    (scans / "protocol.json").write_text('{"EchoTime": 0.1}')
     for _ in range(2):
         with pytest.raises(SystemExit, match="1 of 4 scans failed"):
             run(scans, "--output_dir", out)

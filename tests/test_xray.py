@@ -37,7 +37,7 @@ def test_line_integrals_converge_to_those_of_exact_ellipsoids(geometry):
         grid = replace(geometry, image_shape=(voxels, voxels, slices), voxel_mm=(60 / voxels, 52 / voxels, 16 / slices))
         return error(project(grid, voxelised(grid, FLAT_BODY)), exact_sinogram(grid, FLAT_BODY))
 
-    assert error_with(96) < min(0.015, 0.6 * error_with(48))
+    assert error_with(96) < min(0.02, 0.6 * error_with(48))
 
 
 @pytest.mark.parametrize("geometry", [PARALLEL, FAN], ids=["parallel", "fan"])

@@ -36,7 +36,7 @@ class Encoding:
     def padded_matrix(self) -> np.ndarray:
         """The size of k-space that gives the header's voxels: larger than `matrix` if the scanner interpolates."""
         wanted = np.rint(self.fov_mm * self.image_matrix / self.image_fov_mm)
-        if (wanted > 8 * self.matrix).any():
+        if ((wanted > 8 * self.matrix) & (self.matrix > 1)).any():
             raise InputError("its header asks for voxels over 8 times finer than those it encodes")
         return np.where((wanted > 1.02 * self.matrix) & (self.matrix > 1), wanted, self.matrix).astype(int)
 

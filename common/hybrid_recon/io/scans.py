@@ -105,4 +105,12 @@ def find_scans(folder: Path) -> list[Path]:
     entries = sorted(entry for entry in folder.iterdir() if entry.is_file() and not entry.name.startswith("."))
     described = named_files(entries)
     endings = (*_DESCRIPTIONS, *_HDF5, ".cfl", ".npy")
-    return [entry for entry in entries if suffix_of(entry) in endings and entry.resolve() not in described]
+    candidates = [entry for entry in entries if suffix_of(entry) in endings and entry.resolve() not in described]
+    return [entry for entry in candidates if not _is_sidecar(entry)]
+
+
+def _is_sidecar(path: Path) -> bool:
+    """Whether it is well-formed YAML or JSON that is about something else, such as a report or a protocol."""
+    with suppress(InputError), reading(path, "a scan description"):
+        return suffix_of(path) in _DESCRIPTIONS and not parse_description(path).keys() & {"kind", "data", "axes"}
+    return False

@@ -30,8 +30,9 @@ def resize_centred(array: Tensor, shape: Sequence[int]) -> Tensor:
     old = array.shape[-len(shape) :]
     kept = [min(pair) for pair in zip(old, shape, strict=True)]
     resized = array.new_zeros(*array.shape[: -len(shape)], *shape)
-    target, source = ([*map(centre_slice, sizes, kept)] for sizes in (shape, old))
-    resized[..., *target] = array[..., *source]
+    whole = [slice(None)] * (array.ndim - len(shape))
+    target, source = (tuple(whole + [*map(centre_slice, sizes, kept)]) for sizes in (shape, old))
+    resized[target] = array[source]
     return resized
 
 

@@ -66,9 +66,9 @@ def _as_path(key: str, value: Any) -> Any:
             flag, equals, attached = word.partition("=")
             typed = attached if equals else following
             if flag.startswith("-") and flag.lstrip("-").replace("-", "_") == key:
-                if value is True and typed != "True":
+                if not typed or (value is True and typed != "True"):
                     raise SystemExit(f"error: --{key} needs a path")
-                return Path(str(typed)) if typed and typed != "None" else None
+                return Path(typed)
     if value is None or (isinstance(value, str) and value.startswith(("$", "@"))):
         return value
     return Path(str(value))

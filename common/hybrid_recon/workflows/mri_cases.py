@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from hybrid_recon.errors import InputError
+from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.io.dataset import dataset_files, is_image
 from hybrid_recon.io.images import read_image
@@ -110,7 +110,9 @@ class EvaluationCases(Dataset[Case]):
         self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
         self._most = as_count("slices_per_file", slices_per_file)
         rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
-        self._samplings = [(pattern, rate) for pattern in as_list(masks) for rate in rates]
+        self._samplings = list(dict.fromkeys((pattern, rate) for pattern in as_list(masks) for rate in rates))
+        if not self._samplings:
+            raise SettingError("masks and accelerations each need at least one value")
         self._snr = [as_number("snr", value, 1e-3) for value in as_list(snr)]
         self._centre, self._coils, self._seed = centre_lines, coils, as_count("seed", seed, 0)
 
