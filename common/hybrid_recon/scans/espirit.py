@@ -85,7 +85,8 @@ def espirit(kspace: Tensor, mask: Tensor, *, sets: int = 1, threshold: float = 0
     patches = _patches(kspace[:, *region], kernel)[complete].to(torch.complex128)
     if not patches.any():
         return None
-    kernels, noise = _signal_kernels(patches, threshold)
+    # A narrow centre holds the object's outer parts only in its weakest kernels.
+    kernels, noise = _signal_kernels(patches, threshold * min(min(lines) / 20, 1) ** 2)
 
     coils, rows, columns = kspace.shape
     correlation = _correlate(kernels.T.reshape(-1, coils, *kernel))
