@@ -30,9 +30,10 @@ def resize_centred(array: Tensor, shape: Sequence[int]) -> Tensor:
     old = array.shape[-len(shape) :]
     kept = [min(pair) for pair in zip(old, shape, strict=True)]
     resized = array.new_zeros(*array.shape[: -len(shape)], *shape)
-    whole = [slice(None)] * (array.ndim - len(shape))
-    target, source = (tuple(whole + [*map(centre_slice, sizes, kept)]) for sizes in (shape, old))
-    resized[target] = array[source]
+    source, target = array, resized
+    for axis, count in enumerate(kept, -len(shape)):
+        source, target = (part.narrow(axis, part.shape[axis] // 2 - count // 2, count) for part in (source, target))
+    target.copy_(source)
     return resized
 
 
