@@ -18,6 +18,7 @@ from hybrid_recon.solvers import admm, conjugate_gradient, fista, l1_distance, w
 
 # What the coil model cannot explain acts as noise, even in a noiseless scan.
 _MODEL_ERROR = 0.002
+_CLEAN_SCAN = 0.01  # the noise, as a share of bright tissue, below which a scan counts as clean
 
 
 def _noise(problem: SenseProblem) -> float:
@@ -29,8 +30,10 @@ def acs(
 ) -> Tensor:
     """Equation 1: argmin ‖Ex − y‖² + λ₁‖Φx‖₁ + λ₂‖x − x_AI‖₁."""
     x_ai = network.reconstruct(problem)
-    lambda_1 = as_number("wavelet_weight", wavelet_weight) * _noise(problem)
-    lambda_2 = as_number("prior_weight", prior_weight) * _noise(problem)
+    # Where anatomy folds in, the network leaves a ghost that clean data can resolve if it is given more say.
+    easing = min(_noise(problem) / _CLEAN_SCAN, 1) if len(problem.maps) > 1 else 1
+    lambda_1 = as_number("wavelet_weight", wavelet_weight) * _noise(problem) * easing
+    lambda_2 = as_number("prior_weight", prior_weight) * _noise(problem) * easing
     phi = Wavelet(x_ai.shape)
     # The solver's data term is ½‖Ex − y‖², hence the halves.
     penalties = [wavelet_l1(phi, lambda_1 / 2), l1_distance(x_ai, lambda_2 / 2)]
@@ -40,7 +43,7 @@ def acs(
         penalties,
         start=x_ai,
         iterations=as_count("iterations", iterations),
-        coupling=0.25,
+        coupling=0.25 * easing**2,
         cg_iterations=2,
     )
 
