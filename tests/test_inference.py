@@ -143,8 +143,10 @@ def test_list_and_inspect(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(("config", "kind"), [("inference.json", "infer"), ("train.yaml", "train")])
-def test_configs_have_monais_properties(config, kind):
-    workflow = monai.bundle.create_workflow(config_file=str(ACS / "configs" / config), workflow_type=kind)
+def test_configs_have_monais_properties(tmp_path, config, kind):
+    workflow = monai.bundle.create_workflow(
+        config_file=str(ACS / "configs" / config), workflow_type=kind, output_dir=tmp_path
+    )
     assert not workflow.check_properties()
     assert workflow.bundle_root == ACS
 
