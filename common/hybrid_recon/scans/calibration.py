@@ -15,6 +15,7 @@ from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.scans.espirit import (
     MIN_CALIBRATION_LINES,
     Sensitivities,
+    calibration_lines,
     calibration_region,
     espirit,
     low_resolution_images,
@@ -198,11 +199,10 @@ class Calibration:
 
 def _blurred(kspace: Tensor, mask: Tensor) -> Tensor:
     """Low-resolution coil images, from a fixed central block when too little of the centre is sampled."""
-    region = calibration_region(mask)
-    if min(span.stop - span.start for span in region) < MIN_CALIBRATION_LINES:
-        rows, columns = mask.shape
-        region = (centre_slice(rows, min(rows, 16)), centre_slice(columns, min(columns, 16)))
-    return low_resolution_images(kspace, region)
+    if calibration_lines(mask) >= MIN_CALIBRATION_LINES:
+        return low_resolution_images(kspace, calibration_region(mask))
+    rows, columns = (centre_slice(size, min(size, 16)) for size in mask.shape)
+    return low_resolution_images(kspace, (rows, columns))
 
 
 def _complete(given: Tensor, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:

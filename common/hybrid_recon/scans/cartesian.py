@@ -12,9 +12,9 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.operators import CoilMaps, Fourier, LinearOperator, Sampling, fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans.calibration import Calibration, Plane, mix_coils
-from hybrid_recon.scans.espirit import MIN_CALIBRATION_LINES, unit_vectors
+from hybrid_recon.scans.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
 from hybrid_recon.scans.grid import ImageGrid
-from hybrid_recon.scans.sampling import calibration_lines, clean_kspace, peak_offset
+from hybrid_recon.scans.sampling import clean_kspace, peak_offset
 from hybrid_recon.scans.scan import Scan
 
 _MIN_MATRIX = 8

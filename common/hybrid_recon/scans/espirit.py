@@ -51,6 +51,11 @@ def calibration_region(mask: Tensor) -> tuple[slice, slice]:
     return slice(low[0], high[0]), slice(low[1], high[1])
 
 
+def calibration_lines(mask: Tensor) -> int:
+    """The shorter side of the sampled block at the centre of a (row, column) mask."""
+    return min(span.stop - span.start for span in calibration_region(mask))
+
+
 def low_resolution_images(kspace: Tensor, region: tuple[slice, slice]) -> Tensor:
     """Coil images (coil, row, column) from `region` of k-space alone, tapered about the centre against ringing."""
     tapers = []

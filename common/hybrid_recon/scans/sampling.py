@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.scans.espirit import calibration_region
 
 
 def sampled_points(kspace: Tensor) -> Tensor:
@@ -64,8 +63,3 @@ def peak_offset(kspace: Tensor, volumetric: bool) -> tuple[int, int, int]:
     offsets = [int(index) - size // 2 for index, size in zip(peak, strength.shape, strict=True)]
     z, y, x = (offset if abs(offset) > 3 else 0 for offset in offsets)
     return z, y, x
-
-
-def calibration_lines(mask: Tensor) -> int:
-    """The shorter side of the sampled block at the centre of a (row, column) mask."""
-    return min(span.stop - span.start for span in calibration_region(mask))

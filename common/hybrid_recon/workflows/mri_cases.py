@@ -23,7 +23,7 @@ from hybrid_recon.scans.calibration import Calibration, Plane, SenseProblem, mix
 from hybrid_recon.settings import as_count, as_list, as_number
 from hybrid_recon.simulate import FullKspace, sampling_mask, simulate_kspace
 from hybrid_recon.simulate.anatomy import mri_like
-from hybrid_recon.simulate.fields import log_uniform
+from hybrid_recon.simulate.fields import bounding_box, log_uniform
 from hybrid_recon.workflows.inference import Reconstructor
 
 Slice = Tensor | FullKspace
@@ -58,8 +58,7 @@ def read_slices(path: Path, most: int) -> list[Slice]:
 
 def _fully_sampled(mask: Tensor) -> bool:
     """No gaps; zero padding around the measured block is allowed."""
-    rows, columns = mask.any(1).nonzero(), mask.any(0).nonzero()
-    return len(rows) > 0 and bool(mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].float().mean() > 0.99)
+    return bool(mask[bounding_box(mask)].float().mean() > 0.99)
 
 
 @dataclass(frozen=True)
@@ -75,10 +74,15 @@ class Case:
     def plane(self) -> Plane:
         return self.full.undersampled(self.mask)
 
+    @cached_property
+    def _reference(self) -> tuple[np.ndarray, np.ndarray]:
+        """The true image and its outline, which every method is scored against."""
+        reference = plain_image(self.full.truth).T.numpy()
+        return reference, inside_object(reference)
+
     def metrics(self, image: Tensor) -> dict[str, float]:
         """The metrics, inside the object, of a magnitude image of `plane`."""
-        reference = plain_image(self.full.truth).T.numpy()
-        return image_metrics(image.numpy(), reference, inside_object(reference))
+        return image_metrics(image.numpy(), *self._reference)
 
     def score(self, reconstructor: Reconstructor) -> dict[str, float]:
         return self.metrics(reconstructor.inferer.solve(self.plane, reconstructor.network).image)
