@@ -19,8 +19,8 @@ _BAND_BYTES = 600_000
 _CHUNK = 256
 _ONE, _ZERO = np.float32(1), np.float32(0)
 _FAST = {"fastmath": True, "error_model": "numpy"}
-_part = numba.njit(cache=True, **_FAST)
-_kernel = numba.njit(parallel=True, cache=True, **_FAST)
+part = numba.njit(cache=True, **_FAST)
+kernel = numba.njit(parallel=True, cache=True, **_FAST)
 
 
 def _enter(walk: Any, cell: int) -> Any:
@@ -71,7 +71,7 @@ def _read_for(walk: Any, state: Any, step: Any) -> Any:
     return ray if walk.instance_class is RayWalk else pixel
 
 
-@_part
+@part
 def _gather_slices(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int, width: tuple) -> None:
     pitch, lanes = source.shape[1], len(width)
     for cell in range(first_cell, min(first_cell + _CHUNK, len(cells))):
@@ -85,7 +85,7 @@ def _gather_slices(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell:
         store(cells, cell * lanes, add_scaled(near, _ONE, far))
 
 
-@_part
+@part
 def _scatter_slices(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int, width: tuple) -> None:
     pitch, lanes = source.shape[1], len(width)
     for cell in range(len(cells)):
@@ -98,7 +98,7 @@ def _scatter_slices(walk: Any, source: np.ndarray, cells: np.ndarray, first_step
             store(source, at + lanes, add_scaled(load(source, at + lanes, width), after, value))
 
 
-@_part
+@part
 def _gather_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int) -> None:
     """With one slice, the two neighbours of a reading make the vector."""
     pitch, sums = source.shape[1], np.empty(4, np.float32)
@@ -114,7 +114,7 @@ def _gather_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_ce
         cells[cell, 0] = sums[0] + sums[3]
 
 
-@_part
+@part
 def _scatter_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int) -> None:
     pitch, sides = source.shape[1], np.eye(2, dtype=np.float32)
     for cell in range(len(cells)):
@@ -127,7 +127,7 @@ def _scatter_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_s
             store(source, at, add_scaled(add_scaled(load(source, at, _PAIR), before, near), after, far))
 
 
-@_part
+@part
 def _gather_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int, run: int) -> None:
     pitch, depths = source.shape[1:]
     limit, outputs = np.float32(depths - WINDOW), cells.shape[1]
@@ -148,7 +148,7 @@ def _gather_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: i
             store(cells, cell * outputs + output, total)
 
 
-@_part
+@part
 def _scatter_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int, run: int) -> None:
     pitch, depths = source.shape[1:]
     limit, outputs = np.float32(depths - WINDOW), cells.shape[1]
@@ -171,7 +171,7 @@ def _scatter_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: 
                     store(source, at + depths, add_scaled(load(source, at + depths, _WINDOW), after, line))
 
 
-@_kernel
+@kernel
 def gather(walk: Any, source: np.ndarray, cells: np.ndarray, run: int) -> None:
     """Fills cells (cell, output) from source (step, position, depth).
 
@@ -190,7 +190,7 @@ def gather(walk: Any, source: np.ndarray, cells: np.ndarray, run: int) -> None:
             _gather_slices(walk, source, cells, first_cell, _WINDOW)
 
 
-@_kernel
+@kernel
 def scatter(walk: Any, source: np.ndarray, cells: np.ndarray, run: int, threads: int) -> None:
     """Adds the adjoint of `gather` to source."""
     turns = -(-len(source) // (threads * max(_BAND_BYTES // source[0].nbytes, 16)))

@@ -8,6 +8,7 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
 WINDOW = 16  # the width of the vectors that `pick` and `spread` take
@@ -103,20 +104,65 @@ def multiply(typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, signature, values: builder.fmul(*values)
 
 
+def _interpolate(builder: Any, window: Any, position: Any) -> Any:
+    position = _at_most(builder, _at_least(builder, position, _NOUGHTS), ir.Constant(_FLOATS, [15.0] * WINDOW))
+    index = builder.fptosi(position, _INTS)
+    fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
+    below = _permute(builder, window, index)
+    above = _permute(builder, window, builder.add(index, _splat(builder, _INT(1))))
+    return _multiply_add(builder, fraction, builder.fsub(above, below), below)
+
+
+def _hat(builder: Any, distance: Any) -> Any:
+    """The weight of linear interpolation, max(1 − |distance|, 0)."""
+    absolute = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_FLOATS, [_FLOATS]), "llvm.fabs.v16f32")
+    return _at_least(builder, builder.fsub(_ONES, builder.call(absolute, [distance])), _NOUGHTS)
+
+
 @intrinsic
 def pick(typing: Any, window: Any, start: Any, stride: Any) -> Any:
     """Lane j is `window`, interpolated at start + j · stride, or at 0 if that is less. Beyond lane 15 it is junk."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         position = _multiply_add(builder, _COUNTING, _splat(builder, values[2]), _splat(builder, values[1]))
-        position = _at_most(builder, _at_least(builder, position, _NOUGHTS), ir.Constant(_FLOATS, [15.0] * WINDOW))
-        index = builder.fptosi(position, _INTS)
-        fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
-        below = _permute(builder, values[0], index)
-        above = _permute(builder, values[0], builder.add(index, _splat(builder, _INT(1))))
-        return _multiply_add(builder, fraction, builder.fsub(above, below), below)
+        return _interpolate(builder, values[0], position)
 
     return window(window, types.float32, types.float32), generate
+
+
+@intrinsic
+def pick_at(typing: Any, window: Any, positions: Any, base: Any) -> Any:
+    """The same at any positions, of which `base` is the window's first."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _interpolate(builder, values[0], builder.fsub(values[1], _splat(builder, values[2])))
+
+    return window(window, positions, types.float32), generate
+
+
+@intrinsic
+def first_near(typing: Any, start: Any, stride: Any, taps: Any) -> Any:
+    """Lane i is start + i · stride, kept so that `taps` lanes from it on exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lane = _multiply_add(builder, _COUNTING, _splat(builder, values[1]), _splat(builder, values[0]))
+        last = builder.sitofp(builder.sub(_INT(WINDOW), values[2]), ir.FloatType())
+        return _at_most(builder, _at_least(builder, lane, _NOUGHTS), _splat(builder, last))
+
+    return _Lanes(WINDOW)(types.float32, types.float32, types.int32), generate
+
+
+@intrinsic
+def spread_at(typing: Any, lanes: Any, positions: Any, base: Any, nearest: Any, tap: Any) -> Any:
+    """One term of the adjoint of `pick_at`: what lane `nearest` + `tap` gives each lane of the window."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        index = builder.add(builder.fptosi(values[3], _INTS), _splat(builder, values[4]))
+        here = builder.fadd(_COUNTING, _splat(builder, values[2]))
+        weight = _hat(builder, builder.fsub(_permute(builder, values[1], index), here))
+        return builder.fmul(weight, _permute(builder, values[0], index), flags=_FAST)
+
+    return lanes(lanes, positions, types.float32, nearest, types.int32), generate
 
 
 @intrinsic
@@ -131,7 +177,7 @@ def spread(typing: Any, lanes: Any, start: Any, stride: Any, tap: Any) -> Any:
         nearest = _at_most(builder, nearest, ir.Constant(_FLOATS, [float(WINDOW)] * WINDOW))
         index = builder.add(builder.fptosi(nearest, _INTS), _splat(builder, values[3]))
         distance = _multiply_add(builder, builder.sitofp(index, _FLOATS), step, builder.fneg(offset))
-        weight = _at_least(builder, builder.fsub(_ONES, _at_least(builder, distance, builder.fneg(distance))), _NOUGHTS)
+        weight = _hat(builder, distance)
         exists = builder.icmp_signed("<", index, _splat(builder, _INT(WINDOW)))
         return builder.select(exists, builder.fmul(weight, _permute(builder, values[0], index)), _NOUGHTS)
 

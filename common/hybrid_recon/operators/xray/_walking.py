@@ -2,13 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import numba
 import torch
 from torch import Tensor
 
 from hybrid_recon.operators.linear import LinearOperator
-from hybrid_recon.operators.xray import _kernels, _portable
+from hybrid_recon.operators.xray import _kernels, _portable, _ray_groups
 from hybrid_recon.operators.xray._lanes import WINDOW
 from hybrid_recon.operators.xray.walks import PixelWalk, RayWalk
 
@@ -51,6 +52,7 @@ class WalkOperator(LinearOperator):
         super().__init__(domain_shape, range_shape)
         # An odd pitch also keeps the steps of a walk from landing in one cache set.
         self._walk, self._plane = walk, (steps, (positions + 3) | 1)
+        self._grouped_plane = (steps, self._plane[1] + WINDOW) if isinstance(walk, RayWalk) else self._plane
         self._in_axis, self._out_axis = depth_axes
         self._cone_run = min(int(13.9 / walk.largest_stride()) + 1, WINDOW) if cone else 0
 
@@ -99,8 +101,13 @@ class WalkOperator(LinearOperator):
         for inputs, outputs in zip(x.split(16, -1), y.split(16, -1), strict=True):
             count = inputs.shape[-1]
             lanes = next(width for width in (1, 4, 16) if width >= count)
-            source = x.new_zeros(*self._plane, lanes)
+            source = x.new_zeros(*(self._grouped_plane if lanes == 1 else self._plane), lanes)
             yield inputs, outputs, source, source[:, 1:, :count], x.new_zeros(*y.shape[:-1], lanes)
+
+    @cached_property
+    def _groups(self) -> _ray_groups.RayGroups:
+        assert isinstance(self._walk, RayWalk)
+        return _ray_groups.group_rays(self._walk, ny=self.domain_shape[1])
 
     def _walk_over(self, source: Tensor, cells: Tensor, adjoint: bool) -> None:
         cells = cells.flatten(0, -2)
@@ -109,7 +116,12 @@ class WalkOperator(LinearOperator):
             (_portable.scatter if adjoint else _portable.gather)(self._walk, source, cells, limit)
             return
         threads = follow_torch_threads()
-        if adjoint:
+        if source.shape[-1] == 1 and isinstance(self._walk, RayWalk):
+            if adjoint:
+                _ray_groups.scatter(self._groups, source.numpy(), cells.numpy(), threads)
+            else:
+                _ray_groups.gather(self._groups, source.numpy(), cells.numpy())
+        elif adjoint:
             _kernels.scatter(self._walk, source.numpy(), cells.numpy(), self._cone_run, threads)
         else:
             _kernels.gather(self._walk, source.numpy(), cells.numpy(), self._cone_run)
