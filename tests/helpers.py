@@ -7,6 +7,7 @@ import sys
 from functools import cache
 from pathlib import Path
 
+import ismrmrd
 import nibabel
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import yaml
 from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 
 ROOT = Path(__file__).resolve().parents[1]
-ACS = ROOT / "bundles" / "acs"
+ACS, PD_UNET = ROOT / "bundles" / "acs", ROOT / "bundles" / "pd_unet"
 DATA = Path(os.environ.get("HYBRID_RECON_DATA", ROOT.parent / "shared" / "data"))
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data is absent; set HYBRID_RECON_DATA")
@@ -81,12 +82,35 @@ def describe(folder, kspace, axes=("coil", "ky", "kx"), name="scan", **keys):
     return path
 
 
+def mrd_header(matrix=(56, 64, 1), fov=None, image=None, image_fov=None, centre=None, trajectory="cartesian", extra=""):
+    def space(name, size, mm):
+        mm = mm or (2 * size[0], 2 * size[1], 5 * size[2])
+        size, mm = ("".join(f"<{a}>{v}</{a}>" for a, v in zip("xyz", values, strict=True)) for values in (size, mm))
+        return f"<{name}><matrixSize>{size}</matrixSize><fieldOfView_mm>{mm}</fieldOfView_mm></{name}>"
+
+    limits = f"<minimum>0</minimum><maximum>{matrix[1] - 1}</maximum><center>{centre or matrix[1] // 2}</center>"
+    return (
+        '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>'
+        f"{space('encodedSpace', matrix, fov)}{space('reconSpace', image or matrix, image_fov)}"
+        f"<encodingLimits><kspace_encoding_step_1>{limits}</kspace_encoding_step_1></encodingLimits>"
+        f"<trajectory>{trajectory}</trajectory>{extra}</encoding></ismrmrdHeader>"
+    )
+
+
+def write_mrd(folder, xml, *groups):
+    with ismrmrd.Dataset(folder / "scan.h5", create_if_needed=True) as dataset:
+        dataset.write_xml_header(xml)
+        for acquisition in (acquisition for group in groups for acquisition in group):
+            dataset.append_acquisition(acquisition)
+    return folder / "scan.h5"
+
+
 def read_nifti(path):
     """The voxels as ([frame,] z, y, x)."""
     return np.asarray(nibabel.load(path).dataobj).T
 
 
-def run_bundle(config, *arguments, cwd=None, launcher=()):
+def run_bundle(config, *arguments, cwd=None, launcher=(), bundle=ACS):
     """`python -m monai.bundle run`, in a process of its own."""
-    command = [sys.executable, *launcher, "-m", "monai.bundle", "run", "--config_file", ACS / "configs" / config]
+    command = [sys.executable, *launcher, "-m", "monai.bundle", "run", "--config_file", bundle / "configs" / config]
     return subprocess.run([str(word) for word in (*command, *arguments)], capture_output=True, text=True, cwd=cwd)

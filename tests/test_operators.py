@@ -8,7 +8,8 @@ import torch
 
 from helpers import error, fft, ifft
 from hybrid_recon.errors import SettingError, ShapeError
-from hybrid_recon.operators import CoilMaps, Fbp, Fourier, Identity, Sampling, Sense, Wavelet, XrayProjector
+from hybrid_recon.operators import CoilMaps, Fbp, Fourier, Identity, Nufft, Sampling, Sense, Wavelet, XrayProjector
+from hybrid_recon.operators.linear import Stacked
 from xray_helpers import EVEN, SMALL, joseph, textbook_fbp
 
 
@@ -27,6 +28,18 @@ def sigpy_sense(maps, mask):
     )
 
 
+def direct_transform(points):
+    def transform(x):
+        ny, nx = x.shape[-2:]
+        along_x, along_y = (
+            np.exp(-2j * np.pi * points[..., [axis]] * (np.arange(size) - size // 2) / size)
+            for axis, size in enumerate((nx, ny))
+        )
+        return np.einsum("...yx,aby,abx->...ab", x, along_y, along_x) / np.sqrt(nx * ny)
+
+    return transform
+
+
 def pywt_levels(name, levels, shift=(0, 0)):
     def transform(x):
         x = np.roll(x, shift, (-2, -1))
@@ -41,10 +54,14 @@ def pywt_levels(name, levels, shift=(0, 0)):
 
 MAPS, POINTS, LINES = noise(2, 4, 13, 10), noise(13, 10).real > 0, noise(1, 10).real > 0
 FOURIER, SAMPLING = Fourier((4, 13, 10)), Sampling((4, 13, 10), POINTS)
+TRAJECTORY = np.random.default_rng(0).uniform(-7, 7, (5, 30, 2))
 CASES = {
     "identity": (Identity((3, 5)), lambda x: x),
     "fourier": (Fourier((2, 13, 10)), lambda x: dft_matrix(13) @ x @ dft_matrix(10)),
     "fourier 3D": (Fourier((5, 2, 6, 7), (0, 2, 3)), lambda x: sigpy.fft(x, axes=(0, 2, 3))),
+    "nufft": (Nufft((3, 13, 10), TRAJECTORY), direct_transform(TRAJECTORY)),
+    "nufft, on the grid": (Nufft((6, 7), np.dstack(np.meshgrid(range(-3, 4), range(-3, 3)))), fft),
+    "stacked": (Stacked([FOURIER, SAMPLING]), lambda x: np.stack([fft(x[0]), x[1] * POINTS.numpy()])),
     "sampling": (SAMPLING, lambda x: np.where(POINTS, x, 0)),
     "coil maps": (CoilMaps(MAPS), lambda x: np.einsum("zcyx,zyx->zcyx", MAPS, x)),
     "sense, points": (Sense(MAPS[:1], POINTS), sigpy_sense(MAPS[:1], POINTS)),

@@ -2,10 +2,19 @@ import numpy as np
 import pytest
 import scipy.optimize
 import torch
+from skimage.restoration import denoise_tv_chambolle
 
 from helpers import error
 from hybrid_recon.operators import Wavelet
-from hybrid_recon.solvers import admm, conjugate_gradient, fista, l1_distance, soft_threshold, wavelet_l1
+from hybrid_recon.solvers import (
+    admm,
+    conjugate_gradient,
+    fista,
+    l1_distance,
+    soft_threshold,
+    total_variation,
+    wavelet_l1,
+)
 
 RNG = np.random.default_rng(0)
 A, Y, ANCHOR = RNG.normal(size=(12, 8)) / 6, RNG.normal(size=12), RNG.normal(size=8)
@@ -68,3 +77,11 @@ def test_wavelet_shrinkage_keeps_the_mean():
     shrunk = wavelet_l1(Wavelet(image.shape), 10)(image, 1)
     assert shrunk.mean().item() == pytest.approx(image.mean().item(), rel=1e-5)
     assert shrunk.std() < 0.2
+
+
+@pytest.mark.parametrize("phase", [1, 1j])
+def test_total_variation_agrees_with_scikit_image(phase):
+    noisy = torch.randn(12, 15, generator=torch.Generator().manual_seed(0)) + (torch.arange(15) > 6)
+    expected = denoise_tv_chambolle(noisy.numpy(), weight=0.6, eps=1e-9, max_num_iter=5000)
+    assert error(total_variation(0.3, steps=3000)(phase * noisy[None], 2.0)[0], phase * expected) < 5e-3
+    assert total_variation(0.3, non_negative=True, steps=50)(noisy - 0.5, 1.0).min() == 0

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from helpers import describe
 from hybrid_recon.operators import XrayGeometry
 
 PARALLEL = XrayGeometry(
@@ -70,6 +71,17 @@ def voxelised(geometry, ellipsoids=ELLIPSOIDS):
     return fine.reshape(nz, layers, ny, 4, nx, 4).mean((1, 3, 5)).astype(np.float32)
 
 
+def describe_ct(folder, geometry, sinogram=None, scanner=None, **keys):
+    """Writes the exact sinogram, or another, with its description. `scanner` overrides keys of its `geometry`."""
+    names = ["beam", "detector", "column_mm", "column_offset_mm", "row_mm"]
+    names += [] if geometry.beam == "parallel" else ["source_to_center_mm", "source_to_detector_mm"]
+    section = {name: getattr(geometry, name) for name in names} | {"angles_deg": geometry.angles_deg.tolist()}
+    image = {"shape": list(geometry.image_shape), "voxel_mm": list(geometry.voxel_mm)}
+    content = {"axes": ["view", "row", "column"], "values": "line_integral", "image": image, **keys}
+    sinogram = exact_sinogram(geometry) if sinogram is None else sinogram
+    return describe(folder, sinogram, kind="ct", geometry=section | (scanner or {}), **content)
+
+
 def joseph(geometry):
     """Joseph's projector, one ray at a time."""
     voxel, shape = np.array(geometry.voxel_mm), np.array(geometry.image_shape)
@@ -126,6 +138,8 @@ SMALL_CONE = replace(SMALL_FAN, beam="cone", image_shape=(11, 8, 9), rows=21, ro
 SMALL = {
     "parallel, one slice": replace(SMALL_FAN, beam="parallel", image_shape=(11, 8, 1), column_mm=1),
     "fan": SMALL_FAN,
+    "fan, one slice, fine columns": replace(SMALL_FAN, image_shape=(23, 19, 1), columns=90, column_mm=0.4),
+    "arc, one slice, coarse columns": replace(SMALL_FAN, image_shape=(23, 19, 1), detector="arc", column_mm=4),
     "arc, 21 slices": replace(SMALL_FAN, detector="arc", image_shape=(7, 9, 21), columns=9),
     "cone": SMALL_CONE,
     "cone, fine rows": replace(SMALL_CONE, row_mm=0.2, rows=19, columns=9),

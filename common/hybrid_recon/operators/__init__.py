@@ -3,6 +3,7 @@
 from hybrid_recon.operators.coils import CoilMaps, Sense
 from hybrid_recon.operators.fourier import Fourier, Sampling, fftc, ifftc
 from hybrid_recon.operators.linear import Identity, LinearOperator
+from hybrid_recon.operators.nufft import Nufft
 from hybrid_recon.operators.wavelet import Wavelet
 from hybrid_recon.operators.xray.fbp import Fbp, fbp
 from hybrid_recon.operators.xray.geometry import XrayGeometry
@@ -14,6 +15,7 @@ __all__ = [
     "Fourier",
     "Identity",
     "LinearOperator",
+    "Nufft",
     "Sampling",
     "Sense",
     "Wavelet",

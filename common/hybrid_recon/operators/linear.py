@@ -95,6 +95,35 @@ class Identity(LinearOperator):
         return y
 
 
+class SelfAdjoint(LinearOperator):
+    """A function that is linear and its own adjoint, such as an even filter."""
+
+    def __init__(self, shape: Sequence[int], apply: Map) -> None:
+        super().__init__(shape, shape)
+        self._apply = apply
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._apply(x)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y)
+
+
+class Stacked(LinearOperator):
+    """Operators of one shape, side by side: each takes one entry of a new first axis."""
+
+    def __init__(self, operators: Sequence[LinearOperator]) -> None:
+        count, first = len(operators), operators[0]
+        super().__init__((count, *first.domain_shape), (count, *first.range_shape))
+        self._operators = operators
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return torch.stack([operator(part) for operator, part in zip(self._operators, x, strict=True)])
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return torch.stack([operator.H(part) for operator, part in zip(self._operators, y, strict=True)])
+
+
 class _Adjoint(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.range_shape, operator.domain_shape)

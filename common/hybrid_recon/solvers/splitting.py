@@ -52,3 +52,11 @@ def admm(
             target = torch.add(target, copy - duals[index], alpha=coupling)
         x = conjugate_gradient(lambda v: torch.add(gram(v), v, alpha=stiffness), target, x, iterations=cg_iterations)
     return x
+
+
+def largest_eigenvalue(matrix: Callable[[Tensor], Tensor], like: Tensor, iterations: int = 12) -> float:
+    """Of a Hermitian, positive semi-definite map of tensors `like` that one, by power iteration. It errs low."""
+    vector = torch.randn(like.shape, dtype=like.dtype, generator=torch.Generator().manual_seed(0)).to(like.device) + 1
+    for _ in range(iterations):
+        vector = matrix(vector / vector.norm())
+    return float(vector.norm())

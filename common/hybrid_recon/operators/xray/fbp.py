@@ -20,7 +20,7 @@ from hybrid_recon.operators.xray.weights import ray_weights
 
 def fbp(sinogram: Tensor, geometry: XrayGeometry, window: str = "ram-lak", cutoff: float = 1.0) -> Tensor:
     """Line integrals (view, row, column) -> attenuation in 1/mm, (z, y, x), for any geometry. See `Fbp`."""
-    if np.ptp(geometry.heights) > 0:
+    if geometry.is_helical:
         return helical_fbp(sinogram, geometry, window, cutoff)
     return Fbp(geometry, window, cutoff)(sinogram)
 
@@ -51,7 +51,7 @@ class Fbp(LinearOperator):
     """
 
     def __init__(self, geometry: XrayGeometry, window: str = "ram-lak", cutoff: float = 1.0) -> None:
-        if np.ptp(geometry.heights) > 0:
+        if geometry.is_helical:
             raise SettingError("Fbp needs a circular orbit; the function fbp also takes a helical one")
         super().__init__(geometry.sinogram_shape, geometry.image_shape[::-1])
         self._ray_weights = torch.from_numpy(ray_weights(geometry) * np.cos(geometry.fan_angles)).float()[:, None]
@@ -61,11 +61,9 @@ class Fbp(LinearOperator):
         self._padding = (extra, 0) if geometry.column_offset_mm > 0 else (0, extra)
         offset = geometry.column_offset_mm + (self._padding[1] - self._padding[0]) * geometry.column_mm / 2
         widened = replace(geometry, columns=geometry.columns + extra, column_offset_mm=offset)
-        spacing, arc_step = geometry.column_mm, 0.0
-        if geometry.beam != "parallel":
-            arc_step = (geometry.detector == "arc") * spacing / geometry.source_to_detector_mm
-            spacing *= geometry.source_to_center_mm / geometry.source_to_detector_mm
-        self._ramp = RampFilter(widened.columns, spacing, window, cutoff, arc_step)
+        arc = geometry.beam != "parallel" and geometry.detector == "arc"
+        arc_step = geometry.column_mm / geometry.source_to_detector_mm if arc else 0.0
+        self._ramp = RampFilter(widened.columns, geometry.column_mm / geometry.magnification, window, cutoff, arc_step)
         self._backprojector = _Backprojector(widened)
 
     def _weighted(self, sinogram: Tensor) -> Tensor:

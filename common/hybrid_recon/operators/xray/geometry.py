@@ -82,6 +82,11 @@ class XrayGeometry:
         return len(self.angles_deg), self.rows if self.beam == "cone" else self.image_shape[2], self.columns
 
     @property
+    def magnification(self) -> float:
+        """How much larger than at the axis a length is on the detector."""
+        return 1.0 if self.beam == "parallel" else self.source_to_detector_mm / self.source_to_center_mm
+
+    @property
     def column_positions(self) -> np.ndarray:
         return centred_positions(self.columns, self.column_mm) + self.column_offset_mm
 
@@ -93,6 +98,13 @@ class XrayGeometry:
     def heights(self) -> np.ndarray:
         """The source's z in each view."""
         return np.zeros_like(self.angles_deg) if self.source_z_mm is None else self.source_z_mm
+
+    @property
+    def is_helical(self) -> bool:
+        """Whether the source travels along z, and does not only wobble."""
+        travel = np.ptp(self.heights)
+        ends = self.heights[[self.angles_deg.argmin(), self.angles_deg.argmax()]]
+        return bool(travel > 0 and (np.ptp(ends) > 0.9 * travel or travel > self.rows * self.row_mm / 4))
 
     @property
     def fan_angles(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
+from hybrid_recon.operators.linear import SelfAdjoint
 from hybrid_recon.settings import as_number, choose
 
 # Of the frequency as a share of the cut-off.
@@ -27,9 +28,13 @@ class RampFilter:
         spacing_mm: of the columns, at the axis.
         cutoff: as a share of the Nyquist frequency.
         arc_step: the angle in radians between the columns of an arc detector, and otherwise 0.
+        gap_mm: the distance between neighbouring views across the image. The ramp levels off at 1 / `gap_mm`, beyond
+            which views no longer overlap in frequency.
     """
 
-    def __init__(self, columns: int, spacing_mm: float, window: str, cutoff: float, arc_step: float = 0.0) -> None:
+    def __init__(
+        self, columns: int, spacing_mm: float, window: str, cutoff: float, arc_step: float = 0.0, gap_mm: float = 0.0
+    ) -> None:
         self._size = 2 * next_fast_len(columns, real=True)
         lag = np.fft.fftfreq(self._size, 1 / self._size).round()
         # Sampled in space, since a ramp that is sampled in frequency shifts the image's mean.
@@ -37,9 +42,13 @@ class RampFilter:
         kernel /= np.sinc(np.clip(lag, 1 - columns, columns - 1) * arc_step / np.pi) ** 2
         frequency = 2 * np.fft.rfftfreq(self._size) / as_number("cutoff", cutoff, 0.01, 1)
         taper = choose("window", window, WINDOWS)(frequency) * (frequency <= 1)
-        self._response = torch.from_numpy(np.fft.rfft(kernel).real * taper / spacing_mm).float()
+        ramp = np.fft.rfft(kernel).real / spacing_mm
+        self._response = torch.from_numpy(ramp / np.hypot(1, ramp * gap_mm) * taper).float()
 
     def __call__(self, x: Tensor) -> Tensor:
+        return SelfAdjoint(x.shape, self._filter)(x)
+
+    def _filter(self, x: Tensor) -> Tensor:
         rows, response = x.reshape(-1, x.shape[-1]), self._response.to(x.device)
         filtered = torch.empty_like(rows)
         count = max(_VALUES_AT_ONCE // self._size, 1)

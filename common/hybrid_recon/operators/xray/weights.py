@@ -15,9 +15,9 @@ def ray_weights(geometry: XrayGeometry) -> np.ndarray:
     positions = geometry.column_positions
     shifted = abs(geometry.column_offset_mm) > 0.1 * np.ptp(positions) / 2
     if geometry.beam == "parallel" and not shifted:
-        return np.outer(_spacing(angles, np.pi)[0], np.ones(geometry.columns))
+        return np.outer(angular_spacing(angles, np.pi)[0], np.ones(geometry.columns))
 
-    spacing, start, span = _spacing(angles, 2 * np.pi)
+    spacing, start, span = angular_spacing(angles, 2 * np.pi)
     own = opposite = np.ones((len(angles), geometry.columns))
     if span < 2 * np.pi:
         ramp = np.clip((span - np.pi) / 2, spacing.max(), np.pi / 6)
@@ -33,7 +33,7 @@ def ray_weights(geometry: XrayGeometry) -> np.ndarray:
     return spacing[:, None] * own / np.maximum(own + opposite, 1e-30)
 
 
-def _spacing(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:
+def angular_spacing(angles: np.ndarray, period: float) -> tuple[np.ndarray, float, float]:
     """The arc that each angle stands for, and the start and length of the arc that they cover together."""
     folded = np.round(angles % period / period, 7) % 1 * period
     distinct, which, repeats = np.unique(folded, return_inverse=True, return_counts=True)
