@@ -42,15 +42,15 @@ class Rtk:
         import itk
 
         self._itk, self._geometry, self._type = itk, geometry, itk.Image[itk.F, 3]
-        self._orbit = itk.RTK.ThreeDCircularProjectionGeometry.New()
+        self.orbit = itk.RTK.ThreeDCircularProjectionGeometry.New()
         distances = geometry.source_to_center_mm, geometry.source_to_detector_mm
         for angle, height in zip(geometry.angles_deg, geometry.heights, strict=True):
             offsets = geometry.column_offset_mm, geometry.row_offset_mm + height
-            self._orbit.AddProjection(*distances, angle, *offsets, 0, 0, 0, height)
+            self.orbit.AddProjection(*distances, angle, *offsets, 0, 0, 0, height)
 
     def forward(self, image: np.ndarray) -> np.ndarray:
         projector = self._itk.RTK.JosephForwardProjectionImageFilter[self._type, self._type]
-        return self._run(projector, self._views(np.zeros(self._geometry.sinogram_shape)), self._volume(image))
+        return self._run(projector, self.views(np.zeros(self._geometry.sinogram_shape)), self._volume(image))
 
     def adjoint(self, sinogram: np.ndarray) -> np.ndarray:
         return self._to_image(self._itk.RTK.JosephBackProjectionImageFilter[self._type, self._type], sinogram)
@@ -60,13 +60,13 @@ class Rtk:
 
     def _to_image(self, method: Any, sinogram: np.ndarray) -> np.ndarray:
         empty = self._volume(np.zeros(self._geometry.image_shape[::-1]))
-        return self._run(method, empty, self._views(sinogram))[::-1].swapaxes(0, 1)
+        return self._run(method, empty, self.views(sinogram))[::-1].swapaxes(0, 1)
 
     def _run(self, method: Any, target: Any, source: Any) -> np.ndarray:
         step = method.New()
         step.SetInput(0, target)
         step.SetInput(1, source)
-        step.SetGeometry(self._orbit)
+        step.SetGeometry(self.orbit)
         step.Update()
         return self._itk.array_from_image(step.GetOutput())
 
@@ -74,7 +74,7 @@ class Rtk:
         dx, dy, dz = self._geometry.voxel_mm
         return self._centred(image.swapaxes(0, 1)[::-1], (dx, dz, dy))
 
-    def _views(self, sinogram: np.ndarray) -> Any:
+    def views(self, sinogram: np.ndarray) -> Any:
         return self._centred(sinogram, (self._geometry.column_mm, self._geometry.row_mm, 1))
 
     def _centred(self, array: np.ndarray, spacing: tuple[float, ...]) -> Any:

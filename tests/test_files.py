@@ -99,7 +99,7 @@ BAD_FILES = {
     "coil-last.npy": (lambda path: np.save(path, KSPACE.T), "name its axes in a scan description"),
     "magnitude.npy": (lambda path: np.save(path, rss(KSPACE)), "is an image, not raw data.*train.yaml"),
     "image.nii.gz": (lambda path: write_nifti(path, VOXELS, np.eye(4)), "is an image, not raw data"),
-    "tomography.h5": (lambda path: hdf5(path, "exchange/data", data=VOXELS), "is a CT scan.*deep_ir"),
+    "tomography.h5": (lambda path: hdf5(path, "exchange/data", data=VOXELS), "has no flats"),
     "other.h5": (lambda path: hdf5(path, "values", data=VOXELS), "FILE:/dataset"),
     "list.l.hdr": (lambda path: path.write_text("!INTERFILE:=\n"), "is a PET scan.*hyper_dpr"),
     "scan.dat": (lambda path: path.write_text("hello"), "not a known raw format"),

@@ -1,4 +1,5 @@
 import subprocess
+from functools import partial
 
 import h5py
 import ismrmrd
@@ -6,28 +7,14 @@ import itk
 import numpy as np
 import pytest
 
-from helpers import error, fft, full_kspace, ifft, line_mask, needs, read_nifti, rss, volume_kspace
+from helpers import error, fft, full_kspace, ifft, line_mask, needs, read_nifti, rss, volume_kspace, write_mrd
+from helpers import mrd_header as header
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.cli import main
 from hybrid_recon.operators.fourier import centre_slice
 
 KSPACE = full_kspace()
 AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
-
-
-def header(matrix=(56, 64, 1), fov=None, image=None, image_fov=None, centre=None, trajectory="cartesian", extra=""):
-    def space(name, size, mm):
-        mm = mm or (2 * size[0], 2 * size[1], 5 * size[2])
-        size, mm = ("".join(f"<{a}>{v}</{a}>" for a, v in zip("xyz", values, strict=True)) for values in (size, mm))
-        return f"<{name}><matrixSize>{size}</matrixSize><fieldOfView_mm>{mm}</fieldOfView_mm></{name}>"
-
-    limits = f"<minimum>0</minimum><maximum>{matrix[1] - 1}</maximum><center>{centre or matrix[1] // 2}</center>"
-    return (
-        '<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>'
-        f"{space('encodedSpace', matrix, fov)}{space('reconSpace', image or matrix, image_fov)}"
-        f"<encodingLimits><kspace_encoding_step_1>{limits}</kspace_encoding_step_1></encodingLimits>"
-        f"<trajectory>{trajectory}</trajectory>{extra}</encoding></ismrmrdHeader>"
-    )
 
 
 def readouts(kspace, lines=None, first=0, flag=None, fields=None, **counters):
@@ -45,14 +32,7 @@ def readouts(kspace, lines=None, first=0, flag=None, fields=None, **counters):
 
 @pytest.fixture
 def write(tmp_path):
-    def write(xml, *groups):
-        with ismrmrd.Dataset(tmp_path / "scan.h5", create_if_needed=True) as dataset:
-            dataset.write_xml_header(xml)
-            for acquisition in (acquisition for group in groups for acquisition in group):
-                dataset.append_acquisition(acquisition)
-        return tmp_path / "scan.h5"
-
-    return write
+    return partial(write_mrd, tmp_path)
 
 
 def plain(path):
@@ -205,8 +185,7 @@ def test_a_point_lands_at_its_place_in_the_patient(write, tmp_path, axes):
 @pytest.mark.parametrize(
     ("xml", "flag", "cause"),
     [
-        (header(trajectory="radial"), None, "radial MRI scan.*pd_unet"),
-        (header(trajectory="spiral"), None, "only Cartesian"),
+        (header(trajectory="spiral"), None, "only Cartesian and radial"),
         (header((60000, 60000, 60000)), None, "declares a size"),
         (header((56, 16, 1)), None, "encodes only 16"),
         (header((20, 64, 1)), None, "readouts of 56 samples"),

@@ -1,13 +1,15 @@
 """The errors that the library raises on purpose. Each message is one line, fit to show to a user."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-OTHER_KINDS = {
-    "ct": ("CT", "deep_ir, pd_unet or dir_pcct"),
-    "pet": ("PET", "hyper_dpr"),
+# Each kind of scan: its name, and the bundle that takes it.
+KINDS = {
+    "mri": ("Cartesian MRI", "acs"),
     "mri_radial": ("radial MRI", "pd_unet"),
+    "ct": ("CT", "pd_unet"),
+    "pet": ("PET", "hyper_dpr"),
     "mri_dynamic": ("dynamic MRI", "dip_multitasking"),
 }
 
@@ -32,11 +34,16 @@ class UnsupportedScanError(InputError):
     """Raw data of a kind that no bundle of this release reconstructs."""
 
     def __init__(self, kind: str) -> None:
-        name, bundles = OTHER_KINDS[kind]
-        super().__init__(
-            f"is a {name} scan, and acs takes Cartesian MRI; it needs {bundles}, which this release does not have "
-            "(see `hybrid-recon list`)"
-        )
+        name, bundle = KINDS[kind]
+        super().__init__(f"is a {name} scan; it needs {bundle}, which this release lacks (see `hybrid-recon list`)")
+
+
+class WrongBundleError(InputError):
+    """Raw data of a kind that another bundle reconstructs."""
+
+    def __init__(self, kind: str, taken: Iterable[str]) -> None:
+        (name, bundle), names = KINDS[kind], " or ".join(KINDS[other][0] for other in taken)
+        super().__init__(f"is a {name} scan, and this bundle takes {names}; use the bundle {bundle}")
 
 
 class SettingError(HybridReconError, ValueError):

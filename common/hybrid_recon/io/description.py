@@ -25,9 +25,14 @@ def _whole(value: Any) -> Any:
         return value
 
 
+def lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
+Number = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
 Length = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Word = Annotated[str, BeforeValidator(lambda value: value.lower() if isinstance(value, str) else value)]
+Word = Annotated[str, BeforeValidator(lower)]
 
 
 class Section(BaseModel):
@@ -122,19 +127,31 @@ def validate(content: dict[str, Any], model: type[D]) -> D:
     except ValidationError as error:
         # A misspelt key is also a missing one, and the misspelling is the cause.
         fault = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
-        key = ".".join(map(str, fault["loc"]))
+        # Pydantic also names the branch of a union that it tried, which is no key.
+        location = [part for part in fault["loc"][:-1] if not _is_branch(part)]
+        last = fault["loc"][-1:] if fault["type"] == "extra_forbidden" or not _is_branch(fault["loc"][-1]) else ()
+        key = ".".join(map(str, [*location, *last]))
         if fault["type"] == "extra_forbidden":
-            known = _keys_of(model, fault["loc"][:-1])
+            known = _keys_of(model, location)
             raise InputError(f"unknown key '{key}'; {suggestion(fault['loc'][-1], known)}") from error
         if fault["type"] == "missing":
             raise InputError(f"the key '{key}' is missing") from error
         raise InputError(f"{key}: {fault['msg'].lower()}, not {str(fault['input'])[:60]!r}") from error
 
 
+def _is_branch(part: int | str) -> bool:
+    return isinstance(part, str) and (not part.isidentifier() or part in ("float", "str"))
+
+
+def _sections_in(annotation: Any) -> list[Any]:
+    if hasattr(annotation, "model_fields"):
+        return [annotation]
+    return [section for option in get_args(annotation) for section in _sections_in(option)]
+
+
 def _keys_of(model: Any, location: Sequence[int | str]) -> list[str]:
     for name in location:
-        annotation = model.model_fields[name].annotation
-        model = next(option for option in (annotation, *get_args(annotation)) if hasattr(option, "model_fields"))
+        model = _sections_in(model.model_fields[name].annotation)[0]
     return list(model.model_fields)
 
 

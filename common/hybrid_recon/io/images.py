@@ -41,12 +41,34 @@ def _read_with_itk(path: Path) -> np.ndarray:
         if len(series) != 1:
             raise InputError(f"holds {len(series)} DICOM series; give each series a folder of its own")
         return itk.array_from_image(itk.imread(list(finder.GetFileNames(series[0])), itk.F))
+    return itk.array_from_image(itk.imread(str(path), imageio=_itk_header(path)))
+
+
+def read_affine(path: Path) -> np.ndarray:
+    """The 4 × 4 matrix from a voxel's (x, y, z, 1) to LPS millimetres, from an image file's header."""
+    with reading(path, "an image"):
+        if suffix_of(path) in (".nii", ".nii.gz"):
+            image = nibabel.load(path)
+            assert isinstance(image, nibabel.Nifti1Pair)
+            return _LPS_TO_RAS @ image.affine
+        if suffix_of(path) not in IMAGE_SUFFIXES:
+            raise InputError("has no header that places its pixels; use MetaImage, NRRD or NIfTI")
+        header, affine = _itk_header(path), np.eye(4)
+        for axis in range(count := min(header.GetNumberOfDimensions(), 3)):
+            affine[:count, axis] = np.array(header.GetDirection(axis))[:count] * header.GetSpacing(axis)
+            affine[axis, 3] = header.GetOrigin(axis)
+        return affine
+
+
+def _itk_header(path: Path) -> Any:
+    import itk
+
     formats = {".mha": "MetaImageIO", ".mhd": "MetaImageIO", ".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO"}
     header: Any = getattr(itk, formats.get(suffix_of(path), "GDCMImageIO")).New()
     header.SetFileName(str(path))
     header.ReadImageInformation()
     check_size([header.GetDimensions(axis) for axis in range(header.GetNumberOfDimensions())], 8)
-    return itk.array_from_image(itk.imread(str(path), imageio=header))
+    return header
 
 
 def write_nifti(path: Path, image: np.ndarray, affine: np.ndarray) -> None:

@@ -1,11 +1,15 @@
 """The XML header that ISMRMRD and fastMRI files share. Triples are (x, y, z): readout, phase, partition."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
 
-from hybrid_recon.errors import InputError, UnsupportedScanError
+from hybrid_recon.errors import InputError
+from hybrid_recon.io.markup import parse_xml
 
 
 @dataclass(frozen=True)
@@ -16,6 +20,7 @@ class Encoding:
         matrix, fov_mm: the encoded space.
         image_matrix, image_fov_mm: the space to reconstruct.
         centres: the numbers of the central line and partition, where the header gives them.
+        lines: how many lines or spokes the header's limits count.
         shared_calibration: whether calibration lines have the image's own contrast.
     """
 
@@ -24,14 +29,23 @@ class Encoding:
     image_matrix: np.ndarray
     image_fov_mm: np.ndarray
     centres: tuple[int | None, int | None]
+    lines: int | None
     trajectory: str
     shared_calibration: bool
 
     def require_cartesian(self) -> None:
-        if self.trajectory in ("radial", "goldenangle"):
-            raise UnsupportedScanError("mri_radial")
         if self.trajectory != "cartesian":
-            raise InputError(f"has a trajectory of type '{self.trajectory}', and only Cartesian MRI is supported")
+            raise InputError(
+                f"has a trajectory of type '{self.trajectory}'; only Cartesian and radial MRI are supported"
+            )
+
+    def with_plane(self, side: int, fov_mm: float) -> Encoding:
+        """With a square plane that is encoded just as it is reconstructed."""
+        planes = {"matrix": side, "image_matrix": side, "fov_mm": fov_mm, "image_fov_mm": fov_mm}
+        changes: dict[str, Any] = {
+            name: np.array([size, size, getattr(self, name)[2]]) for name, size in planes.items()
+        }
+        return replace(self, **changes)
 
     def padded_matrix(self) -> np.ndarray:
         """The size of k-space that gives the header's voxels: larger than `matrix` if the scanner interpolates."""
@@ -49,14 +63,7 @@ class Encoding:
 
 
 def parse_encodings(xml: bytes | str) -> list[Encoding]:
-    text = xml if isinstance(xml, bytes) else xml.encode()
-    if b"<!ENTITY" in text:
-        raise InputError("its XML header declares entities, which are never expanded")
-    try:
-        root = ElementTree.fromstring(text.strip(b"\0 \r\n\t"))
-    except ElementTree.ParseError as error:
-        raise InputError(f"its XML header is damaged: {error}") from error
-    encodings = [_encoding(element) for element in root.findall("{*}encoding")]
+    encodings = [_encoding(element) for element in parse_xml(xml, "XML header").findall("{*}encoding")]
     if not encodings:
         raise InputError("its XML header has no encoding")
     return encodings
@@ -92,6 +99,7 @@ def _encoding(element: ElementTree.Element) -> Encoding:
         image_matrix.astype(int),
         image_fov,
         (centre(1), centre(2)),
+        int(last) + 1 if (last := _text(element, "encodingLimits/kspace_encoding_step_1/maximum")) else None,
         _text(element, "trajectory") or "cartesian",
         _text(element, "parallelImaging/calibrationMode") in ("embedded", "interleaved"),
     )

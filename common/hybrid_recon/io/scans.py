@@ -1,21 +1,26 @@
 """Finding raw scans, and telling their formats apart."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import h5py
 
-from hybrid_recon.errors import OTHER_KINDS, InputError, UnsupportedScanError
+from hybrid_recon.errors import KINDS, InputError, UnsupportedScanError
 from hybrid_recon.io.arrays import locate
 from hybrid_recon.io.cfl import read_cfl_scan
+from hybrid_recon.io.ct_description import read_ct_description
+from hybrid_recon.io.data_exchange import read_data_exchange
 from hybrid_recon.io.description import parse_description
 from hybrid_recon.io.fastmri import read_fastmri
 from hybrid_recon.io.files import find_file, reading, suffix_of
 from hybrid_recon.io.images import IMAGE_SUFFIXES, is_dicom
 from hybrid_recon.io.mrd import read_mrd
 from hybrid_recon.io.mri_description import read_bare_kspace, read_mri_description
+from hybrid_recon.io.radial_description import read_radial_description
+from hybrid_recon.io.rtk import geometry_beside, is_rtk_geometry, projections_beside, read_rtk
 from hybrid_recon.io.tensors import IMAGE_NOT_RAW
 from hybrid_recon.scans import Scan
 from hybrid_recon.settings import suggestion
@@ -23,11 +28,16 @@ from hybrid_recon.settings import suggestion
 _DESCRIPTIONS = (".yaml", ".yml", ".json")
 _HDF5 = (".h5", ".hdf5", ".mrd", ".ismrmrd")
 _PICTURES = (".dcm", ".png", ".jpg", ".jpeg", ".tif", ".tiff")
-_FORMATS = "a scan description (.yaml, .json), ISMRMRD or fastMRI (.h5), BART (.cfl) or .npy"
+_FORMATS = "a scan description (.yaml, .json), ISMRMRD, fastMRI or Data Exchange (.h5), BART (.cfl), RTK (.xml) or .npy"
+_READERS: dict[str, Callable[[dict[str, Any], Path], Scan]] = {
+    "mri": read_mri_description,
+    "mri_radial": read_radial_description,
+    "ct": read_ct_description,
+}
 
 
 def load_scan(path: str | PathLike[str]) -> Scan:
-    """Reads a scan description, or an ISMRMRD, fastMRI, BART or `.npy` file. Raises `InputError` if it cannot."""
+    """Reads a scan description, or a file of a raw format that docs/inputs.md lists. Raises `InputError` otherwise."""
     path = Path(path)
     if not path.exists() and (pair := path.parent / f"{path.name}.cfl").exists():
         path = pair  # BART names its files without their endings.
@@ -47,10 +57,14 @@ def load_scan(path: str | PathLike[str]) -> Scan:
             return read_cfl_scan(path)
         if suffix == ".npy":
             return read_bare_kspace(path)
+        if suffix == ".xml" and is_rtk_geometry(path):
+            return read_rtk(path)
+        if suffix in IMAGE_SUFFIXES and (geometry := geometry_beside(path)) is not None:
+            return read_rtk(geometry)
         if suffix in IMAGE_SUFFIXES + _PICTURES or is_dicom(path):
             raise InputError(IMAGE_NOT_RAW)
         if suffix in (".npz", ".mat"):
-            raise InputError("holds bare arrays; name the k-space and its axes in a scan description, and give that")
+            raise InputError("holds bare arrays; name the data and its axes in a scan description, and give that")
         raise InputError(f"is not a known raw format; give {_FORMATS}")
 
 
@@ -62,12 +76,12 @@ def _first_bytes(path: Path) -> bytes:
 def _read_description(path: Path) -> Scan:
     content = parse_description(path)
     kind = str(content.get("kind", "mri")).lower()
-    if kind in OTHER_KINDS:
+    if kind not in KINDS:
+        raise InputError(f"unknown kind '{kind}'; {suggestion(kind, KINDS)}")
+    if kind not in _READERS:
         raise UnsupportedScanError(kind)
-    if kind != "mri":
-        raise InputError(f"unknown kind '{kind}'; {suggestion(kind, ['mri', *OTHER_KINDS])}")
     try:
-        return read_mri_description(content, path.parent)
+        return _READERS[kind](content, path.parent)
     except InputError as error:
         raise InputError(str(error), path) from error
 
@@ -77,27 +91,34 @@ def _read_hdf5(path: Path) -> Scan:
         if isinstance(file.get("kspace"), h5py.Dataset):
             return read_fastmri(file)
         if "exchange" in file:
-            raise UnsupportedScanError("ct")
+            return read_data_exchange(file)
         groups = {name: item for name, item in file.items() if isinstance(item, h5py.Group) and "xml" in item}
         if "dataset" in groups or len(groups) == 1:
             return read_mrd(groups["dataset" if "dataset" in groups else next(iter(groups))])
         if groups:
             raise InputError(f"holds several ISMRMRD datasets ({', '.join(groups)}); save each to a file of its own")
-        raise InputError("is neither ISMRMRD nor fastMRI; name its k-space in a scan description, as FILE:/dataset")
+        raise InputError("is not ISMRMRD, fastMRI or Data Exchange; name its data in a description, as FILE:/dataset")
 
 
 def named_files(candidates: Iterable[Path]) -> set[Path]:
-    """The files that the descriptions among `candidates` refer to, resolved."""
+    """The files that the descriptions and RTK geometries among `candidates` refer to, resolved."""
     named = set()
     for path in candidates:
         if suffix_of(path) in _DESCRIPTIONS:
             # A broken description is reported when its turn comes to be loaded.
             with suppress(InputError), reading(path, "a scan description"):
-                names = [value for value in parse_description(path).values() if isinstance(value, str)]
-                files = [locate(name, path.parent)[0] for name in names]
+                files = [locate(name, path.parent)[0] for name in _strings(parse_description(path))]
                 named |= {file.resolve() for file in files}
                 named |= {find_file(file.with_suffix(".cfl")).resolve() for file in files if suffix_of(file) == ".hdr"}
+        elif is_rtk_geometry(path):
+            with suppress(InputError):
+                named.add(projections_beside(path).resolve())
     return named
+
+
+def _strings(section: dict[str, Any]) -> Iterator[str]:
+    for value in section.values():
+        yield from _strings(value) if isinstance(value, dict) else [value] * isinstance(value, str)
 
 
 def find_scans(folder: Path) -> list[Path]:
@@ -105,8 +126,8 @@ def find_scans(folder: Path) -> list[Path]:
     entries = sorted(entry for entry in folder.iterdir() if entry.is_file() and not entry.name.startswith("."))
     described = named_files(entries)
     endings = (*_DESCRIPTIONS, *_HDF5, ".cfl", ".npy")
-    candidates = [entry for entry in entries if suffix_of(entry) in endings and entry.resolve() not in described]
-    return [entry for entry in candidates if not _is_sidecar(entry)]
+    candidates = [entry for entry in entries if suffix_of(entry) in endings or is_rtk_geometry(entry)]
+    return [entry for entry in candidates if entry.resolve() not in described and not _is_sidecar(entry)]
 
 
 def _is_sidecar(path: Path) -> bool:

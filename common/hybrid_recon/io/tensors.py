@@ -8,8 +8,8 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.io.files import check_size
 
 IMAGE_NOT_RAW = (
-    "is an image, not raw data; reconstruction needs k-space. To train on images, give their folder to train.yaml; "
-    "for a raw example, run `hybrid-recon simulate acs DIR`"
+    "is an image, not raw data; reconstruction needs k-space, or a sinogram with a scan description. To train on "
+    "images, give their folder to train.yaml; for a raw example, run `hybrid-recon simulate BUNDLE DIR`"
 )
 
 

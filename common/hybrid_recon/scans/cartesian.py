@@ -14,6 +14,7 @@ from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans.calibration import Calibration, Plane, mix_coils
 from hybrid_recon.scans.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
 from hybrid_recon.scans.grid import ImageGrid
+from hybrid_recon.scans.noise import usable_noise
 from hybrid_recon.scans.sampling import clean_kspace, peak_offset
 from hybrid_recon.scans.scan import Scan
 
@@ -56,7 +57,7 @@ class CartesianScan(Scan):
             raise InputError(f"an image of shape {self.grid.shape} is larger than the encoded {(kx, ky, depth)}")
         self.mask, self.warnings = clean_kspace(kspace, mask, whole_readouts=self.volumetric and kx > 1)
         self.kspace, self._sensitivities = kspace, sensitivities
-        self._noise, self._noise_deviation = self._usable_noise(noise, coils), noise_deviation
+        self._noise, self._noise_deviation = usable_noise(noise, coils, self.warnings), noise_deviation
         self._reference = None if reference is None or not reference.any() else self._centred_reference(reference)
 
         self._offset = peak_offset(kspace, self.volumetric)
@@ -219,15 +220,6 @@ class CartesianScan(Scan):
         masks, _ = clean_kspace(reference[None], None, whole_readouts=False)
         shifts = [-shift for shift in peak_offset(reference[None], self.volumetric)]
         return reference.roll(shifts, _SPACE), masks[0].roll(shifts, (0, 1, 2))
-
-    def _usable_noise(self, noise: Tensor | None, coils: int) -> Tensor | None:
-        if noise is None:
-            return None
-        noise = noise[:, noise.isfinite().all(0)]
-        if noise.shape[1] >= 4 * coils and noise.any():
-            return noise
-        self.warnings.append("The noise scan is empty or too short, so the coils were not whitened.")
-        return None
 
 
 def _gaps(sampled: Tensor) -> int:

@@ -6,6 +6,17 @@ import torch
 from torch import Tensor
 
 
+def usable_noise(noise: Tensor | None, coils: int, warnings: list[str]) -> Tensor | None:
+    """The finite ones of noise samples (coil, sample); None, and one more warning, if too few are left to whiten by."""
+    if noise is None:
+        return None
+    noise = noise[:, noise.isfinite().all(0)]
+    if noise.shape[1] >= 4 * coils and noise.any():
+        return noise
+    warnings.append("The noise scan is empty or too short, so the coils were not whitened.")
+    return None
+
+
 def whitening_matrix(noise: Tensor) -> Tensor:
     """The (coil, coil) matrix that makes noise samples (coil, sample) uncorrelated, at their mean variance.
 

@@ -49,6 +49,7 @@ class Reconstruction:
         residual: the part of the data that the method's estimate leaves unexplained, seen as an image.
         diagnostics: figures about the fit.
         warnings: about the input and the fit.
+        units: of the image: `HU`, `1/mm`, or empty where they are the scanner's own.
     """
 
     image: Tensor
@@ -57,3 +58,4 @@ class Reconstruction:
     residual: Tensor
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    units: str = ""

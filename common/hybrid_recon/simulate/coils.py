@@ -1,5 +1,8 @@
 """Receive arrays of wire loops, and their correlated noise."""
 
+import math
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -7,6 +10,7 @@ from torch import Tensor
 from hybrid_recon.simulate.fields import bounding_box, object_mask, random_field, resample
 
 _GRID = 40
+_NOISE_SAMPLES = 1024
 _SEGMENTS = 10
 
 
@@ -39,6 +43,14 @@ def coil_array(image: Tensor, coils: int, rng: np.random.Generator) -> Tensor:
     maps /= np.linalg.norm(maps, axis=0) ** rng.uniform(0.3, 1.0)
     maps /= np.median(np.linalg.norm(maps, axis=0))
     return resample(torch.from_numpy(maps).to(torch.complex64), image.shape)
+
+
+def coil_noise(shape: Sequence[int], deviation: float, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+    """Correlated noise of `shape`, (coil, ...); and more of the same as a noise scan (coil, sample)."""
+    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
+    white = torch.randn(shape[0], math.prod(shape[1:]) + _NOISE_SAMPLES, dtype=torch.complex64, generator=generator)
+    noise = noise_colouring(shape[0], rng) * deviation @ white
+    return noise[:, _NOISE_SAMPLES:].view(*shape), noise[:, :_NOISE_SAMPLES].clone()
 
 
 def noise_colouring(coils: int, rng: np.random.Generator) -> Tensor:

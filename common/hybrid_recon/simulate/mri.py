@@ -9,12 +9,10 @@ from torch import Tensor
 
 from hybrid_recon.operators import fftc
 from hybrid_recon.operators.fourier import resize_centred
-from hybrid_recon.scans.calibration import Plane, mix_coils
+from hybrid_recon.scans.calibration import Plane
 from hybrid_recon.settings import as_count, as_number
-from hybrid_recon.simulate.coils import coil_array, noise_colouring
+from hybrid_recon.simulate.coils import coil_array, coil_noise
 from hybrid_recon.simulate.fields import coordinates, log_uniform, object_mask, random_field, resample
-
-_NOISE_SAMPLES = 1024
 
 
 @dataclass(frozen=True)
@@ -71,10 +69,8 @@ def simulate_kspace(
 
     inside = _wrap(object_mask(fine)[None], seen)[0]
     signal = float(torch.linalg.vector_norm(coil_images[:, ::4, ::4], dim=0)[inside[::4, ::4]].mean().nan_to_num())
-    generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
-    white = torch.randn(coils, rows * columns + _NOISE_SAMPLES, dtype=torch.complex64, generator=generator)
-    noise = mix_coils(noise_colouring(coils, rng) * (signal / snr), white)
-    return FullKspace(truth + noise[:, _NOISE_SAMPLES:].view_as(truth), truth, noise[:, :_NOISE_SAMPLES].clone())
+    added, alone = coil_noise(truth.shape, signal / snr, rng)
+    return FullKspace(truth + added, truth, alone)
 
 
 def image_phase(image: Tensor, rng: np.random.Generator) -> Tensor:

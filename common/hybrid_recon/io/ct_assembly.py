@@ -1,0 +1,65 @@
+"""The last steps that every CT format shares."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+
+from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.io.ct_values import LineIntegrals
+from hybrid_recon.io.description import ImageSection
+from hybrid_recon.io.files import check_size
+from hybrid_recon.operators import XrayGeometry
+from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.scans.ct_grid import with_grid
+from hybrid_recon.scans.projections import refuse_radians
+from hybrid_recon.scans.rotation_axis import find_column_offset
+
+_MIN_COLUMNS = 8
+
+
+@contextmanager
+def _as_input_error() -> Iterator[None]:
+    try:
+        yield
+    except SettingError as error:
+        raise InputError(str(error)) from error
+
+
+def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: Any) -> XrayGeometry:
+    """The geometry of data (energy, view, row, column), as yet with no image."""
+    _, views, rows, columns = shape
+    if np.shape(angles_deg) != (views,):
+        raise InputError(f"has {np.size(angles_deg)} angles for {views} views; check the order of the axes")
+    if columns < _MIN_COLUMNS:
+        raise InputError(f"a detector of {columns} columns is too small for an image; check the order of the axes")
+    refuse_radians(angles_deg)
+    with _as_input_error():
+        speck = (1e-9, 1e-9, 1e-9)
+        return XrayGeometry(
+            angles_deg=angles_deg, image_shape=(1, 1, 1), voxel_mm=speck, rows=rows, columns=columns, **fields
+        )
+
+
+def assemble_ct(
+    data: LineIntegrals,
+    scanner: XrayGeometry,
+    find_axis: bool = False,
+    image: ImageSection | None = None,
+    water_per_mm: float | None = None,
+) -> CtScan:
+    image = image or ImageSection()
+    with _as_input_error():
+        if find_axis:
+            scanner = replace(scanner, column_offset_mm=find_column_offset(data.values, scanner))
+        geometry = with_grid(scanner, scanner.rows, image.shape, image.voxel_mm)
+    # A run holds the image, the plain image and the residual.
+    check_size((len(data.values), *geometry.image_shape), 12)
+    measured = None if data.measured is None else torch.from_numpy(data.measured)
+    scan = CtScan(torch.from_numpy(data.values), geometry, measured, water_per_mm, data.warnings)
+    if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(len(scanner.angles_deg) // 16, 1)]).mean():
+        scan.warnings.append("The line integrals are mostly negative; check their sign, or `photons`.")
+    return scan

@@ -1,0 +1,123 @@
+"""CT data in a bare array, with a description of `kind: ct`."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.io.arrays import locate, read_array
+from hybrid_recon.io.ct_assembly import assemble_ct, scanner_geometry
+from hybrid_recon.io.ct_values import line_integrals
+from hybrid_recon.io.described_arrays import Angles, fit_companion, read_angles, read_data
+from hybrid_recon.io.description import Description, Length, Number, Section, arrange, check_axes, lower, validate
+from hybrid_recon.io.rtk import rtk_scan
+from hybrid_recon.scans.ct import CtScan
+
+_ORDER = ("energy", "view", "row", "column")
+_LARGEST_LINE_INTEGRAL = 30  # No beam survives more, so larger values are counts.
+_PER_PIXEL = [("view",), ("view", "energy"), ("view", "row"), ("view", "energy", "row"), ("view", "row", "column"), ()]
+
+Level = Annotated[Number | list[Number] | str, Field(union_mode="left_to_right")]
+
+
+class GeometrySection(Section):
+    beam: Annotated[Literal["parallel", "fan", "cone"], BeforeValidator(lower)]
+    angles_deg: Angles
+    source_to_center_mm: Length | None = None
+    source_to_detector_mm: Length | None = None
+    detector: Annotated[Literal["flat", "arc"], BeforeValidator(lower)] = "flat"
+    column_mm: Length
+    row_mm: Length | None = None
+    column_offset_mm: Annotated[Number | Literal["auto"], BeforeValidator(lower)] = 0.0
+    row_offset_mm: Number = 0.0
+    feed_mm_per_turn: Number = 0.0
+
+
+class _CtKeys(Description):
+    values: Annotated[Literal["counts", "line_integral"], BeforeValidator(lower)] | None = None
+    photons: Level | None = None
+    dark: Level = 0.0
+    electronic_noise: Annotated[Number, Field(ge=0)] = 0.0
+    bad_pixels: str | None = None
+    energies_kev: list[Length] | None = None
+    water_per_mm: Length | None = None
+
+
+class CtDescription(_CtKeys):
+    geometry: GeometrySection
+
+
+class RtkDescription(_CtKeys):
+    """The geometry is an RTK file, and the data an image whose header places the detector's pixels."""
+
+    geometry: str
+    axes: list[Annotated[str, BeforeValidator(lower)]] = Field(["view", "row", "column"])
+
+
+def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
+    description = (
+        validate(content, RtkDescription)
+        if isinstance(content.get("geometry"), str)
+        else validate(content, CtDescription)
+    )
+    axes = description.axes
+    check_axes(axes, _ORDER)
+    stored = read_data(description, folder, rtk_order=isinstance(description, RtkDescription))
+    data, sizes = arrange(stored, axes, _ORDER), dict(zip(axes, stored.shape, strict=True))
+    if description.energies_kev is not None and len(description.energies_kev) != len(data):
+        raise InputError(f"energies_kev has {len(description.energies_kev)} values for {len(data)} energies")
+
+    def level(name: str, value: float | list[float] | str) -> np.ndarray:
+        if not isinstance(value, str):
+            if np.size(value) not in (1, len(data)):
+                raise InputError(f"{name} has {np.size(value)} values for {len(data)} energies")
+            return np.reshape(value, (-1, 1, 1, 1))
+        array = read_array(*locate(value, folder))
+        if array.ndim == len(axes) and "view" in axes and array.shape[axes.index("view")] != sizes["view"]:
+            array = array.mean(axes.index("view"), keepdims=True)  # A stack of flats or darks.
+        return fit_companion(name, array, sizes, _PER_PIXEL, _ORDER) if array.size > 1 else array.reshape(1, 1, 1, 1)
+
+    photons = None
+    if _holds_counts(description, data):
+        if description.photons is None:
+            raise InputError("holds counts, so it needs `photons`: the counts with nothing in the beam")
+        photons = level("photons", description.photons)
+        if not (photons > 0).any():
+            raise InputError("photons must be above 0")
+    bad_pixels = None if description.bad_pixels is None else level("bad_pixels", description.bad_pixels) != 0
+    values = line_integrals(data, photons, level("dark", description.dark), bad_pixels)
+    if isinstance(description, RtkDescription):
+        geometry, projections = (locate(name, folder)[0] for name in (description.geometry, description.data))
+        return rtk_scan(values, geometry, projections, description.image, description.water_per_mm)
+
+    section = description.geometry
+    angles = read_angles(section.angles_deg, data.shape[1], folder).squeeze()
+    scanner = scanner_geometry(data.shape, angles, **_scanner_fields(section))
+    if section.feed_mm_per_turn:
+        if section.beam != "cone":
+            raise InputError("a helical scan needs `beam: cone`, which may have a single row")
+        unwrapped = np.unwrap(angles, period=360) if np.ptp(angles) <= 360 else angles
+        scanner = scanner_geometry(data.shape, unwrapped, **_scanner_fields(section)).helical(section.feed_mm_per_turn)
+    return assemble_ct(values, scanner, section.column_offset_mm == "auto", description.image, description.water_per_mm)
+
+
+def _holds_counts(description: _CtKeys, data: np.ndarray) -> bool:
+    if description.values is not None:
+        return description.values == "counts"
+    return data.dtype.kind in "iu" or (description.photons is not None and np.nanmax(data) > _LARGEST_LINE_INTEGRAL)
+
+
+def _scanner_fields(section: GeometrySection) -> dict[str, Any]:
+    fields = section.model_dump(include={"beam", "detector", "column_mm", "row_offset_mm"})
+    fields["row_mm"] = section.row_mm or section.column_mm
+    fields["column_offset_mm"] = 0.0 if section.column_offset_mm == "auto" else section.column_offset_mm
+    if section.beam != "parallel":
+        for name in ("source_to_center_mm", "source_to_detector_mm"):
+            if getattr(section, name) is None:
+                raise InputError(f"the key 'geometry.{name}' is missing, and a {section.beam} beam needs it")
+            fields[name] = getattr(section, name)
+        if fields["source_to_detector_mm"] < fields["source_to_center_mm"]:
+            raise InputError("source_to_detector_mm is less than source_to_center_mm; both count from the source")
+    return fields

@@ -1,0 +1,68 @@
+"""Which voxels a CT scan is reconstructed on."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from torch import Tensor
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.operators import XrayGeometry
+
+_MOST_COLUMNS = 3  # how many times the detector's columns a grid may be widened to
+
+
+def _distances(geometry: XrayGeometry) -> np.ndarray:
+    """How far from the axis each column's ray passes, in mm."""
+    if geometry.beam == "parallel":
+        return geometry.column_positions
+    return geometry.source_to_center_mm * np.sin(geometry.fan_angles)
+
+
+def _widest_mm(geometry: XrayGeometry) -> float:
+    """The side of a square that stays well inside the source's circle."""
+    return math.inf if geometry.beam == "parallel" else 1.35 * geometry.source_to_center_mm
+
+
+def with_grid(
+    scanner: XrayGeometry, rows: int, shape: Sequence[int] | None, voxel_mm: Sequence[float] | None
+) -> XrayGeometry:
+    """`scanner` with an image. What is not given makes it span the detector, with a voxel for each detector pixel."""
+    pitch = scanner.column_mm / scanner.magnification
+    width = scanner.columns * pitch
+    if abs(scanner.column_offset_mm) > scanner.columns * scanner.column_mm / 8:
+        width += 2 * abs(scanner.column_offset_mm) / scanner.magnification
+    width = min(width, _widest_mm(scanner))
+    dx, dy = voxel_mm[:2] if voxel_mm else (width / max(shape[:2]) if shape else pitch,) * 2
+    nx, ny = shape[:2] if shape else (max(round(width / size), 1) for size in (dx, dy))
+    nz, dz = (given[2] if given and len(given) > 2 else None for given in (shape, voxel_mm))
+    if scanner.beam == "cone":
+        row_pitch = scanner.row_mm / scanner.magnification
+        height = rows * row_pitch + 2 * np.abs(scanner.heights + scanner.row_offset_mm / scanner.magnification).max()
+        dz = dz or (height / nz if nz else row_pitch)
+        nz = nz or max(round(height / dz), 1)
+    elif nz not in (None, rows):
+        raise InputError(f"image.shape has {nz} slices, and the data has {rows} rows, each of which is one slice")
+    return replace(scanner, image_shape=(nx, ny, int(nz or rows)), voxel_mm=(dx, dy, float(dz or scanner.row_mm)))
+
+
+def covering(geometry: XrayGeometry, line_integrals: Tensor) -> XrayGeometry:
+    """With the grid widened evenly to hold all that attenuates, which a solver would otherwise pile up at its rim."""
+    (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+    shadow = line_integrals.mean((0, 2)).numpy()
+    shadow = shadow > 0.04 * shadow.max()
+    distances = np.abs(_distances(geometry))
+    heading = np.radians(geometry.angles_deg)[:, None] - geometry.fan_angles
+    missing = distances > ((nx + 2) * dx * np.abs(np.cos(heading)) + (ny + 2) * dy * np.abs(np.sin(heading))) / 2
+    truncated = shadow[:, distances.argmax()].mean() > 0.2
+    if truncated or (shadow & missing).mean() > 1e-3:
+        width = min(2 * distances[shadow.any(0)].max() * (1.3 if truncated else 1.03), _widest_mm(geometry))
+        if width / min(dx, dy) <= _MOST_COLUMNS * max(geometry.columns, nx, ny):
+            nx, ny = (count + 2 * max(int((width / size - count) / 2), 0) for count, size in ((nx, dx), (ny, dy)))
+    if geometry.beam == "cone":
+        beyond = min(max(nx * dx, ny * dy) / 2, distances.max())
+        rise = np.abs(geometry.row_positions).max() / geometry.source_to_detector_mm
+        reach = np.abs(geometry.heights).max() + rise * (geometry.source_to_center_mm + beyond)
+        nz += 2 * max(math.ceil(reach / dz - (nz - 1) / 2), 0)
+    return replace(geometry, image_shape=(nx, ny, nz))

@@ -1,0 +1,145 @@
+"""One slice, seen as a sinogram. CT and radial MRI both take this form, so the same methods solve both."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields, replace
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.operators import LinearOperator
+from hybrid_recon.solvers import conjugate_gradient
+
+_DENSE_STEP_DEG = 256.0  # divided by the image's side, so 1° at 256 pixels
+
+
+class Views(ABC):
+    """How an image (z, y, x) is seen, as a sinogram (view, channel, column). A channel is a detector row or a coil.
+
+    Attributes:
+        angles_deg: of each view, ascending within one turn.
+        parallel: whether a view, mirrored, is also the view from the opposite side.
+        side: the image's longer side, in pixels.
+        start_steps: how many steps of `Slice.invert` make a fair first image.
+    """
+
+    angles_deg: np.ndarray
+    parallel: bool
+    side: int
+    start_steps: int
+
+    @property
+    @abstractmethod
+    def operator(self) -> LinearOperator:
+        """A."""
+
+    @abstractmethod
+    def fbp(self, sinogram: Tensor, window: str = "ram-lak") -> Tensor:
+        """Filtered back-projection; for MRI that is gridding."""
+
+    @abstractmethod
+    def balance(self, sinogram: Tensor) -> Tensor:
+        """P: a ramp that levels off where views stop overlapping, so that AᴴPA is near 1 on all that they measure."""
+
+    @abstractmethod
+    def mirror(self, sinogram: Tensor) -> Tensor:
+        """The columns reflected in the axis of rotation."""
+
+    @abstractmethod
+    def at(self, angles_deg: np.ndarray) -> Views:
+        """The same scanner with other views."""
+
+    def to(self, device: torch.device | str) -> Views:
+        return self
+
+    def gram(self, x: Tensor) -> Tensor:
+        """AᴴPA x."""
+        return self.operator.H(self.balance(self.operator(x)))
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Find x with A x = `sinogram`. The slices of a cone beam cannot be parted, so there x is the whole volume.
+
+    Attributes:
+        sinogram: (view, channel, column), with any gaps filled from their neighbours.
+        measured: false in those gaps; None if there are none.
+    """
+
+    views: Views
+    sinogram: Tensor
+    measured: Tensor | None
+
+    def to(self, device: torch.device | str) -> Self:
+        parts: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: part.to(device) for name, part in parts.items() if hasattr(part, "to")})
+
+    def normalised(self) -> SliceProblem:
+        """The same, divided by the 99th percentile of a first image."""
+        peak = float(self.sinogram.abs().max()) or 1.0
+        start = replace(self, measured=None).invert(self.sinogram / peak, self.views.start_steps)
+        values = start.abs().flatten()
+        percentile = float(values.kthvalue(math.ceil(0.99 * len(values))).values)
+        # An object under a hundredth of the image leaves the percentile in the background.
+        level = max(percentile, float(values.square().sum() / values.sum().clamp_min(1e-30))) or 1.0
+        return SliceProblem(self.views, self.sinogram / peak / level, self.measured, start / level, peak * level)
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """The data less A x, where it was measured."""
+        return self._masked(self.sinogram - self.views.operator(x))
+
+    def backproject(self, sinogram: Tensor) -> Tensor:
+        """AᴴP, of what was measured."""
+        return self.views.operator.H(self._masked(self.views.balance(self._masked(sinogram))))
+
+    def gram(self, x: Tensor) -> Tensor:
+        """AᴴPA x, over what was measured."""
+        return self.views.gram(x) if self.measured is None else self.backproject(self.views.operator(x))
+
+    def invert(self, sinogram: Tensor, steps: int, damping: float = 0.0) -> Tensor:
+        """Steps of conjugate gradients from zero on ‖Ax − sinogram‖²_P + damping · ‖x‖²."""
+        target = self.backproject(sinogram)
+        return conjugate_gradient(lambda x: torch.add(self.gram(x), x, alpha=damping), target, iterations=steps)
+
+    def upsampled(self) -> Slice:
+        """With the gaps between views filled by linear interpolation in angle. A missing wedge stays empty."""
+        angles, sinogram = self.views.angles_deg, self.sinogram
+        half_turn = self.views.parallel and np.ptp(angles) < 180
+        angles = np.append(angles, angles[0] + (180 if half_turn else 360))
+        sinogram = torch.cat([sinogram, self.views.mirror(sinogram[:1]) if half_turn else sinogram[:1]])
+        gaps = np.diff(angles)
+        counts = np.maximum(np.rint(gaps * self.views.side / _DENSE_STEP_DEG), 1).astype(int)
+        if len(gaps) > 1 and gaps.max() > 2.5 * np.sort(gaps)[-2]:
+            counts[gaps.argmax()] = 1
+        before = np.repeat(np.arange(len(gaps)), counts)
+        share = np.concatenate([np.arange(count) / count for count in counts])
+        weight = torch.from_numpy(share).to(sinogram)[:, None, None]
+        filled = torch.lerp(sinogram[before], sinogram[before + 1], weight)
+        return Slice(self.views.at(angles[before] + share * gaps[before]), filled, None)
+
+    def _masked(self, sinogram: Tensor) -> Tensor:
+        return sinogram if self.measured is None else sinogram * self.measured
+
+
+@dataclass(frozen=True)
+class SliceProblem(Slice):
+    """A slice in which bright tissue is near 1; `scale` · x is in the scan's own units.
+
+    Attributes:
+        start: the image (z, y, x) of least energy that about explains the data.
+    """
+
+    start: Tensor
+    scale: float
+
+
+def turn_order(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The order that sorts views round the circle from the end of their widest gap, and their angles in it."""
+    order = np.argsort(angles_deg % 360, kind="stable")
+    folded = angles_deg[order] % 360
+    first = int(np.diff(folded, prepend=folded[-1] - 360).round(6).argmax())
+    return np.roll(order, -first), np.concatenate([folded[first:], folded[:first] + 360])
