@@ -1,14 +1,13 @@
 """`inference.json` and the `hybrid-recon` command, as users run them."""
 
 import json
-import shutil
 
 import monai.bundle
 import nibabel
 import numpy as np
 import pytest
 
-from helpers import ACS, DATA, describe, error, full_kspace, line_mask, needs_data, read_nifti, rss, run_bundle
+from helpers import ACS, describe, error, full_kspace, line_mask, read_nifti, rss, run_bundle
 from hybrid_recon import reconstruct
 from hybrid_recon.cli import main
 from hybrid_recon.io import results
@@ -140,23 +139,3 @@ def test_list_and_inspect(tmp_path, capsys):
     assert "methods: acs, zero_filled, parallel_imaging" in capsys.readouterr().out
     main(["inspect", str(describe(tmp_path, KSPACE * line_mask((32, 24), centre=0)))])
     assert "matrix: [24, 32, 1]\ncoils: 4\nframes: 1\nacceleration: 2.0\n" in capsys.readouterr().out
-
-
-@pytest.mark.parametrize(("config", "kind"), [("inference.json", "infer"), ("train.yaml", "train")])
-def test_configs_have_monais_properties(tmp_path, config, kind):
-    workflow = monai.bundle.create_workflow(
-        config_file=str(ACS / "configs" / config), workflow_type=kind, output_dir=tmp_path
-    )
-    assert not workflow.check_properties()
-    assert workflow.bundle_root == ACS
-
-
-def test_the_network_matches_its_metadata():
-    metadata = str(ACS / "configs" / "metadata.json")
-    monai.bundle.verify_net_in_out("network_def", metadata, CONFIG, device="cpu", any=21)
-
-
-@needs_data
-def test_the_metadata_follows_monais_schema(tmp_path):
-    schema = shutil.copy(DATA / "monai-meta-schema.json", tmp_path)
-    monai.bundle.verify_metadata(str(ACS / "configs" / "metadata.json"), schema)

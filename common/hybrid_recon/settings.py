@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from hybrid_recon.errors import SettingError
@@ -50,3 +50,8 @@ def as_count(name: str, value: object, low: int = 1) -> int:
 def as_list(value: object) -> list[Any]:
     """A list, from a sequence or from its only item."""
     return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def construct(what: str, name: object, options: Mapping[str, Callable[..., T]], **arguments: Any) -> T:
+    """Calls the entry of `options` called `name`, so that the others cost nothing."""
+    return choose(what, name, options)(**arguments)

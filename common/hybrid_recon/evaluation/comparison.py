@@ -1,7 +1,7 @@
 """Scores of several methods under several conditions, as a CSV, a table and box plots."""
 
 import csv
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from hybrid_recon.evaluation.statistics import paired_t_test, sidak, two_way_anova
+from hybrid_recon.evaluation.statistics import mann_whitney, paired_t_test, sidak, two_way_anova
 from hybrid_recon.io.files import replacing
 
 _LABELS = {
@@ -19,6 +19,8 @@ _LABELS = {
     "snr": "SNR (dB)",
     "psnr": "PSNR (dB)",
     "ssim": "SSIM",
+    "rmse": "RMSE",
+    "rmse_hu": "RMSE (HU)",
 }
 
 
@@ -37,7 +39,7 @@ class Score:
 
 
 class Comparison:
-    """Every method must have scored every case under every condition. The last method is the one on trial."""
+    """The tests of Liao et al. 2023. Every method must have scored every case; the last is the one on trial."""
 
     def __init__(self, scores: Sequence[Score]) -> None:
         self._scores = scores
@@ -45,12 +47,12 @@ class Comparison:
         self._conditions = list(dict.fromkeys(score.label for score in scores))
         self._metrics = list(scores[0].metrics)
 
-    def values(self, metric: str) -> np.ndarray:
-        """(method, condition, case)."""
+    def values(self, metric: str) -> list[list[np.ndarray]]:
+        """The cases' values, by method and then condition."""
         cells: dict[tuple[str, str], list[float]] = {}
         for score in self._scores:
             cells.setdefault((score.method, score.label), []).append(score.metrics[metric])
-        return np.array([[cells[method, label] for label in self._conditions] for method in self._methods])
+        return [[np.array(cells[method, label]) for label in self._conditions] for method in self._methods]
 
     def write(self, folder: Path) -> None:
         """`metrics.csv`, `summary.md` and `boxplots.png`."""
@@ -67,28 +69,39 @@ class Comparison:
             self._box_plots().savefig(path, dpi=110)
 
     def table(self) -> str:
-        """Markdown: mean ± standard deviation, with the tests on PSNR."""
+        """Markdown: mean ± standard deviation, with the tests."""
         values = {metric: self.values(metric) for metric in self._metrics}
-        psnr, on_trial = values["psnr"], self._methods[-1]
-        header = ["Condition", "Method", *(_LABELS.get(metric, metric) for metric in values), f"p against {on_trial}"]
+        tests, notes = self._tests()
+        header = ["Condition", "Method", *(_LABELS.get(metric, metric) for metric in values), *tests]
         rows = [header, ["---"] * len(header)]
         for c, condition in enumerate(self._conditions):
             for m, method in enumerate(self._methods):
-                cells = [f"{array[m, c].mean():.4g} ± {_deviation(array[m, c]):.2g}" for array in values.values()]
-                p_value = sidak(paired_t_test(psnr[m, c], psnr[-1, c]), (len(psnr) - 1) * psnr.shape[1])
-                rows.append([condition, method, *cells, "" if method == on_trial else _p(p_value)])
+                cells = [f"{cases[m][c].mean():.4g} ± {_deviation(cases[m][c]):.2g}" for cases in values.values()]
+                p_values = ["" if method == self._methods[-1] else _p(test(m, c)) for test in tests.values()]
+                rows.append([condition, method, *cells, *p_values])
+        caveat = "Slices of one subject are not independent, so these p-values are optimistic."
+        return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{notes} {caveat}\n"
+
+    def _tests(self) -> tuple[dict[str, Callable[[int, int], float]], str]:
+        """Each column of p-values, as a function of the method's and the condition's number; and what they are."""
+        psnr = np.array(self.values("psnr"))
+
+        def test(m: int, c: int) -> float:
+            return sidak(paired_t_test(psnr[m, c], psnr[-1, c]), (len(psnr) - 1) * psnr.shape[1])
+
         anova = ", ".join(f"{effect} {_p(p_value)}" for effect, p_value in two_way_anova(psnr).items())
-        notes = (
+        return {f"p against {self._methods[-1]}": test}, (
             f"Mean ± standard deviation of {psnr.shape[2]} slices. p is from paired t-tests on PSNR with Šidák's "
-            f"correction. Two-way repeated-measures ANOVA on PSNR, p: {anova}. Slices of one subject are not "
-            "independent, so these p-values are optimistic."
+            f"correction. Two-way repeated-measures ANOVA on PSNR, p: {anova}."
         )
-        return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{notes}\n"
 
     def _box_plots(self) -> Figure:
         methods, conditions = len(self._methods), len(self._conditions)
-        figure = Figure((max(9, 0.5 * methods * conditions), 1.6 * len(self._metrics)), layout="constrained")
-        for axes, metric in zip(figure.subplots((len(self._metrics) + 1) // 2, 2).flat, self._metrics, strict=False):
+        figure = Figure(
+            (max(9, 0.5 * methods * conditions), 3.2 * ((len(self._metrics) + 1) // 2)), layout="constrained"
+        )
+        for number, metric in enumerate(self._metrics, 1):
+            axes = figure.add_subplot((len(self._metrics) + 1) // 2, 2, number)
             for index, values in enumerate(self.values(metric)):
                 axes.boxplot(
                     list(values),
@@ -101,11 +114,26 @@ class Comparison:
                     manage_ticks=False,
                 )
             axes.set_xticks(range(conditions), [label.replace(" ", "\n") for label in self._conditions])
-            axes.set(ylabel=_LABELS.get(metric, metric), yscale="log" if metric.endswith("mse") else "linear")
+            axes.set(ylabel=_LABELS.get(metric, metric), yscale="log" if "mse" in metric else "linear")
             axes.grid(axis="y", alpha=0.3)
         swatches = [Patch(color=f"C{index}", label=method) for index, method in enumerate(self._methods)]
         figure.legend(handles=swatches, loc="outside upper center", ncols=min(methods, 4), frameon=False)
         return figure
+
+
+class RankComparison(Comparison):
+    """The tests of Ernst et al. Conditions may differ in their number of cases, as regions do."""
+
+    def _tests(self) -> tuple[dict[str, Callable[[int, int], float]], str]:
+        def test_of(values: list[list[np.ndarray]]) -> Callable[[int, int], float]:
+            return lambda m, c: mann_whitney(values[m][c], values[-1][c])
+
+        tested = [metric for metric in self._metrics if metric != "psnr"]
+        counts = sorted({len(cases) for cases in self.values("psnr")[0]})
+        slices = " to ".join(map(str, dict.fromkeys((counts[0], counts[-1]))))
+        return {f"p, {_LABELS[metric]}": test_of(self.values(metric)) for metric in tested}, (
+            f"Mean ± standard deviation of {slices} slices. p is from Mann-Whitney U tests against {self._methods[-1]}."
+        )
 
 
 def _as_text(name: str) -> str:

@@ -12,15 +12,17 @@ def inside_object(reference: np.ndarray) -> np.ndarray:
     return ndimage.binary_fill_holes(bright) if bright.any() else np.ones(reference.shape, bool)
 
 
-def image_metrics(image: np.ndarray, reference: np.ndarray, region: np.ndarray | None = None) -> dict[str, float]:
+def image_metrics(
+    image: np.ndarray, reference: np.ndarray, region: np.ndarray | None = None, peak: float | None = None
+) -> dict[str, float]:
     """All six metrics over a boolean `region`, or the whole image. Nothing is rescaled to fit.
 
-    NMSE and NRMSE are in percent, SNR and PSNR in dB. The peak is the reference's maximum. SNR is 10 log10(1 / NMSE),
-    which reproduces the paper's Table S2 where its Equation 9 does not.
+    NMSE and NRMSE are in percent, SNR and PSNR in dB. The peak is the reference's maximum by default. SNR is
+    10 log10(1 / NMSE), which reproduces the paper's Table S2 where its Equation 9 does not.
     """
     image, reference = image.astype(np.float64), reference.astype(np.float64)
     region = np.ones(reference.shape, bool) if region is None else region
-    peak = reference.max()
+    peak = peak or reference.max()
     mse = np.mean((image - reference)[region] ** 2)
     nmse = mse / np.mean(reference[region] ** 2)
     # As in scikit-image, pixels whose window leaves the image do not count.

@@ -19,6 +19,7 @@ from hybrid_recon.scans import Reconstruction, Scan
 REPORT_FORMAT = 1
 _MOST_SLICES = 5
 _GAIN = 5
+_WINDOW_HU = (-500.0, 500.0)
 
 
 def make_record(
@@ -36,6 +37,7 @@ def make_record(
         "input": "built-in example" if source is None else str(source.resolve()),
         "bundle": bundle["name"],
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "units": result.units,
         "warnings": result.warnings,
         "scan": scan.summary(),
         "diagnostics": result.diagnostics,
@@ -60,6 +62,8 @@ def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
 def _plain(value: Any) -> str:
     if isinstance(value, list):
         return " × ".join(map(_plain, value))
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_plain(item)}" for name, item in value.items())
     if isinstance(value, bool):
         return "yes" if value else "no"
     return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -79,16 +83,17 @@ def _views(result: Reconstruction) -> list[dict[str, Any]]:
     for step in range(count):
         frame, index = divmod(int((step + 0.5) * total / count), sizes[across])
         image, plain, residual = (volume[frame].take(index, across) for volume in volumes)
-        white = float(np.quantile(image, 0.995)) or 1.0
+        black, white = _WINDOW_HU if result.units == "HU" else (0.0, max(float(np.quantile(image, 0.995)), 0) or 1.0)
+        faint = (white - black) / _GAIN
         views.append(
             {
                 "label": f"{'zyx'[across]} = {index}" + (f", frame {frame}" if frames > 1 else ""),
-                "white": white,
+                "window": f"{black:.4g} to {white:.4g} {result.units}".strip(),
                 "aspect": f"{width / height:.4f}",
-                "image": _png(image, "gray", 0, white),
-                "plain": _png(plain, "gray", 0, white),
-                "difference": _png(image - plain, "RdBu_r", -white / _GAIN, white / _GAIN),
-                "residual": _png(residual, "gray", 0, white / _GAIN),
+                "image": _png(image, "gray", black, white),
+                "plain": _png(plain, "gray", black, white),
+                "difference": _png(image - plain, "RdBu_r", -faint, faint),
+                "residual": _png(residual, "gray", 0, faint),
             }
         )
     return views

@@ -25,10 +25,14 @@ def contenders(
     methods: str | Sequence[str],
     options: Mapping[str, Any],
     learned_baselines: Mapping[str, Path | None],
+    network_method: str = "network",
 ) -> dict[str, Reconstructor]:
-    """Each of `methods` as `inference.json` runs it under `options`, after the learned baselines that have weights."""
+    """Each of `methods` as `inference.json` runs it under `options`, after the learned baselines that have weights.
+
+    `network_method` is the method that runs a network alone.
+    """
     variants = {
-        model: {"method": "network", "model": model, "weights": weights}
+        model: {"method": network_method, "model": model, "weights": weights}
         for model, weights in learned_baselines.items()
         if weights is not None
     }
@@ -41,12 +45,18 @@ def contenders(
 class ComparisonEvaluator(Evaluator):
     """Scores every contender on every case, and writes the comparison to `output_dir`.
 
-    A case has a `name`, a `condition`, and `score(reconstructor)`, which returns its metrics.
+    A case has `scores(method, reconstructor)`, which returns one `Score` for each of its conditions.
     """
 
-    def __init__(self, dataset: Any, contenders: Mapping[str, Reconstructor], output_dir: Path) -> None:
+    def __init__(
+        self,
+        dataset: Any,
+        contenders: Mapping[str, Reconstructor],
+        output_dir: Path,
+        comparison: type[Comparison] = Comparison,
+    ) -> None:
         super().__init__(next(iter(contenders.values())).device, one_at_a_time(dataset), decollate=False)
-        self._contenders, self._folder = contenders, Path(output_dir)
+        self._contenders, self._folder, self._comparison = contenders, Path(output_dir), comparison
         if self._folder.is_file():
             raise SettingError(f"{self._folder}: output_dir must be a folder")
         self._scores: list[Score] = []
@@ -55,11 +65,11 @@ class ComparisonEvaluator(Evaluator):
         self.add_event_handler(Events.COMPLETED, self._write)
 
     def _iteration(self, engine: Any, batchdata: Any) -> dict[str, Any]:
-        metrics = {name: batchdata.score(reconstructor) for name, reconstructor in self._contenders.items()}
-        self._scores += [Score(batchdata.name, batchdata.condition, *entry) for entry in metrics.items()]
-        return metrics
+        scores = [score for contender in self._contenders.items() for score in batchdata.scores(*contender)]
+        self._scores += scores
+        return {"scores": scores}
 
     def _write(self) -> None:
-        comparison = Comparison(self._scores)
+        comparison = self._comparison(self._scores)
         comparison.write(self._folder)
         _log.info(f"{comparison.table()}\nWrote metrics.csv, summary.md and boxplots.png to {self._folder}")

@@ -5,9 +5,10 @@ import logging
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import torch
 from monai.engines import Evaluator
@@ -16,7 +17,7 @@ from torch.utils.data import Dataset
 from tqdm import tqdm
 
 from hybrid_recon.bundles import bundle_metadata
-from hybrid_recon.errors import HybridReconError, InputError
+from hybrid_recon.errors import HybridReconError, InputError, WrongBundleError
 from hybrid_recon.evaluation.report import make_record
 from hybrid_recon.io.results import ResultFolders
 from hybrid_recon.io.scans import find_scans, load_scan
@@ -37,7 +38,7 @@ class ScanFiles(Dataset[Path | None]):
         if given is not None and Path(given).is_dir():
             self._files = [*find_scans(Path(given))]
             if not self._files:
-                raise InputError("holds no raw scans (.yaml, .json, .h5, .cfl or .npy)", Path(given))
+                raise InputError("holds no raw scans (.yaml, .json, .h5, .cfl, .xml or .npy)", Path(given))
 
     def __len__(self) -> int:
         return len(self._files)
@@ -51,7 +52,8 @@ class Reconstructor:
 
     Args:
         method: the method's name, for reports.
-        trained_for: for any of a scan's `summary()` figures, the largest value that the weights have seen.
+        trained_for: for any fact of a scan's `summary()` or a result's `diagnostics`, the largest value that the
+            weights have seen, or a list of all. A result of the network on another gets a warning.
     """
 
     def __init__(
@@ -61,23 +63,31 @@ class Reconstructor:
         network: nn.Module,
         weights: Path,
         device: torch.device,
-        trained_for: Mapping[str, float] | None = None,
+        trained_for: Mapping[str, float | list[str]] | None = None,
     ) -> None:
         self.method, self.inferer, self.device = method, inferer, device
         self.network = load_weights(network, Path(weights)).to(device).eval()
         self._weights, self._limits = Path(weights), trained_for or {}
 
     def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
-        result: Reconstruction = self.inferer(scan, self.network, progress)
+        with _watching(self.network) as calls:
+            result: Reconstruction = self.for_scan(scan).inferer(scan, self.network, progress)
         if not result.image.isfinite().all():
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
-        facts = scan.summary()
-        result.warnings += [
-            f"The {name} of {facts[name]:g} is beyond the {limit:g} that the network was trained for."
-            for name, limit in self._limits.items()
-            if facts[name] > 1.1 * limit
-        ]
+        facts = scan.summary() | result.diagnostics
+        for name, limit in self._limits.items() if calls else ():
+            if isinstance(limit, list) and facts[name] not in limit:
+                result.warnings.append(f"The network was not trained for a {facts[name]} {name}.")
+            elif not isinstance(limit, list) and facts[name] > 1.1 * limit:
+                result.warnings.append(
+                    f"The {name} of {facts[name]:g} is beyond the {limit:g} that the network was trained for."
+                )
         return result
+
+    def for_scan(self, scan: Scan) -> Self:
+        if scan.kind not in getattr(self.inferer, "kinds", [scan.kind]):
+            raise WrongBundleError(scan.kind, self.inferer.kinds)
+        return self
 
     def settings(self) -> dict[str, Any]:
         return {
@@ -90,6 +100,44 @@ class Reconstructor:
         }
 
 
+@contextmanager
+def _watching(network: nn.Module) -> Iterator[set[bool]]:
+    """A set that is empty until any part of the network has run."""
+    calls: set[bool] = set()
+    with ExitStack() as hooks:
+        for module in network.modules():
+            hooks.enter_context(module.register_forward_pre_hook(lambda *_: calls.add(True)))
+        yield calls
+
+
+class ReconstructorByKind:
+    """For a bundle with a network for each kind of scan. Each is loaded when its first scan comes.
+
+    Args:
+        makers: by kind; each takes `device` and, optionally, `weights`.
+        weights: in place of those that ship, for whatever kind of scan is given.
+    """
+
+    def __init__(
+        self, makers: Mapping[str, Callable[..., Reconstructor]], device: torch.device, weights: Path | None = None
+    ) -> None:
+        self.device, self._makers = device, makers
+        self._options = {} if weights is None else {"weights": weights}
+        self._made: dict[str, Reconstructor] = {}
+        if weights is not None and not Path(weights).exists():
+            raise InputError("no such file or folder", Path(weights))
+
+    def for_scan(self, scan: Scan) -> Reconstructor:
+        if scan.kind not in self._makers:
+            raise WrongBundleError(scan.kind, self._makers)
+        if scan.kind not in self._made:
+            self._made[scan.kind] = self._makers[scan.kind](device=self.device, **self._options)
+        return self._made[scan.kind]
+
+    def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
+        return self.for_scan(scan)(scan, progress)
+
+
 class ReconstructionEvaluator(Evaluator):
     """Takes each scan to its image and report. A bad scan does not stop the others, but `run` then raises.
 
@@ -100,7 +148,7 @@ class ReconstructionEvaluator(Evaluator):
     def __init__(
         self,
         dataset: ScanFiles,
-        reconstructor: Reconstructor,
+        reconstructor: Reconstructor | ReconstructorByKind,
         results: ResultFolders,
         example: Callable[[Path], Path],
         bundle_root: Path,
@@ -136,6 +184,7 @@ class ReconstructionEvaluator(Evaluator):
                 scan = load_scan(self._example(Path(folder)))
         else:
             scan = load_scan(source)
+        reconstructor = self._reconstructor.for_scan(scan)
         loaded = time.perf_counter()
         with tqdm(desc=source.name if source else "example", unit="slice", file=sys.stdout) as bar:
 
@@ -143,9 +192,9 @@ class ReconstructionEvaluator(Evaluator):
                 bar.total = total
                 bar.update(done - bar.n)
 
-            result = self._reconstructor(scan, progress)
+            result = reconstructor(scan, progress)
         seconds = {"reading": loaded - started, "reconstruction": time.perf_counter() - loaded}
-        record = make_record(source, scan, result, self._metadata, self._reconstructor.settings(), seconds)
+        record = make_record(source, scan, result, self._metadata, reconstructor.settings(), seconds)
         target = self._results.save(source, result, record)
         for warning in result.warnings:
             _log.warning(f"warning: {warning}")

@@ -43,6 +43,8 @@ class PlanewiseInferer(Inferer):
             sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
     """
 
+    kinds = ("mri",)
+
     def __init__(
         self, calibration: Calibration, method: Method | None = None, keep_measured: bool | str = True
     ) -> None:

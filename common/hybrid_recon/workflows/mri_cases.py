@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.errors import InputError, SettingError, WrongBundleError
+from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.io.dataset import dataset_files, is_image
 from hybrid_recon.io.images import read_image
@@ -42,7 +43,8 @@ def read_slices(path: Path, most: int) -> list[Slice]:
         shape = volume.shape[-2:]
     else:
         scan = load_scan(path)
-        assert isinstance(scan, CartesianScan)
+        if not isinstance(scan, CartesianScan):
+            raise InputError(WrongBundleError(scan.kind, ["mri"]).cause, path)
         planes = list(scan.planes())
         if not all(_fully_sampled(plane.mask) for plane in planes):
             raise InputError("is undersampled; training and evaluation need fully sampled scans", path)
@@ -86,6 +88,9 @@ class Case:
 
     def score(self, reconstructor: Reconstructor) -> dict[str, float]:
         return self.metrics(reconstructor.inferer.solve(self.plane, reconstructor.network).image)
+
+    def scores(self, method: str, reconstructor: Reconstructor) -> list[Score]:
+        return [Score(self.name, self.condition, method, self.score(reconstructor))]
 
 
 class EvaluationCases(Dataset[Case]):

@@ -1,0 +1,88 @@
+# Compares methods on simulated scans of a folder of images. Each runs as in inference.json.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/pd_unet-evaluation
+device: auto
+modality: ct  # or mri_radial
+weights: null  # those that ship
+paper_pd_unet_weights: null  # give these to include a learned baseline
+primal_dual_weights: null
+reconstruction_unet_weights: null
+sinogram_unet_weights: null
+window: ram-lak
+tv_weight: null
+# The last is tested against the others. For MRI, fbp is gridding.
+methods: [fbp, bilinear_fbp, tv, pd_unet_consistent, pd_unet]
+
+split: test
+slices_per_file: 6
+sparsities: [4, 8, 16]
+side: 256
+labels_dir: null  # label maps named as their images are; each label is a region of interest
+label_names: {}  # such as {1: liver, 2: spleen}
+seed: 0
+# CT
+beam: fan  # or parallel
+photons: null  # for each ray; null is no noise
+needle: true
+# Radial MRI
+angles: uniform  # or golden
+coils: 8
+snr: [15, 60]
+
+cases:
+  ct:
+    _target_: hybrid_recon.workflows.ct_cases.CtCases
+    _mode_: callable
+    beam: "@beam"
+    photons: "@photons"
+    needle: "@needle"
+  mri_radial:
+    _target_: hybrid_recon.workflows.radial_cases.RadialCases
+    _mode_: callable
+    angles: "@angles"
+    coils: "@coils"
+    snr: "@snr"
+dataset:
+  _target_: hybrid_recon.settings.construct
+  what: modality
+  name: "@modality"
+  options: "@cases"
+  dataset_dir: "@dataset_dir"
+  split: "@split"
+  slices_per_file: "@slices_per_file"
+  sparsities: "@sparsities"
+  side: "@side"
+  labels_dir: "@labels_dir"
+  label_names: "@label_names"
+  seed: "@seed"
+contenders:
+  _target_: hybrid_recon.workflows.evaluation.contenders
+  bundle_root: "@bundle_root"
+  methods: "@methods"
+  network_method: pd_unet
+  options:  # any keys of inference.json
+    weights: "@weights"
+    device: "@device"
+    window: "@window"
+    tv_weight: "@tv_weight"
+  learned_baselines:
+    sinogram_unet: "@sinogram_unet_weights"
+    reconstruction_unet: "@reconstruction_unet_weights"
+    primal_dual: "@primal_dual_weights"
+    paper_pd_unet: "@paper_pd_unet_weights"
+evaluator:
+  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  dataset: "@dataset"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
+  comparison:
+    _target_: hybrid_recon.evaluation.comparison.RankComparison
+    _mode_: callable
+
+initialize:
+  - $launch.configure()
+run:
+  - $launch.run("evaluator")

@@ -1,0 +1,1 @@
+"""PD-UNet: a primal-dual UNet for sparse-view CT and radial MRI."""

@@ -1,0 +1,47 @@
+"""PD-UNet and the methods it is compared with. Each takes a slice and the network, and returns its image (z, y, x)."""
+
+from typing import Any
+
+from torch import Tensor
+
+from hybrid_recon.scans.slices import Slice
+from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.solvers import fista, total_variation
+from hybrid_recon.solvers.splitting import largest_eigenvalue
+
+_CT_WEIGHT, _MRI_WEIGHT = 0.0015, 0.001
+
+
+def pd_unet(measured: Slice, network: Any, *, consistency_steps: int = 0, damping: float = 0.0) -> Tensor:
+    """The network's x̂; then, optionally, steps toward argmin ‖Ax − y‖² + damping · ‖x − x̂‖²."""
+    problem = measured.normalised()
+    x = network.reconstruct(problem)
+    if as_count("consistency_steps", consistency_steps, 0):
+        x = x + problem.invert(problem.misfit(x), consistency_steps, as_number("damping", damping))
+    return x * problem.scale
+
+
+def fbp(measured: Slice, network: Any, *, window: str) -> Tensor:
+    """Filtered back-projection, FDK for a cone beam, or density-compensated gridding for MRI."""
+    return measured.views.fbp(measured.sinogram, window)
+
+
+def bilinear_fbp(measured: Slice, network: Any, *, window: str) -> Tensor:
+    """The same, after the missing views are interpolated."""
+    return fbp(measured.upsampled(), network, window=window)
+
+
+def tv(measured: Slice, network: Any, *, iterations: int, weight: float | None = None) -> Tensor:
+    """argmin ½‖Ax − y‖² + λ TV(x), with x ≥ 0 for CT. The data's frequencies are balanced, and bright tissue is 1."""
+    problem = measured.normalised()
+    real = not problem.start.is_complex()
+    weight = (_CT_WEIGHT if real else _MRI_WEIGHT) if weight is None else as_number("tv_weight", weight)
+    x = fista(
+        problem.gram,
+        problem.backproject(problem.sinogram),
+        total_variation(weight, non_negative=real),
+        problem.start,
+        iterations=as_count("tv_iterations", iterations),
+        step=0.9 / largest_eigenvalue(problem.gram, problem.start),
+    )
+    return x * problem.scale

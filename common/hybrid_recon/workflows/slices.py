@@ -1,0 +1,62 @@
+"""The inferer for CT and radial MRI: a scan is solved slice by slice."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from monai.inferers import Inferer
+from torch import Tensor, nn
+
+from hybrid_recon.scans import Reconstruction
+from hybrid_recon.scans.projections import ProjectionScan
+from hybrid_recon.scans.slices import Slice
+from hybrid_recon.settings import as_count
+
+Method = Callable[[Slice, Any], Tensor]
+
+
+class SlicewiseInferer(Inferer):
+    """Applies `method(slice, network) -> x` to every slice of a scan. Of a complex x, the image is the magnitude.
+
+    Args:
+        keep_every: uses only every nth view, to try a sparser scan than the one that was made.
+    """
+
+    kinds = ("ct", "mri_radial")
+
+    def __init__(self, method: Method, keep_every: int = 1) -> None:
+        self._method, self._keep_every = method, as_count("keep_every", keep_every)
+
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+        return {**getattr(self._method, "keywords", {}), "keep_every": self._keep_every}
+
+    @torch.no_grad()
+    def __call__(  # type: ignore[override]
+        self, scan: ProjectionScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
+    ) -> Reconstruction:
+        """`progress` is told how many slices are done, and of how many."""
+        scan = scan.every(self._keep_every) if self._keep_every > 1 else scan
+        device, energies = next(network.parameters()).device, []
+
+        def images_of(problem: Slice) -> Tensor:
+            problem = problem.to(device)
+            plain = problem.views.fbp(problem.sinogram)
+            x = self._method(problem, network) if problem.sinogram.any() else plain
+            misfit = problem.misfit(x)
+            energies.append([float(part.abs().double().square().sum()) for part in (misfit, problem.sinogram)])
+            if progress is not None:
+                progress(len(energies), scan.slice_count)
+            images = torch.stack([x, plain, problem.views.fbp(misfit)]).cpu()
+            return images.abs() if images.is_complex() else images
+
+        image, plain, residual = scan.map_slices(images_of)
+        unexplained, measured = np.sum(energies, axis=0)
+        diagnostics = {
+            "relative_residual": float(np.sqrt(unexplained / (measured or 1))),
+            "sparsity": round(scan.sparsity, 2),
+        }
+        residual = scan.to_output(residual, difference=True).abs()
+        images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
+        return Reconstruction(*images, diagnostics, list(scan.warnings), scan.units)

@@ -1,0 +1,71 @@
+"""From every 8th view of two measured scans, how close PD-UNet and TV come to the FBP of all views."""
+
+import argparse
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+import yaml
+from matplotlib.image import imsave
+
+from hybrid_recon import load_scan, reconstruct
+from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.workflows.runtime import tune_process
+
+_QUAIL = {
+    "beam": "fan",
+    "column_mm": 0.2,
+    "source_to_center_mm": 252,
+    "source_to_detector_mm": 420,
+    "column_offset_mm": "auto",
+}
+
+
+def first_slices(measured: Path) -> dict[str, CtScan]:
+    """The tooth's first row, and the quail's first spectrum."""
+    quail = measured.resolve() / "quail.npz"
+    description = {"kind": "ct", "data": f"{quail}:sinogram", "axes": ["energy", "view", "column"]}
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "quail.yaml"
+        path.write_text(yaml.safe_dump(description | {"geometry": _QUAIL | {"angles_deg": f"{quail}:angles_deg"}}))
+        scans = {"tooth": load_scan(measured / "tooth.h5"), "quail": load_scan(path)}
+    slices = {}
+    for name, scan in scans.items():
+        assert isinstance(scan, CtScan)
+        geometry = replace(scan.geometry, image_shape=(*scan.grid.shape[:2], 1))
+        slices[name] = CtScan(scan.line_integrals[:1, :, :1], geometry)
+    return slices
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds measured/")
+    parser.add_argument("--tv_weights", type=float, nargs="*", default=[0.002, 0.006, 0.018])
+    parser.add_argument("--pictures", type=Path, metavar="DIR", help="where to write the images, side by side")
+    options = parser.parse_args()
+    tune_process()
+    runs: dict[str, dict[str, Any]] = {
+        method: {"method": method} for method in ("fbp", "pd_unet", "pd_unet_consistent")
+    }
+    runs |= {f"tv {weight:g}": {"method": "tv", "tv_weight": weight} for weight in options.tv_weights}
+    for name, scan in first_slices(options.data / "measured").items():
+        reference = reconstruct(scan, "pd_unet", method="fbp").image[0]
+        axis = torch.linspace(-1, 1, len(reference))
+        seen = torch.hypot(axis[:, None], axis) < 0.9  # FBP is wrong where some views do not reach.
+        images = {run: reconstruct(scan, "pd_unet", keep_every=8, **keys).image[0] for run, keys in runs.items()}
+        errors = {
+            run: float((image - reference)[seen].norm() / reference[seen].norm()) for run, image in images.items()
+        }
+        print(f"{name}: " + ", ".join(f"{run} {100 * error:.2f}%" for run, error in errors.items()), flush=True)
+        if options.pictures:
+            options.pictures.mkdir(parents=True, exist_ok=True)
+            best_tv = sorted((run for run in runs if run.startswith("tv")), key=errors.__getitem__)[:1]
+            row = torch.cat([reference, *(images[run] for run in (*best_tv, "pd_unet"))], 1).numpy()
+            imsave(options.pictures / f"{name}.png", row, vmin=0, vmax=float(np.quantile(row, 0.999)), cmap="gray")
+
+
+if __name__ == "__main__":
+    main()
