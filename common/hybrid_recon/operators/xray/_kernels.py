@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from hybrid_recon.operators.xray._lanes import WINDOW, add_scaled, load, multiply, pick, spread, store, zeros
+from hybrid_recon.operators.xray._lanes import WINDOW, add_scaled, counting, load, multiply, pick, spread, store, zeros
 from hybrid_recon.operators.xray.walks import RayWalk
 
 _PAIR, _FOUR, _WINDOW = (0,) * 2, (0,) * 4, (0,) * WINDOW
@@ -128,23 +128,34 @@ def _scatter_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_s
 
 
 @part
+def _tabulate(walk: Any, state: Any, first: int, stop: int, pitch: int, lines: np.ndarray, table: np.ndarray) -> None:
+    """A cell's readings, which all its runs of outputs share: the lines of the source; and the other four, in rows."""
+    for entry in range(stop - first):
+        index, before, after, start, stride = _read(walk, state, first + entry)
+        lines[entry] = (first + entry) * pitch + index
+        table[0, entry], table[1, entry], table[2, entry], table[3, entry] = before, after, start, stride
+
+
+@part
 def _gather_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int, run: int) -> None:
-    pitch, depths = source.shape[1:]
+    steps, pitch, depths = source.shape
     limit, outputs = np.float32(depths - WINDOW), cells.shape[1]
+    lines, table = np.empty(steps, np.int32), np.empty((4, steps), np.float32)
     for cell in range(first_cell, min(first_cell + _CHUNK, len(cells))):
         first, stop, state = _enter(walk, cell)
+        _tabulate(walk, state, first, stop, pitch, lines, table)
         # Each run overwrites the junk that the one before left in its spare lanes.
         for output in range(0, outputs - WINDOW, run):
             total = zeros(_WINDOW)
-            for step in range(first, stop):
-                index, before, after, start, stride = _read(walk, state, step)
-                start += np.float32(output) * stride
+            for entry in range(stop - first):
+                stride = table[3, entry]
+                start = table[2, entry] + np.float32(output) * stride
                 if -WINDOW * stride < start < limit:
                     depth = np.int32(max(start, _ZERO))
-                    at = (step * pitch + index) * depths + depth
-                    line = add_scaled(zeros(_WINDOW), before, load(source, at, _WINDOW))
-                    line = add_scaled(line, after, load(source, at + depths, _WINDOW))
-                    total = add_scaled(total, _ONE, pick(line, start - np.float32(depth), stride))
+                    at = lines[entry] * depths + depth
+                    line = add_scaled(zeros(_WINDOW), table[0, entry], load(source, at, _WINDOW))
+                    line = add_scaled(line, table[1, entry], load(source, at + depths, _WINDOW))
+                    total = add_scaled(total, _ONE, pick(line, counting(start - np.float32(depth), stride)))
             store(cells, cell * outputs + output, total)
 
 
@@ -153,22 +164,27 @@ def _scatter_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: 
     pitch, depths = source.shape[1:]
     limit, outputs = np.float32(depths - WINDOW), cells.shape[1]
     in_run = (np.arange(WINDOW) < run).astype(np.float32)
+    lines, table = np.empty(band, np.int32), np.empty((4, band), np.float32)
     for cell in range(len(cells)):
         first, stop, state = _enter(walk, cell)
         first, stop = max(first, first_step), min(stop, first_step + band)
-        for output in range(0, outputs - WINDOW if first < stop else 0, run):
+        if first >= stop:
+            continue
+        _tabulate(walk, state, first, stop, pitch, lines, table)
+        for output in range(0, outputs - WINDOW, run):
             values = multiply(load(cells, cell * outputs + output, _WINDOW), load(in_run, 0, _WINDOW))
-            for step in range(first, stop):
-                index, before, after, start, stride = _read(walk, state, step)
-                start += np.float32(output) * stride
+            for entry in range(stop - first):
+                stride = table[3, entry]
+                start = table[2, entry] + np.float32(output) * stride
                 if -WINDOW * stride < start < limit:
-                    depth = np.int32(max(start, _ZERO))
-                    line = zeros(_WINDOW)
-                    for tap in range(np.int32(min(np.float32(2) / stride + _ONE, np.float32(run)))):
-                        line = add_scaled(line, _ONE, spread(values, start - np.float32(depth), stride, np.int32(tap)))
-                    at = (step * pitch + index) * depths + depth
-                    store(source, at, add_scaled(load(source, at, _WINDOW), before, line))
-                    store(source, at + depths, add_scaled(load(source, at + depths, _WINDOW), after, line))
+                    depth, density = np.int32(max(start, _ZERO)), _ONE / stride
+                    start -= np.float32(depth)
+                    taps = np.int32(min(np.float32(2) * density + _ONE, np.float32(run)))
+                    nearest = counting(_ONE - (_ONE + start) * density, density)
+                    line = spread(values, counting(start, stride), nearest, taps)
+                    at = lines[entry] * depths + depth
+                    store(source, at, add_scaled(load(source, at, _WINDOW), table[0, entry], line))
+                    store(source, at + depths, add_scaled(load(source, at + depths, _WINDOW), table[1, entry], line))
 
 
 @kernel

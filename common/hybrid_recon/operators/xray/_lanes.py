@@ -76,8 +76,8 @@ def _at_most(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _permute(builder: Any, values: Any, indices: Any) -> Any:
-    """values[indices], wrapped into range. LLVM turns this pattern into one instruction where there is one."""
-    indices, result = builder.and_(indices, _splat(builder, _INT(WINDOW - 1))), values
+    """values[indices], which must be in range. LLVM turns this pattern into one instruction where there is one."""
+    result = values
     for lane in map(_INT, range(WINDOW)):
         picked = builder.extract_element(values, builder.extract_element(indices, lane))
         result = builder.insert_element(result, picked, lane)
@@ -104,15 +104,6 @@ def multiply(typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, signature, values: builder.fmul(*values)
 
 
-def _interpolate(builder: Any, window: Any, position: Any) -> Any:
-    position = _at_most(builder, _at_least(builder, position, _NOUGHTS), ir.Constant(_FLOATS, [15.0] * WINDOW))
-    index = builder.fptosi(position, _INTS)
-    fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
-    below = _permute(builder, window, index)
-    above = _permute(builder, window, builder.add(index, _splat(builder, _INT(1))))
-    return _multiply_add(builder, fraction, builder.fsub(above, below), below)
-
-
 def _hat(builder: Any, distance: Any) -> Any:
     """The weight of linear interpolation, max(1 − |distance|, 0)."""
     absolute = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_FLOATS, [_FLOATS]), "llvm.fabs.v16f32")
@@ -120,65 +111,61 @@ def _hat(builder: Any, distance: Any) -> Any:
 
 
 @intrinsic
-def pick(typing: Any, window: Any, start: Any, stride: Any) -> Any:
-    """Lane j is `window`, interpolated at start + j · stride, or at 0 if that is less. Beyond lane 15 it is junk."""
+def counting(typing: Any, start: Any, stride: Any) -> Any:
+    """Lane j is start + j · stride."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        position = _multiply_add(builder, _COUNTING, _splat(builder, values[2]), _splat(builder, values[1]))
-        return _interpolate(builder, values[0], position)
+        return _multiply_add(builder, _COUNTING, _splat(builder, values[1]), _splat(builder, values[0]))
 
-    return window(window, types.float32, types.float32), generate
+    return _Lanes(WINDOW)(types.float32, types.float32), generate
 
 
 @intrinsic
-def pick_at(typing: Any, window: Any, positions: Any, base: Any) -> Any:
-    """The same at any positions, of which `base` is the window's first."""
+def pick(typing: Any, window: Any, positions: Any) -> Any:
+    """`window`, interpolated at each position, or at 0 if that is less. Beyond 14.99 it is junk."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _interpolate(builder, values[0], builder.fsub(values[1], _splat(builder, values[2])))
+        position = _at_most(builder, _at_least(builder, values[1], _NOUGHTS), ir.Constant(_FLOATS, [14.99] * WINDOW))
+        index = builder.fptosi(position, _INTS)
+        fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
+        below = _permute(builder, values[0], index)
+        above = _permute(builder, values[0], builder.add(index, _splat(builder, _INT(1))))
+        return _multiply_add(builder, fraction, builder.fsub(above, below), below)
 
-    return window(window, positions, types.float32), generate
+    return window(window, positions), generate
 
 
 @intrinsic
-def first_near(typing: Any, start: Any, stride: Any, taps: Any) -> Any:
-    """Lane i is start + i · stride, kept so that `taps` lanes from it on exist."""
+def shift(typing: Any, lanes: Any, amount: Any) -> Any:
+    """lanes − amount."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lane = _multiply_add(builder, _COUNTING, _splat(builder, values[1]), _splat(builder, values[0]))
-        last = builder.sitofp(builder.sub(_INT(WINDOW), values[2]), ir.FloatType())
-        return _at_most(builder, _at_least(builder, lane, _NOUGHTS), _splat(builder, last))
+        return builder.fsub(values[0], _splat(builder, values[1]))
 
-    return _Lanes(WINDOW)(types.float32, types.float32, types.int32), generate
+    return lanes(lanes, types.float32), generate
 
 
 @intrinsic
-def spread_at(typing: Any, lanes: Any, positions: Any, base: Any, nearest: Any, tap: Any) -> Any:
-    """One term of the adjoint of `pick_at`: what lane `nearest` + `tap` gives each lane of the window."""
+def spread(typing: Any, lanes: Any, positions: Any, nearest: Any, taps: Any) -> Any:
+    """The adjoint of `pick`. Window lane i takes from `taps` lanes in a row, from the whole part of nearest[i] on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        index = builder.add(builder.fptosi(values[3], _INTS), _splat(builder, values[4]))
-        here = builder.fadd(_COUNTING, _splat(builder, values[2]))
-        weight = _hat(builder, builder.fsub(_permute(builder, values[1], index), here))
-        return builder.fmul(weight, _permute(builder, values[0], index), flags=_FAST)
+        lanes, positions, nearest, taps = values
 
-    return lanes(lanes, positions, types.float32, nearest, types.int32), generate
+        def term(total: Any, index: Any) -> Any:
+            weight = _hat(builder, builder.fsub(_permute(builder, positions, index), _COUNTING))
+            return _multiply_add(builder, weight, _permute(builder, lanes, index), total)
 
+        # Most windows need three taps, so those run without a loop.
+        last = builder.sub(_INT(WINDOW), builder.select(builder.icmp_signed(">", taps, _INT(3)), taps, _INT(3)))
+        limit = _splat(builder, builder.sitofp(last, ir.FloatType()))
+        first = builder.fptosi(_at_most(builder, _at_least(builder, nearest, _NOUGHTS), limit), _INTS)
+        total = _NOUGHTS
+        for tap in range(3):
+            total = term(total, builder.add(first, _splat(builder, _INT(tap))))
+        result = cgutils.alloca_once_value(builder, total)
+        with cgutils.for_range(builder, taps, _INT(3)) as loop:
+            builder.store(term(builder.load(result), builder.add(first, _splat(builder, loop.index))), result)
+        return builder.load(result)
 
-@intrinsic
-def spread(typing: Any, lanes: Any, start: Any, stride: Any, tap: Any) -> Any:
-    """One term of the adjoint of `pick`: what the `tap`-th of the `lanes` that are near it gives each window lane."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, step = _splat(builder, values[1]), _splat(builder, values[2])
-        offset = builder.fsub(_COUNTING, first)
-        per_step = _splat(builder, builder.fdiv(ir.FloatType()(1), values[2], flags=_FAST))
-        nearest = _at_least(builder, _multiply_add(builder, builder.fsub(offset, _ONES), per_step, _ONES), _NOUGHTS)
-        nearest = _at_most(builder, nearest, ir.Constant(_FLOATS, [float(WINDOW)] * WINDOW))
-        index = builder.add(builder.fptosi(nearest, _INTS), _splat(builder, values[3]))
-        distance = _multiply_add(builder, builder.sitofp(index, _FLOATS), step, builder.fneg(offset))
-        weight = _hat(builder, distance)
-        exists = builder.icmp_signed("<", index, _splat(builder, _INT(WINDOW)))
-        return builder.select(exists, builder.fmul(weight, _permute(builder, values[0], index)), _NOUGHTS)
-
-    return lanes(lanes, types.float32, types.float32, types.int32), generate
+    return lanes(lanes, positions, nearest, types.int32), generate

@@ -10,7 +10,7 @@ import numba
 import numpy as np
 
 from hybrid_recon.operators.xray._kernels import kernel, part
-from hybrid_recon.operators.xray._lanes import WINDOW, add_scaled, first_near, load, pick_at, spread_at, store, zeros
+from hybrid_recon.operators.xray._lanes import WINDOW, add_scaled, counting, load, pick, shift, spread, store, zeros
 from hybrid_recon.operators.xray.walks import FIXED_POINT, RayWalk
 
 _WINDOW = (0,) * WINDOW
@@ -97,7 +97,7 @@ def gather(groups: Any, source: np.ndarray, cells: np.ndarray) -> None:
             base = np.int32(min(max(lowest + np.float32(step) * rate, _ZERO), border))
             window = load(source, (first + step) * pitch + base, _WINDOW)
             positions = add_scaled(starts, np.float32(step), changes)
-            total = add_scaled(total, _ONE, pick_at(window, positions, np.float32(base)))
+            total = add_scaled(total, _ONE, pick(window, shift(positions, np.float32(base))))
         store(sums, group * WINDOW, total)
         for lane in range(count):
             cells[groups.rays[group, lane], 0] = sums[group, lane]
@@ -106,6 +106,8 @@ def gather(groups: Any, source: np.ndarray, cells: np.ndarray) -> None:
 @part
 def _scatter_band(groups: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int) -> None:
     pitch, gathered = source.shape[1], np.empty(WINDOW, np.float32)
+    bases, densities, nearests = np.empty(band, np.float32), np.empty(band, np.float32), np.empty(band, np.float32)
+    taps = np.empty(band, np.int32)
     border, slack = np.float32(pitch - WINDOW), np.float32(_UNEVENNESS)
     for group in range(len(groups.spans)):
         first, stop, count = groups.spans[group]
@@ -117,18 +119,21 @@ def _scatter_band(groups: Any, source: np.ndarray, cells: np.ndarray, first_step
         starts, changes = load(groups.starts, group * WINDOW, _WINDOW), load(groups.changes, group * WINDOW, _WINDOW)
         lowest, rate = groups.starts[group, 0], groups.changes[group, 0]
         width, widening = groups.starts[group, -1] - lowest, groups.changes[group, -1] - rate
-        for step in range(max(first_step - first, 0), min(stop, first_step + band) - first):
-            along = np.float32(step)
+        skipped = max(first_step - first, 0)
+        steps = min(stop, first_step + band) - first - skipped
+        # Apart from the loop that uses them, these are vectorised, and their division holds nothing up.
+        for entry in range(steps):
+            along = np.float32(np.int32(skipped + entry))
             low, density = lowest + along * rate, gaps / max(width + along * widening, np.float32(1e-3))
-            base = np.int32(min(max(low, _ZERO), border))
-            # So many rays, from `nearest` on, may pass within one voxel of a lane of the window.
-            taps = min(np.int32(np.float32(2) * (density + slack)) + 1, count)
-            nearest = first_near((np.float32(base) - _ONE - low) * density + _ONE - slack, density, np.int32(taps))
-            positions, at = add_scaled(starts, along, changes), (first + step) * pitch + base
-            line = load(source, at, _WINDOW)
-            for tap in range(taps):
-                line = add_scaled(line, _ONE, spread_at(values, positions, np.float32(base), nearest, np.int32(tap)))
-            store(source, at, line)
+            bases[entry] = np.float32(np.int32(min(max(low, _ZERO), border)))
+            densities[entry], nearests[entry] = density, (bases[entry] - _ONE - low) * density + _ONE - slack
+            # So many rays, from the nearest on, may pass within one voxel of a lane of the window.
+            taps[entry] = np.int32(min(np.float32(2) * (density + slack), gaps) + _ONE)
+        for entry in range(steps):
+            positions = shift(add_scaled(starts, np.float32(skipped + entry), changes), bases[entry])
+            line = spread(values, positions, counting(nearests[entry], densities[entry]), taps[entry])
+            at = (first + skipped + entry) * pitch + np.int32(bases[entry])
+            store(source, at, add_scaled(load(source, at, _WINDOW), _ONE, line))
 
 
 @kernel
