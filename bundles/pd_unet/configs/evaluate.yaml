@@ -17,7 +17,7 @@ tv_weight: null
 methods: [fbp, bilinear_fbp, tv, pd_unet_consistent, pd_unet]
 
 split: test
-slices_per_file: 6
+slices_per_file: 4
 sparsities: [4, 8, 16]
 side: 256
 labels_dir: null  # label maps named as their images are; each label is a region of interest

@@ -64,7 +64,10 @@ def _units(inputs: int, outputs: int, batch_norm: bool) -> nn.Sequential:
     for channels in (inputs, outputs):
         convolution = nn.Conv2d(channels, outputs, 3, padding=1)
         nn.init.kaiming_normal_(convolution.weight)
-        layers += [convolution, nn.ReLU(inplace=True), *([nn.BatchNorm2d(outputs)] if batch_norm else [])]
+        layers += [convolution, nn.ReLU(inplace=True)]
+        if batch_norm:
+            # A batch is one slice, so running statistics would be far from those that training used.
+            layers.append(nn.BatchNorm2d(outputs, track_running_stats=False))
     return nn.Sequential(*layers)
 
 

@@ -9,7 +9,8 @@ from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import fista, total_variation
 from hybrid_recon.solvers.splitting import largest_eigenvalue
 
-_CT_WEIGHT, _MRI_WEIGHT = 0.0015, 0.001
+# The default weight of TV, as a multiple of the noise, and at the least.
+_TV_PER_NOISE, _LEAST_TV = 0.5, 0.001
 
 
 def pd_unet(measured: Slice, network: Any, *, consistency_steps: int = 0, damping: float = 0.0) -> Tensor:
@@ -35,7 +36,7 @@ def tv(measured: Slice, network: Any, *, iterations: int, weight: float | None =
     """argmin ½‖Ax − y‖² + λ TV(x), with x ≥ 0 for CT. The data's frequencies are balanced, and bright tissue is 1."""
     problem = measured.normalised()
     real = not problem.start.is_complex()
-    weight = (_CT_WEIGHT if real else _MRI_WEIGHT) if weight is None else as_number("tv_weight", weight)
+    weight = max(_TV_PER_NOISE * problem.noise, _LEAST_TV) if weight is None else as_number("tv_weight", weight)
     x = fista(
         problem.gram,
         problem.backproject(problem.sinogram),

@@ -1,5 +1,6 @@
 """The PD-UNet that ships: the paper's loop, changed so that one set of weights serves any scanner and sparsity."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -11,8 +12,8 @@ from pd_unet_bundle.blocks import ConvBlock, UNet, from_channels, to_channels
 from pd_unet_bundle.paper import ZScore
 
 _PRIMAL_MEMORY, _DUAL_MEMORY = 3, 4
-# These bring a typical misfit, and a typical correction of the image, to about 1.
-_MISFIT_GAIN, _CORRECTION_GAIN = 30.0, 8.0
+# These bring a typical misfit, correction of the image and noise level to about 1.
+_MISFIT_GAIN, _CORRECTION_GAIN, _NOISE_GAIN = 30.0, 8.0, 30.0
 _PIXELS_AT_ONCE = 2**19
 
 
@@ -61,6 +62,8 @@ class PdUnet(nn.Module):
         g, unit = z_score.normalise(problem.sinogram), z_score.deviation / _MISFIT_GAIN
         x, correction = problem.start, torch.zeros_like(problem.start)
         h, memory = g.new_zeros(len(g), _DUAL_MEMORY, *g.shape[2:]), g.new_zeros(len(x), _PRIMAL_MEMORY, *x.shape[1:])
+        # Both memories start out knowing how noisy the scan is.
+        h[:, 0] = memory[:, 0] = math.asinh(_NOISE_GAIN * problem.noise) / 2
         for iteration in range(self.iterations):
             if iteration:
                 misfit = to_channels((problem.misfit(x) / unit).transpose(0, 1))

@@ -1,6 +1,6 @@
 """The four networks of Ernst et al., at the paper's sizes. `parts` is 1 for CT, and 2 for the complex data of MRI.
 
-Images arrive divided by their 99th percentile, and `ZScore` is the paper's normalisation of sinograms.
+`white` and `ZScore` are its normalisations, of images and of sinograms.
 """
 
 from collections.abc import Iterable, Sequence
@@ -13,6 +13,11 @@ from pd_unet_bundle.blocks import ConvBlock, UNet, from_channels, to_channels
 
 WIDTHS = (32, 64, 128, 256)
 DUAL_CHANNELS = 5
+
+
+def white(problem: SliceProblem) -> float:
+    """What images are divided by: the paper's 270 HU where water is known, else the slice's own 99th percentile."""
+    return 1.27 * problem.water if problem.water else 1.0
 
 
 class ZScore:
@@ -42,7 +47,7 @@ class _PrimalDual(nn.Module):
         self.dual = nn.ModuleList(ConvBlock(inputs, outputs, 32, gain=1.0, wrap=True) for _ in self.primal)
 
     def reconstruct(self, problem: SliceProblem) -> Tensor:
-        views, z_score = problem.views, ZScore(problem.sinogram)
+        views, z_score, unit = problem.views, ZScore(problem.sinogram), white(problem)
         g = z_score.normalise(problem.sinogram)
         start = views.fbp(problem.sinogram) if self.from_fbp else torch.zeros_like(problem.start)
         f, h = to_channels(start).repeat(1, self.channels, 1, 1), torch.zeros_like(g).repeat(1, DUAL_CHANNELS, 1, 1)
@@ -52,7 +57,7 @@ class _PrimalDual(nn.Module):
             with torch.autocast(g.device.type, enabled=False):
                 h = h + dual(torch.cat([h, projected, g], 1))
             reconstructed = to_channels(views.fbp(z_score.restore(channel_mean(h, self.parts))))
-            f = f + primal(torch.cat([f, reconstructed], 1))
+            f = f + unit * primal(torch.cat([f, reconstructed], 1) / unit)
         return from_channels(channel_mean(f, self.parts))
 
 
@@ -80,7 +85,7 @@ class ReconstructionUnet(nn.Module):
 
     def reconstruct(self, problem: SliceProblem) -> Tensor:
         image = to_channels(problem.views.fbp(problem.sinogram))
-        return from_channels(image + self.unet(image))
+        return from_channels(image + white(problem) * self.unet(image / white(problem)))
 
 
 class SinogramUnet(nn.Module):

@@ -13,6 +13,7 @@ from hybrid_recon.io.ct_values import LineIntegrals
 from hybrid_recon.io.description import ImageSection
 from hybrid_recon.io.files import check_size
 from hybrid_recon.operators import XrayGeometry
+from hybrid_recon.operators.xray.weights import angular_spacing
 from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.scans.ct_grid import with_grid
 from hybrid_recon.scans.projections import refuse_radians
@@ -60,6 +61,10 @@ def assemble_ct(
     check_size((len(data.values), *geometry.image_shape), 12)
     measured = None if data.measured is None else torch.from_numpy(data.measured)
     scan = CtScan(torch.from_numpy(data.values), geometry, measured, water_per_mm, data.warnings)
+    span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[2])
+    needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
+    if span < needed - max(5, span / len(geometry.angles_deg)):
+        scan.warnings.append(f"The views cover {span:.0f}° of the {needed:.0f}° needed, so some edges will be lost.")
     if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(len(scanner.angles_deg) // 16, 1)]).mean():
         scan.warnings.append("The line integrals are mostly negative; check their sign, or `photons`.")
     return scan

@@ -17,7 +17,18 @@ from hybrid_recon.scans.ct import CtScan
 
 _ORDER = ("energy", "view", "row", "column")
 _LARGEST_LINE_INTEGRAL = 30  # No beam survives more, so larger values are counts.
-_PER_PIXEL = [("view",), ("view", "energy"), ("view", "row"), ("view", "energy", "row"), ("view", "row", "column"), ()]
+# The axes that a flat, a dark or a map of bad pixels may lack, from the likeliest on.
+_DROPPABLE = [
+    ("view",),
+    ("view", "energy"),
+    ("view", "row"),
+    ("view", "energy", "row"),
+    ("view", "row", "column"),
+    ("row", "column"),
+    ("energy", "row", "column"),
+    ("energy",),
+    (),
+]
 
 Level = Annotated[Number | list[Number] | str, Field(union_mode="left_to_right")]
 
@@ -77,7 +88,7 @@ def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
         array = read_array(*locate(value, folder))
         if array.ndim == len(axes) and "view" in axes and array.shape[axes.index("view")] != sizes["view"]:
             array = array.mean(axes.index("view"), keepdims=True)  # A stack of flats or darks.
-        return fit_companion(name, array, sizes, _PER_PIXEL, _ORDER) if array.size > 1 else array.reshape(1, 1, 1, 1)
+        return fit_companion(name, array, sizes, _DROPPABLE, _ORDER) if array.size > 1 else array.reshape(1, 1, 1, 1)
 
     photons = None
     if _holds_counts(description, data):

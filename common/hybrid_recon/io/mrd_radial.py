@@ -18,14 +18,14 @@ def read_radial_mrd(readouts: Readouts) -> RadialScan:
     encoding, warnings, rows = readouts.encoding, readouts.warnings, np.flatnonzero(readouts.imaging)
     heads = readouts.heads[rows]
     counters, volumetric = heads["idx"], bool(encoding.matrix[2] > 1)
-    angles, centres, pitch = _spoke_paths(readouts, rows)
+    angles, centres = _spoke_paths(readouts, rows)
     half = int(np.maximum(centres, lengths(heads) - centres).max())
-    # A trajectory in cycles over the field of view shows the oversampling; otherwise the header does.
-    voxel_mm = encoding.image_fov_mm[0] / encoding.image_matrix[0]
-    side = min(int(encoding.image_matrix[:2].max()), 2 * half)
-    if pitch is not None and 1 / 16 <= pitch <= 1.01 and abs(2 * half * pitch / side - 1) < 0.1:
-        side = round(2 * half * pitch)
-    square = encoding.with_plane(side, voxel_mm * encoding.image_matrix[:2].max())
+    oversampling = encoding.fov_mm[0] / encoding.image_fov_mm[0]
+    if oversampling > 1.05 and abs(2 * half - encoding.matrix[0]) <= 2:
+        side = round(encoding.matrix[0] / oversampling)
+    else:  # Some headers leave the readout's oversampling out of the encoded space.
+        side = min(int(encoding.image_matrix[0]), 2 * half)
+    square = encoding.with_plane(side, encoding.image_fov_mm[0])
     grid, slice_order, geometry_warnings = arrange_slices(heads, square, square.matrix)
 
     names = ("slice", *FRAME_COUNTERS) if volumetric else FRAME_COUNTERS
@@ -58,8 +58,8 @@ def read_radial_mrd(readouts: Readouts) -> RadialScan:
     return scan
 
 
-def _spoke_paths(readouts: Readouts, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, float | None]:
-    """Each spoke's angle in degrees and the sample at its centre; and the stored trajectory's step, if there is one."""
+def _spoke_paths(readouts: Readouts, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each spoke's angle in degrees, and the sample at its centre. Neither depends on the trajectory's units."""
     heads = readouts.heads[rows]
     if (heads["trajectory_dimensions"] < 2).any():
         steps, golden = heads["idx"]["kspace_encode_step_1"].astype(int), readouts.encoding.trajectory == "goldenangle"
@@ -67,18 +67,17 @@ def _spoke_paths(readouts: Readouts, rows: np.ndarray) -> tuple[np.ndarray, np.n
         readouts.warnings.append(f"The file has no trajectory, so spoke n was taken to lie at n × {step:.4f}°.")
         given = heads["center_sample"].astype(int)
         centres = np.where(given > 0, given - heads["discard_pre"], lengths(heads) // 2)
-        angles, pitch = steps * step + 180 * flagged(heads, REVERSE), None
+        angles = steps * step + 180 * flagged(heads, REVERSE)
     else:
         paths = [_straight_line(row, points) for row, points in readouts.trajectories(readouts.imaging)]
-        angles, centres, pitches = np.array(paths).T
-        pitch = float(np.median(pitches))
+        angles, centres = np.array(paths).T
     if (centres < 0).any() or (centres > lengths(heads)).any():
         raise InputError("has spokes that do not reach the centre of k-space")
     # What rounding leaves of the centre is found later, as a gradient delay.
-    return angles, np.floor(centres + 0.51).astype(int), pitch
+    return angles, np.floor(centres + 0.51).astype(int)
 
 
-def _straight_line(row: int, points: np.ndarray) -> tuple[float, float, float]:
+def _straight_line(row: int, points: np.ndarray) -> tuple[float, float]:
     """Of (sample, dimension), whose first two dimensions are kx and ky."""
     path = points[:, 0] + 1j * points[:, 1].astype(float)
     step = (path[-1] - path[0]) / max(len(path) - 1, 1)
@@ -87,4 +86,4 @@ def _straight_line(row: int, points: np.ndarray) -> tuple[float, float, float]:
         straight = np.abs(along - along[0] - np.arange(len(path))).max() < 0.25 and abs(along[0].imag) < 3
     if not straight:
         raise InputError(f"readout {row} is not an evenly sampled line through the centre, as a radial spoke is")
-    return float(np.degrees(np.angle(step))), float(-along[0].real), float(abs(step))
+    return float(np.degrees(np.angle(step))), float(-along[0].real)

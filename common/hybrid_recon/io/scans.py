@@ -37,7 +37,7 @@ _READERS: dict[str, Callable[[dict[str, Any], Path], Scan]] = {
 
 
 def load_scan(path: str | PathLike[str]) -> Scan:
-    """Reads a scan description, or a file of a raw format that docs/inputs.md lists. Raises `InputError` otherwise."""
+    """Reads a scan description, or a file of a known raw format. Raises `InputError` if it cannot."""
     path = Path(path)
     if not path.exists() and (pair := path.parent / f"{path.name}.cfl").exists():
         path = pair  # BART names its files without their endings.

@@ -13,7 +13,6 @@ from torch import Tensor
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector
 from hybrid_recon.operators.linear import Stacked
-from hybrid_recon.operators.xray.weights import angular_spacing
 from hybrid_recon.scans.ct_grid import covering
 from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.projections import ProjectionScan
@@ -46,11 +45,6 @@ class CtScan(ProjectionScan):
         self.water_per_mm = water_per_mm if len(line_integrals) == 1 else None
         self.units = "HU" if self.water_per_mm else "1/mm"
         self.grid, self.warnings = ImageGrid.centred(geometry.image_shape, geometry.voxel_mm), list(warnings)
-        span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[2])
-        needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
-        if span < needed - max(5, span / len(geometry.angles_deg)):
-            note = f"The views cover {span:.0f}° of the {needed:.0f}° that an image needs, so some edges will be lost."
-            self.warnings += [note] * (not any(warning.startswith(note[:15]) for warning in self.warnings))
 
     @property
     def data(self) -> Tensor:
@@ -119,7 +113,8 @@ class CtScan(ProjectionScan):
         for energy, row in np.ndindex(len(self.line_integrals), len(rows)):
             measured = None if self.measured is None else self.measured[energy, :, rows[row]][order]
             sinogram = self.line_integrals[energy, :, rows[row]][order]
-            images = solve(Slice(views, sinogram, None if measured is None or measured.all() else measured))[:, *kept]
+            measured = None if measured is None or measured.all() else measured
+            images = solve(Slice(views, sinogram, measured, water=self.water_per_mm))[:, *kept]
             if volume is None:
                 volume = images.new_empty(len(images), len(self.line_integrals), *self.grid.shape[::-1])
             volume[:, energy, rows[row]] = images

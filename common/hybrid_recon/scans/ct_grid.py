@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
@@ -50,7 +51,7 @@ def with_grid(
 def covering(geometry: XrayGeometry, line_integrals: Tensor) -> XrayGeometry:
     """With the grid widened evenly to hold all that attenuates, which a solver would otherwise pile up at its rim."""
     (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
-    shadow = line_integrals.mean((0, 2)).numpy()
+    shadow = ndimage.uniform_filter1d(line_integrals.mean((0, 2)).numpy(), 9)
     shadow = shadow > 0.04 * shadow.max()
     distances = np.abs(_distances(geometry))
     heading = np.radians(geometry.angles_deg)[:, None] - geometry.fan_angles

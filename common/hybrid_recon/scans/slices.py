@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
 import numpy as np
@@ -68,14 +68,16 @@ class Slice:
     Attributes:
         sinogram: (view, channel, column), with any gaps filled from their neighbours.
         measured: false in those gaps; None if there are none.
+        water: the value of water in x, where that is known.
     """
 
     views: Views
     sinogram: Tensor
     measured: Tensor | None
+    water: float | None = field(default=None, kw_only=True)
 
     def to(self, device: torch.device | str) -> Self:
-        parts: dict[str, Any] = {field.name: getattr(self, field.name) for field in fields(self)}
+        parts: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self)}
         return replace(self, **{name: part.to(device) for name, part in parts.items() if hasattr(part, "to")})
 
     def normalised(self) -> SliceProblem:
@@ -86,7 +88,10 @@ class Slice:
         percentile = float(values.kthvalue(math.ceil(0.99 * len(values))).values)
         # An object under a hundredth of the image leaves the percentile in the background.
         level = max(percentile, float(values.square().sum() / values.sum().clamp_min(1e-30))) or 1.0
-        return SliceProblem(self.views, self.sinogram / peak / level, self.measured, start / level, peak * level)
+        sinogram = self.sinogram / peak / level
+        scale, noise = peak * level, self._noise(sinogram)
+        water = self.water and self.water / scale
+        return SliceProblem(self.views, sinogram, self.measured, start / level, scale, noise, water=water)
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""
@@ -121,6 +126,13 @@ class Slice:
         filled = torch.lerp(sinogram[before], sinogram[before + 1], weight)
         return Slice(self.views.at(angles[before] + share * gaps[before]), filled, None)
 
+    def _noise(self, sinogram: Tensor) -> float:
+        """From the roughness along the columns, within the object's shadow; the median passes over its edges."""
+        roughness, brightness = sinogram.diff(2).abs(), sinogram[..., 1:-1].abs()
+        white = torch.randn(sinogram.shape, dtype=sinogram.dtype, generator=torch.Generator().manual_seed(0))
+        gain = self.backproject(white.to(sinogram.device)).std() / white.diff(2).abs().median()
+        return float(gain * roughness[brightness >= brightness.mean()].median().nan_to_num())
+
     def _masked(self, sinogram: Tensor) -> Tensor:
         return sinogram if self.measured is None else sinogram * self.measured
 
@@ -131,10 +143,12 @@ class SliceProblem(Slice):
 
     Attributes:
         start: the image (z, y, x) of least energy that about explains the data.
+        noise: an upper estimate of the deviation that noise gives that image.
     """
 
     start: Tensor
     scale: float
+    noise: float
 
 
 def turn_order(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -52,8 +52,8 @@ class CtStream(SliceStream):
             zoom = rng.uniform(0.85, 1.2) * max(256 / side, 1) ** rng.uniform(0, 1.2)
             fine = vary_slice(self._draw(rng), 2 * side, zoom, rng)
         geometry = _random_scanner(side, views, rng)
-        sinogram = _spoiled(simulate_sinogram(fine[None], geometry, int(rng.integers(1, 3))), rng)
-        problem = Slice(XrayViews(geometry), sinogram, None).normalised()
+        sinogram = _spoiled(simulate_sinogram(fine[None], geometry, int(rng.integers(1, 3))), side, rng)
+        problem = Slice(XrayViews(geometry), sinogram, None, water=1.0 if shared.random() < 0.8 else None).normalised()
         return problem, avg_pool2d(fine[None], 2) / problem.scale
 
 
@@ -83,16 +83,17 @@ def _random_scanner(side: int, views: int, rng: np.random.Generator) -> XrayGeom
     )
 
 
-def _spoiled(sinogram: Tensor, rng: np.random.Generator) -> Tensor:
+def _spoiled(sinogram: Tensor, side: int, rng: np.random.Generator) -> Tensor:
     """Often with what a real detector adds: noise, blur, uneven gains, flicker and a hardened beam."""
     peak = float(sinogram.max())
-    if rng.random() < 0.4 or not peak:
+    if rng.random() < 0.35 or not peak:
         return sinogram
 
     def normal(*shape: int) -> Tensor:
         return torch.from_numpy(rng.standard_normal(shape, np.float32))
 
-    level, (views, _, columns) = log_uniform(rng, 0.0005, 0.016) * peak, sinogram.shape
+    # Growing with the root of the side, noise hides the same detail in an image of any size.
+    level, (views, _, columns) = log_uniform(rng, 0.015, 1.5) * side**0.5, sinogram.shape
     noise = level * normal(views, 1, columns) * torch.exp(rng.uniform(0.3, 3) * (sinogram / peak - 0.7))
     if rng.random() < 0.5:
         noise += level * (rng.uniform(0, 0.5) * normal(columns) + rng.uniform(0, 0.3) * normal(views, 1, 1))
