@@ -50,7 +50,10 @@ def rays(geometry):
 
 
 def exact_sinogram(geometry, ellipsoids=ELLIPSOIDS):
-    point, direction = rays(geometry)
+    return line_integrals_along(*rays(geometry), ellipsoids)
+
+
+def line_integrals_along(point, direction, ellipsoids):
     direction = direction / np.linalg.norm(direction, axis=-1, keepdims=True)
     total = 0
     for centre, axes, value in ellipsoids:

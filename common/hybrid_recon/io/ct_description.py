@@ -12,6 +12,7 @@ from hybrid_recon.io.ct_assembly import assemble_ct, scanner_geometry
 from hybrid_recon.io.ct_values import line_integrals
 from hybrid_recon.io.described_arrays import Angles, fit_companion, read_angles, read_data
 from hybrid_recon.io.description import Description, Length, Number, Section, arrange, check_axes, lower, validate
+from hybrid_recon.io.dicom_ct_pd import is_ct_pd, read_ct_pd
 from hybrid_recon.io.rtk import rtk_scan
 from hybrid_recon.scans.ct import CtScan
 
@@ -67,7 +68,19 @@ class RtkDescription(_CtKeys):
     axes: list[Annotated[str, BeforeValidator(lower)]] = Field(["view", "row", "column"])
 
 
+class SeriesDescription(Description):
+    """The data is a DICOM-CT-PD folder, which has its own geometry."""
+
+    axes: list[str] = Field([], max_length=0)
+    water_per_mm: Length | None = None
+
+
 def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
+    if isinstance(name := content.get("data"), str) and (series := locate(name, folder)[0]).is_dir():
+        if not is_ct_pd(series):
+            raise InputError("is a folder, and not one of DICOM-CT-PD views", series)
+        keys = validate(content, SeriesDescription)
+        return read_ct_pd(series, keys.image, keys.water_per_mm)
     description = (
         validate(content, RtkDescription)
         if isinstance(content.get("geometry"), str)

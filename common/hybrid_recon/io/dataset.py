@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.io.dicom_ct_pd import is_ct_pd
 from hybrid_recon.io.files import read_text, reading, suffix_of
 from hybrid_recon.io.images import IMAGE_SUFFIXES, is_dicom
 from hybrid_recon.io.scans import find_scans, named_files
@@ -15,7 +16,7 @@ _SPLITS = ("train", "val", "test")
 
 def is_image(path: Path) -> bool:
     """Whether a file that `dataset_files` gave is an image or DICOM series, and not a raw scan."""
-    return path.is_dir() or suffix_of(path) in IMAGE_SUFFIXES
+    return (path.is_dir() and not is_ct_pd(path)) or suffix_of(path) in IMAGE_SUFFIXES
 
 
 def dataset_files(folder: Path | str | None, split: str, kinds: Sequence[str]) -> list[Path]:
@@ -55,4 +56,8 @@ def _search(folder: Path) -> list[Path]:
         return [folder]
     described = named_files(entries)
     images = [entry for entry in entries if suffix_of(entry) in IMAGE_SUFFIXES and entry.resolve() not in described]
-    return images + find_scans(folder) + [file for entry in entries for file in _search(entry)]
+    return (
+        images
+        + [scan for scan in find_scans(folder) if scan.is_file()]
+        + [file for entry in entries for file in _search(entry)]
+    )

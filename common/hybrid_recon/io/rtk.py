@@ -15,7 +15,6 @@ from hybrid_recon.io.files import reading, stem_of, suffix_of
 from hybrid_recon.io.images import IMAGE_SUFFIXES, read_affine, read_image
 from hybrid_recon.io.markup import parse_xml
 from hybrid_recon.operators import XrayGeometry
-from hybrid_recon.scans import ImageGrid
 from hybrid_recon.scans.ct import CtScan
 
 _ROOT = "RTKThreeDCircularGeometry"
@@ -112,8 +111,7 @@ def rtk_scan(
     if parallel:
         scanner = scanner_geometry(shape, views["gantry"], beam="parallel", **fields)
         scan = assemble_ct(data, scanner, False, image, water_per_mm)
-        middle, height = (np.array(scan.grid.shape) - 1) / 2, centre_y + views["offset_y"][0]
-        scan.grid = ImageGrid.placed(scan.grid.shape, np.diag(scan.grid.voxel_mm), middle, np.array([0, 0, height]))
+        scan.grid = scan.grid.moved((0, 0, centre_y + views["offset_y"][0]))
         return scan
     radii = np.hypot(source[:, 0], source[:, 2])
     if np.ptp(radii) > 0.01 * radii.mean() or not (views["sdd"] > 0).all():

@@ -14,6 +14,7 @@ from hybrid_recon.io.cfl import read_cfl_scan
 from hybrid_recon.io.ct_description import read_ct_description
 from hybrid_recon.io.data_exchange import read_data_exchange
 from hybrid_recon.io.description import parse_description
+from hybrid_recon.io.dicom_ct_pd import is_ct_pd, read_ct_pd
 from hybrid_recon.io.fastmri import read_fastmri
 from hybrid_recon.io.files import find_file, reading, suffix_of
 from hybrid_recon.io.images import IMAGE_SUFFIXES, is_dicom
@@ -28,7 +29,10 @@ from hybrid_recon.settings import suggestion
 _DESCRIPTIONS = (".yaml", ".yml", ".json")
 _HDF5 = (".h5", ".hdf5", ".mrd", ".ismrmrd")
 _PICTURES = (".dcm", ".png", ".jpg", ".jpeg", ".tif", ".tiff")
-_FORMATS = "a scan description (.yaml, .json), ISMRMRD, fastMRI or Data Exchange (.h5), BART (.cfl), RTK (.xml) or .npy"
+_FORMATS = (
+    "a scan description (.yaml, .json), ISMRMRD, fastMRI or Data Exchange (.h5), BART (.cfl), RTK (.xml), "
+    "a DICOM-CT-PD folder or .npy"
+)
 _READERS: dict[str, Callable[[dict[str, Any], Path], Scan]] = {
     "mri": read_mri_description,
     "mri_radial": read_radial_description,
@@ -43,6 +47,8 @@ def load_scan(path: str | PathLike[str]) -> Scan:
         path = pair  # BART names its files without their endings.
     suffix = suffix_of(path)
     with reading(path, "a raw scan"):
+        if is_ct_pd(path):
+            return read_ct_pd(path if path.is_dir() else path.parent)
         if path.is_dir():
             raise InputError(f"is a folder; name {_FORMATS}")
         if not path.stat().st_size:
@@ -75,7 +81,9 @@ def _first_bytes(path: Path) -> bytes:
 
 def _read_description(path: Path) -> Scan:
     content = parse_description(path)
-    kind = str(content.get("kind", "mri")).lower()
+    if "kind" not in content:
+        raise InputError(f"the key 'kind' is missing; choose from {', '.join(_READERS)}")
+    kind = str(content["kind"]).lower()
     if kind not in KINDS:
         raise InputError(f"unknown kind '{kind}'; {suggestion(kind, KINDS)}")
     if kind not in _READERS:
@@ -122,12 +130,21 @@ def _strings(section: dict[str, Any]) -> Iterator[str]:
 
 
 def find_scans(folder: Path) -> list[Path]:
-    """The raw scans directly in `folder`. An array that a description names is not a scan of its own."""
-    entries = sorted(entry for entry in folder.iterdir() if entry.is_file() and not entry.name.startswith("."))
+    """The raw scans directly in `folder`. A file or series that a description names is not a scan of its own."""
+    if _is_series(folder):
+        return [folder]
+    entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    series, entries = [entry for entry in entries if _is_series(entry)], [entry for entry in entries if entry.is_file()]
     described = named_files(entries)
     endings = (*_DESCRIPTIONS, *_HDF5, ".cfl", ".npy")
     candidates = [entry for entry in entries if suffix_of(entry) in endings or is_rtk_geometry(entry)]
-    return [entry for entry in candidates if entry.resolve() not in described and not _is_sidecar(entry)]
+    return [entry for entry in candidates + series if entry.resolve() not in described and not _is_sidecar(entry)]
+
+
+def _is_series(path: Path) -> bool:
+    with suppress(InputError, OSError):
+        return path.is_dir() and is_ct_pd(path)
+    return False
 
 
 def _is_sidecar(path: Path) -> bool:

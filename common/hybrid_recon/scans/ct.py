@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector
 from hybrid_recon.operators.linear import Stacked
 from hybrid_recon.scans.ct_grid import covering
+from hybrid_recon.scans.ct_parts import Part, cut_into_parts
 from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.projections import ProjectionScan
-from hybrid_recon.scans.slices import Slice, turn_order
+from hybrid_recon.scans.slices import Slice
 from hybrid_recon.scans.xray_views import XrayViews
 
 
@@ -59,7 +60,7 @@ class CtScan(ProjectionScan):
 
     @property
     def slice_count(self) -> int:
-        return len(self.line_integrals) * (1 if self.geometry.beam == "cone" else self.line_integrals.shape[2])
+        return len(self.line_integrals) * len(self._parts)
 
     @property
     def sparsity(self) -> float:
@@ -99,32 +100,28 @@ class CtScan(ProjectionScan):
         return image * (1000 / self.water_per_mm) - (0 if difference else 1000)
 
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
-        """Each is solved on a grid that holds all that the rays cross, and then cut to `grid`."""
-        geometry, order = self._sorted(covering(self.geometry, self.line_integrals))
-        kept = [
-            slice((larger - size) // 2, (larger + size) // 2)
-            for size, larger in zip(self.grid.shape[::-1], geometry.image_shape[::-1], strict=True)
-        ]
-        rows = [slice(None)]
-        if geometry.beam != "cone":
-            rows = [slice(row, row + 1) for row in range(geometry.image_shape[2])]
-            geometry, kept[0] = replace(geometry, image_shape=(*geometry.image_shape[:2], 1)), slice(None)
-        views, volume = XrayViews(geometry), None
-        for energy, row in np.ndindex(len(self.line_integrals), len(rows)):
-            measured = None if self.measured is None else self.measured[energy, :, rows[row]][order]
-            sinogram = self.line_integrals[energy, :, rows[row]][order]
-            measured = None if measured is None or measured.all() else measured
-            images = solve(Slice(views, sinogram, measured, water=self.water_per_mm))[:, *kept]
-            if volume is None:
-                volume = images.new_empty(len(images), len(self.line_integrals), *self.grid.shape[::-1])
-            volume[:, energy, rows[row]] = images
-        assert volume is not None
+        """Each part is solved on a grid that holds all that its rays cross, and then cut to `grid`."""
+        volume, views = None, None
+        for part in self._parts:
+            views = views if views is not None and views.geometry is part.geometry else XrayViews(part.geometry)
+            y, x = (
+                slice((larger - size) // 2, (larger + size) // 2)
+                for size, larger in zip(self.grid.shape[1::-1], part.geometry.image_shape[1::-1], strict=True)
+            )
+            for energy, line_integrals in enumerate(self.line_integrals):
+                measured = None if self.measured is None else self.measured[energy, :, part.rows][part.views]
+                measured = None if measured is None or measured.all() else measured
+                images = solve(
+                    Slice(views, line_integrals[:, part.rows][part.views], measured, water=self.water_per_mm)
+                )
+                if volume is None:
+                    volume = images.new_zeros(len(images), len(self.line_integrals), *self.grid.shape[::-1])
+                weights = torch.from_numpy(part.weights).float()[:, None, None]
+                volume[:, energy, part.target] += images[:, part.kept, y, x] * weights
+        if volume is None:
+            raise InputError("has no view that reaches the image; check the geometry")
         return volume.squeeze(1)
 
-    @staticmethod
-    def _sorted(geometry: XrayGeometry) -> tuple[XrayGeometry, np.ndarray]:
-        if geometry.is_helical:
-            order = np.argsort(geometry.angles_deg)
-            return geometry.subset(order), order
-        order, angles = turn_order(geometry.angles_deg)
-        return replace(geometry.subset(order), angles_deg=angles), order
+    @cached_property
+    def _parts(self) -> list[Part]:
+        return list(cut_into_parts(covering(self.geometry, self.line_integrals)))

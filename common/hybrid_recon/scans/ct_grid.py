@@ -14,13 +14,6 @@ from hybrid_recon.operators import XrayGeometry
 _MOST_COLUMNS = 3  # how many times the detector's columns a grid may be widened to
 
 
-def _distances(geometry: XrayGeometry) -> np.ndarray:
-    """How far from the axis each column's ray passes, in mm."""
-    if geometry.beam == "parallel":
-        return geometry.column_positions
-    return geometry.source_to_center_mm * np.sin(geometry.fan_angles)
-
-
 def _widest_mm(geometry: XrayGeometry) -> float:
     """The side of a square that stays well inside the source's circle."""
     return math.inf if geometry.beam == "parallel" else 1.35 * geometry.source_to_center_mm
@@ -49,11 +42,11 @@ def with_grid(
 
 
 def covering(geometry: XrayGeometry, line_integrals: Tensor) -> XrayGeometry:
-    """With the grid widened evenly to hold all that attenuates, which a solver would otherwise pile up at its rim."""
-    (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+    """With x and y widened evenly to hold all that attenuates, which a solver would otherwise pile up at the rim."""
+    (nx, ny, nz), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
     shadow = ndimage.uniform_filter1d(line_integrals.mean((0, 2)).numpy(), 9)
     shadow = shadow > 0.04 * shadow.max()
-    distances = np.abs(_distances(geometry))
+    distances = np.abs(geometry.axis_distances)
     heading = np.radians(geometry.angles_deg)[:, None] - geometry.fan_angles
     missing = distances > ((nx + 2) * dx * np.abs(np.cos(heading)) + (ny + 2) * dy * np.abs(np.sin(heading))) / 2
     truncated = shadow[:, distances.argmax()].mean() > 0.2
@@ -61,9 +54,4 @@ def covering(geometry: XrayGeometry, line_integrals: Tensor) -> XrayGeometry:
         width = min(2 * distances[shadow.any(0)].max() * (1.3 if truncated else 1.03), _widest_mm(geometry))
         if width / min(dx, dy) <= _MOST_COLUMNS * max(geometry.columns, nx, ny):
             nx, ny = (count + 2 * max(int((width / size - count) / 2), 0) for count, size in ((nx, dx), (ny, dy)))
-    if geometry.beam == "cone":
-        beyond = min(max(nx * dx, ny * dy) / 2, distances.max())
-        rise = np.abs(geometry.row_positions).max() / geometry.source_to_detector_mm
-        reach = np.abs(geometry.heights).max() + rise * (geometry.source_to_center_mm + beyond)
-        nz += 2 * max(math.ceil(reach / dz - (nz - 1) / 2), 0)
     return replace(geometry, image_shape=(nx, ny, nz))

@@ -28,6 +28,11 @@ class ImageGrid:
         x, y, z = map(int, shape)
         return cls((x, y, z), affine)
 
+    def moved(self, shift_mm: Sequence[float]) -> ImageGrid:
+        affine = self.affine.copy()
+        affine[:3, 3] += shift_mm
+        return ImageGrid(self.shape, affine)
+
     @property
     def voxel_mm(self) -> tuple[float, ...]:
         """The voxel's size along x, y and z."""

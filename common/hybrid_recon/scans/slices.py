@@ -63,7 +63,7 @@ class Views(ABC):
 
 @dataclass(frozen=True)
 class Slice:
-    """Find x with A x = `sinogram`. The slices of a cone beam cannot be parted, so there x is the whole volume.
+    """Find x with A x = `sinogram`. The slices of a cone beam cannot be parted, so there x is a volume.
 
     Attributes:
         sinogram: (view, channel, column), with any gaps filled from their neighbours.

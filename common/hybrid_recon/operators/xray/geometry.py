@@ -115,6 +115,11 @@ class XrayGeometry:
         return ratio if self.detector == "arc" else np.arctan(ratio)
 
     @property
+    def axis_distances(self) -> np.ndarray:
+        """How far from the axis each column's ray passes, with the sign of the column's position."""
+        return self.column_positions if self.beam == "parallel" else self.source_to_center_mm * np.sin(self.fan_angles)
+
+    @property
     def column_distances(self) -> np.ndarray:
         """From the source to each column, within the axial plane."""
         return self.source_to_detector_mm / (

@@ -1,0 +1,86 @@
+"""How a CT scan is cut into parts that are solved one after another, so that their memory does not grow with it."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hybrid_recon.operators import XrayGeometry
+from hybrid_recon.scans.slices import turn_order
+
+_SLAB_REACHES = 6  # A slab also holds what its rays cross beyond it, so a thinner one is mostly waste.
+_BLENDED_SLICES = 4
+
+
+@dataclass(frozen=True)
+class Part:
+    """A slice of a parallel or fan beam, all of a circular cone, or a slab of a helical one.
+
+    Attributes:
+        geometry: its own, with the views in order of angle. Slices share one.
+        views, rows: which of the scan's those are.
+        kept, target: which slices of its image are used, and where in the scan's image they go.
+        weights: of those slices. Where slabs overlap, they sum to one.
+    """
+
+    geometry: XrayGeometry
+    views: np.ndarray
+    rows: slice
+    kept: slice
+    target: slice
+    weights: np.ndarray
+
+
+def cut_into_parts(geometry: XrayGeometry) -> Iterator[Part]:
+    """Slices that no view sees belong to no part."""
+    nx, ny, nz = geometry.image_shape
+    if geometry.is_helical:
+        yield from _slabs(geometry)
+        return
+    order, angles = turn_order(geometry.angles_deg)
+    geometry = replace(geometry.subset(order), angles_deg=angles)
+    if geometry.beam == "cone":
+        yield _slab(geometry, order, 0, nz, np.ones(nz))
+        return
+    single = replace(geometry, image_shape=(nx, ny, 1))
+    for row in range(nz):
+        yield Part(single, order, slice(row, row + 1), slice(None), slice(row, row + 1), np.ones(1))
+
+
+def _reach_mm(geometry: XrayGeometry) -> float:
+    """How far above or below the source a ray can be within the image."""
+    (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
+    beyond = min(max(nx * dx, ny * dy) / 2, np.abs(geometry.axis_distances).max())
+    return (
+        np.abs(geometry.row_positions).max() * (geometry.source_to_center_mm + beyond) / geometry.source_to_detector_mm
+    )
+
+
+def _slabs(geometry: XrayGeometry) -> Iterator[Part]:
+    nz, dz, reach = geometry.image_shape[2], geometry.voxel_mm[2], _reach_mm(geometry)
+    order = np.argsort(geometry.angles_deg)
+    places = geometry.heights[order] / dz + (nz - 1) / 2
+    # Half a turn more on each side leaves whole parallel views after rebinning, and context for a prior.
+    margin = (reach + 180 * np.ptp(geometry.heights) / np.ptp(geometry.angles_deg)) / dz + 1
+    count = max(round(nz / max(_SLAB_REACHES * margin, 4 * _BLENDED_SLICES)), 1)
+    cuts, rise = np.linspace(0, nz, count + 1).round().astype(int), (np.arange(_BLENDED_SLICES) + 0.5) / _BLENDED_SLICES
+    for index in range(count):
+        first, stop = max(cuts[index] - _BLENDED_SLICES, 0), cuts[index + 1]
+        weights = np.ones(stop - first)
+        weights[:_BLENDED_SLICES] *= rise if index > 0 else 1
+        weights[-_BLENDED_SLICES:] *= 1 - rise if index < count - 1 else 1
+        distances = np.abs(places - np.clip(places, first, stop - 1))
+        if distances.min() <= reach / dz:
+            views = order[distances <= max(margin, distances.min() + 2 * (margin - reach / dz))]
+            yield _slab(geometry.subset(views), views, first, stop, weights)
+
+
+def _slab(geometry: XrayGeometry, views: np.ndarray, first: int, stop: int, weights: np.ndarray) -> Part:
+    """Those slices of the image, within a grid that holds all that the views' rays cross."""
+    (nx, ny, nz), dz, reach = geometry.image_shape, geometry.voxel_mm[2], _reach_mm(geometry)
+    low = min(math.floor((geometry.heights.min() - reach) / dz + (nz - 1) / 2), first)
+    high = max(math.ceil((geometry.heights.max() + reach) / dz + (nz - 1) / 2) + 1, stop)
+    heights = geometry.heights - (low + high - nz) / 2 * dz
+    own = replace(geometry, image_shape=(nx, ny, int(high - low)), source_z_mm=heights)
+    return Part(own, views, slice(None), slice(first - low, stop - low), slice(first, stop), weights)
