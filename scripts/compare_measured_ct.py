@@ -15,6 +15,7 @@ from hybrid_recon import load_scan, reconstruct
 from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.workflows.runtime import tune_process
 
+_TV_WEIGHTS = {"tooth": (0.009, 0.014, 0.022), "quail": (0.05, 0.075, 0.11)}  # about the best for each
 _QUAIL = {
     "beam": "fan",
     "column_mm": 0.2,
@@ -43,15 +44,12 @@ def first_slices(measured: Path) -> dict[str, CtScan]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds measured/")
-    parser.add_argument("--tv_weights", type=float, nargs="*", default=[0.002, 0.006, 0.018])
     parser.add_argument("--pictures", type=Path, metavar="DIR", help="where to write the images, side by side")
     options = parser.parse_args()
     tune_process()
-    runs: dict[str, dict[str, Any]] = {
-        method: {"method": method} for method in ("fbp", "pd_unet", "pd_unet_consistent")
-    }
-    runs |= {f"tv {weight:g}": {"method": "tv", "tv_weight": weight} for weight in options.tv_weights}
     for name, scan in first_slices(options.data / "measured").items():
+        runs: dict[str, dict[str, Any]] = {key: {"method": key} for key in ("fbp", "pd_unet", "pd_unet_consistent")}
+        runs |= {f"tv {weight:g}": {"method": "tv", "tv_weight": weight} for weight in _TV_WEIGHTS[name]}
         reference = reconstruct(scan, "pd_unet", method="fbp").image[0]
         axis = torch.linspace(-1, 1, len(reference))
         seen = torch.hypot(axis[:, None], axis) < 0.9  # FBP is wrong where some views do not reach.
@@ -62,8 +60,8 @@ def main() -> None:
         print(f"{name}: " + ", ".join(f"{run} {100 * error:.2f}%" for run, error in errors.items()), flush=True)
         if options.pictures:
             options.pictures.mkdir(parents=True, exist_ok=True)
-            best_tv = sorted((run for run in runs if run.startswith("tv")), key=errors.__getitem__)[:1]
-            row = torch.cat([reference, *(images[run] for run in (*best_tv, "pd_unet"))], 1).numpy()
+            best_tv = min((run for run in runs if run.startswith("tv")), key=errors.__getitem__)
+            row = torch.cat([reference, images[best_tv], images["pd_unet"]], 1).numpy()
             imsave(options.pictures / f"{name}.png", row, vmin=0, vmax=float(np.quantile(row, 0.999)), cmap="gray")
 
 

@@ -134,7 +134,7 @@ def test_unusable_values_get_no_weight_and_are_counted(tmp_path, method):
     counts[3, 0, 60], counts[4, 0, 61], counts[9, 0, :40] = -5, np.inf, np.nan
     scan = load_scan(describe_ct(tmp_path, geometry, counts, values="counts", photons=1e4, bad_pixels=bad))
     result = plain(scan, method=method, tv_iterations=30)
-    assert error(result.image, clean.image) < 0.02
+    assert error(result.image, TRUTH) < error(clean.image, TRUTH) + 0.005
     assert result.warnings == [
         "Some values were given no weight: 41 NaN or infinite, 90 marked as bad pixels, 91 zero or negative counts, "
         "90 in stuck pixels."
@@ -233,7 +233,7 @@ def test_a_pixel_size_of_unknown_units_is_not_guessed(tmp_path):
 @needs_data
 def test_the_axes_of_the_measured_scans(tmp_path):
     tooth = load_scan(DATA / "measured" / "tooth.h5")
-    assert 319.5 - tooth.summary()["column_offset_mm"] == pytest.approx(295.5, abs=0.75)
+    assert 319.5 - tooth.summary()["column_offset_mm"] == pytest.approx(295.5, abs=0.5)
     with np.load(DATA / "measured" / "quail.npz") as quail:
         lengths = {"column_mm": 0.2, "source_to_center_mm": 252, "source_to_detector_mm": 420}
         geometry = replace(FAN, angles_deg=quail["angles_deg"], **lengths)

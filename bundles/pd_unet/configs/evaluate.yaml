@@ -11,7 +11,7 @@ paper_pd_unet_weights: null  # give these to include a learned baseline
 primal_dual_weights: null
 reconstruction_unet_weights: null
 sinogram_unet_weights: null
-window: ram-lak
+window: hann  # the best on validation
 tv_weight: null
 # The last is tested against the others. For MRI, fbp is gridding.
 methods: [fbp, bilinear_fbp, tv, pd_unet_consistent, pd_unet]

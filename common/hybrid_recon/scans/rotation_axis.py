@@ -41,10 +41,13 @@ def _central_rows(geometry: XrayGeometry, rows: int) -> np.ndarray:
 def _by_centre_of_mass(sinogram: np.ndarray, geometry: XrayGeometry, full_turn: bool) -> float:
     edge = max(geometry.columns // 50, 2)
     air = min(sinogram[:, :edge].mean(), sinogram[:, -edge:].mean())
+    # Air is left out, since far from the axis its slightest unevenness would weigh much.
+    shadow = ndimage.uniform_filter1d(sinogram - air, 5) > 0.02 * (sinogram.max() - air)
+    shadowed = (sinogram - air) * ndimage.maximum_filter1d(shadow, 2 * edge + 1)
     angles, offset = np.radians(geometry.angles_deg), 0.0
     for _ in range(3):
         trial = replace(geometry, column_offset_mm=offset)
-        places, mass, fan = trial.column_positions, sinogram - air, trial.fan_angles
+        places, mass, fan = trial.column_positions, shadowed, trial.fan_angles
         if trial.beam != "parallel":
             places = trial.source_to_detector_mm * np.sin(fan)
             mass = mass * np.gradient(places)
