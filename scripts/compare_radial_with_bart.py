@@ -1,4 +1,4 @@
-"""PD-UNet beside `bart pics` with total variation, on radial scans at sparsity 16. Tune BART with `--split val`."""
+"""PD-UNet beside `bart pics` with total variation, on radial scans at sparsity 16."""
 
 import argparse
 import tempfile
@@ -18,7 +18,7 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--split", default="test")
     parser.add_argument("--slices_per_file", type=int, default=2)
-    parser.add_argument("--weights", type=float, nargs="+", default=[0.012], help="BART's λ; each gets a row")
+    parser.add_argument("--weights", type=float, nargs="+", default=[0.018, 0.032], help="BART's λ")
     parser.add_argument("--iterations", type=int, default=100)
     options = parser.parse_args()
     tune_process()
@@ -32,6 +32,8 @@ def main() -> None:
             images |= {f"BART, λ {weight:g}": bart.pics(weight, options.iterations) for weight in options.weights}
         for name, image in images.items():
             scores.setdefault(name, []).append(case.metrics(image))
+        tried = [rows[-1] for name, rows in scores.items() if name.startswith("BART, λ")]
+        scores.setdefault("BART, each slice's best", []).append(max(tried, key=lambda row: row["psnr"]))
         print(case.name, {name: round(rows[-1]["psnr"], 2) for name, rows in scores.items()}, flush=True)
     for name, rows in scores.items():
         print(f"{name}: " + ", ".join(f"{metric} {np.mean([row[metric] for row in rows]):.4g}" for metric in rows[0]))

@@ -23,6 +23,7 @@ from hybrid_recon.workflows.ct_stream import CtStream
 from hybrid_recon.workflows.optimizer import Muon
 from hybrid_recon.workflows.radial_cases import RadialCases
 from hybrid_recon.workflows.radial_stream import RadialStream
+from hybrid_recon.workflows.slice_cases import ValidationSlices
 from pd_unet_bundle.blocks import ConvBlock
 from pd_unet_bundle.loss import log_error
 from pd_unet_bundle.network import PdUnet
@@ -99,6 +100,13 @@ def test_each_network_learns(images, modality, network, sizes):
 def test_a_samples_target_explains_its_data(images, modality):
     samples = itertools.islice(STREAMS[modality](images[modality], sides=[64]), 8)
     assert np.median([error(problem.views.operator(target), problem.sinogram) for problem, target in samples]) < 0.05
+
+
+@pytest.mark.parametrize(("modality", "make"), [("ct", CtCases), ("mri_radial", RadialCases)])
+def test_validation_targets_are_on_their_problems_scale(images, modality, make):
+    problem, target = ValidationSlices(make(images[modality], side=96, sparsities=1))[0]
+    inside = target > 0.3
+    assert float((problem.start.abs()[inside] / target[inside] - 1).median().abs()) < 0.01
 
 
 @pytest.mark.parametrize("geometry", [replace(PARALLEL, column_offset_mm=2.3), FAN], ids=["parallel", "fan"])

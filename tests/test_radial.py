@@ -101,6 +101,12 @@ def test_the_operator_explains_the_data(tmp_path):
     assert error(x.abs(), truth()) < 0.04
 
 
+@pytest.mark.parametrize("method", ["gridding", "pd_unet"])
+def test_an_object_larger_than_the_field_of_view_leaves_no_rim(tmp_path, method):
+    path = radial(tmp_path, 2 * spokes(GOLDEN[:55]), GOLDEN[:55], trajectory={"oversampling": 4})
+    assert error(run(path, method).image, truth()[:, 12:36, 12:36]) < 0.03
+
+
 def test_whitening_keeps_the_scale_and_the_image_is_cropped(tmp_path):
     noise = np.random.default_rng(0).normal(size=(4, 500)) * [[1], [3], [0.5], [1]] + 0j
     path = radial(tmp_path, spokes(UNIFORM), UNIFORM, noise=noise, image={"shape": [40, 44], "voxel_mm": [2, 2]})

@@ -13,6 +13,7 @@ reconstruction_unet_weights: null
 sinogram_unet_weights: null
 window: hann  # the best on validation
 tv_weight: null
+tv_iterations: 200
 # The last is tested against the others. For MRI, fbp is gridding.
 methods: [fbp, bilinear_fbp, tv, pd_unet_consistent, pd_unet]
 
@@ -68,6 +69,7 @@ contenders:
     device: "@device"
     window: "@window"
     tv_weight: "@tv_weight"
+    tv_iterations: "@tv_iterations"
   learned_baselines:
     sinogram_unet: "@sinogram_unet_weights"
     reconstruction_unet: "@reconstruction_unet_weights"

@@ -10,7 +10,7 @@ model: pd_unet  # or paper_pd_unet, primal_dual, reconstruction_unet, sinogram_u
 weights: null  # to start from
 max_epochs: 1000
 epoch_length: 50
-max_minutes: 60
+max_minutes: 63
 val_interval: 20
 learning_rate: 0.003
 bfloat16: auto

@@ -135,8 +135,9 @@ class RadialScan(ProjectionScan):
         volume = None
         for index, (kspace, spokes) in enumerate(self.slices()):
             if kspace.any():
-                calibrated = calibrate_spokes(kspace, spokes, self.noise)
-                images = solve(calibrated.problem)[:, 0] * shading(calibrated)
+                wider = spokes.covering(kspace)
+                calibrated = calibrate_spokes(kspace, wider, self.noise)
+                images = solve(calibrated.problem)[:, 0] * shading(calibrated) * (self.side / wider.side)
                 if volume is None:
                     volume = images.new_zeros(len(images), *self.kspace.shape[:2], *self.grid.shape[1::-1])
                 volume.flatten(1, 2)[:, index] = resize_centred(images, self.grid.shape[1::-1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.operators import CoilMaps, LinearOperator, Nufft, fftc, ifftc
+from hybrid_recon.operators.coils import root_sum_of_squares
 from hybrid_recon.operators.xray.ramp import RampFilter
 from hybrid_recon.operators.xray.weights import angular_spacing
 from hybrid_recon.scans.slices import Slice, Views
@@ -75,6 +77,16 @@ class Spokes:
         order = order[sampled.any(1).numpy()[order]]
         spokes = Spokes(self.angles_deg % 180, along, across, sampled, self.side).subset(order)
         return spokes, torch.where(reverse, kspace.flip(-1), kspace)[:, order]
+
+    def covering(self, kspace: Tensor) -> Spokes:
+        """With as many more pixels as hold all that an oversampled readout (coil, spoke, sample) saw."""
+        profiles = root_sum_of_squares(ifftc(kspace, (-1,))).numpy()
+        shadow = profiles > max(0.03 * profiles.max(), 3 * np.median(profiles[:, [0, -1]]))
+        distances, angles = np.abs(np.arange(self.samples) - self.samples // 2), np.radians(self.angles_deg)[:, None]
+        missing = distances > (self.side + 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles))) / 2
+        if (shadow & missing).mean() < 1e-3:
+            return self
+        return replace(self, side=min(16 * math.ceil(distances[shadow.any(0)].max() / 7.5), self.samples))
 
     def density_weights(self) -> Tensor:
         """W (spoke, sample): the area of k-space that a sample stands for, or of one pixel's frequency if less."""

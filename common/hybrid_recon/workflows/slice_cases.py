@@ -198,12 +198,12 @@ class ValidationSlices(Dataset[tuple[SliceProblem, Tensor]]):
 
         def keep(problem: Slice) -> Tensor:
             problems.append(problem.normalised())
-            return problems[0].start.abs()[None]
+            return torch.full((1, *problems[0].start.shape), problems[0].scale)
 
-        case.scan.map_slices(keep)
-        unit = case.scan.to_output(torch.tensor(problems[0].scale), difference=True)
+        # What the output makes of 1 in the problem. Under whitened coils it varies across the image.
+        unit = case.scan.to_output(case.scan.map_slices(keep)[0], difference=True)
         margin = (problems[0].views.side - len(case.truth)) // 2
-        return problems[0], pad((case.truth - case.window[0])[None] / unit, (margin,) * 4)
+        return problems[0], pad((case.truth - case.window[0]) / unit, (margin,) * 4)
 
     def __len__(self) -> int:
         return len(self._samples)
