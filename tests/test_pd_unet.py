@@ -197,7 +197,7 @@ def test_the_tables_with_regions_and_the_needle(images, tmp_path):
     rows = [row for row in scores(tmp_path / "eval") if row["sparsity"] == "8.0" and row["case"] == "1.nii.gz:0"]
     rmse = {(row["region"], row["method"]): float(row["rmse_hu"]) for row in rows}
     case = CtCases(images["ct"], side=96, sparsities=8)[1]
-    difference = reconstruct(case.scan, "pd_unet", method="fbp").image[0] - case.truth
+    difference = reconstruct(case.scan, "pd_unet", method="fbp", window="hann").image[0] - case.truth
     assert rmse["bleed", "fbp"] == pytest.approx(float(difference[30:50, 55:70].square().mean().sqrt()), rel=1e-3)
     assert rmse["label 2", "pd_unet"] < rmse["whole", "pd_unet"] < rmse["needle", "pd_unet"] < rmse["needle", "fbp"]
     table = (tmp_path / "eval" / "summary.md").read_text("utf-8")
