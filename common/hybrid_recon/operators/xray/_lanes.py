@@ -75,13 +75,33 @@ def _at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b, flags=_FAST), a, b)
 
 
-def _permute(builder: Any, values: Any, indices: Any) -> Any:
+def _permute(context: Any, builder: Any, values: Any, indices: Any) -> Any:
     """values[indices], which must be in range. LLVM turns this pattern into one instruction where there is one."""
+    features = context.codegen().magic_tuple()[2].split(",")
+    if "+avx2" in features and "+avx512f" not in features:
+        return _permute_by_halves(builder, values, indices)
     result = values
     for lane in map(_INT, range(WINDOW)):
         picked = builder.extract_element(values, builder.extract_element(indices, lane))
         result = builder.insert_element(result, picked, lane)
     return result
+
+
+def _permute_by_halves(builder: Any, values: Any, indices: Any) -> Any:
+    """AVX2 permutes only eight lanes, and left to itself LLVM would move all sixteen one by one."""
+    half = WINDOW // 2
+    floats, ints = ir.VectorType(ir.FloatType(), half), ir.VectorType(_INT, half)
+    signature = ir.FunctionType(floats, [floats, ints])
+    permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx2.permps")
+
+    def halves(vector: Any) -> list[Any]:
+        return [builder.shuffle_vector(vector, vector, ir.Constant(ints, [*range(at, at + half)])) for at in (0, half)]
+
+    picked = []
+    for wanted in halves(indices):
+        low, high = (builder.call(permute, [source, wanted]) for source in halves(values))
+        picked.append(builder.select(builder.icmp_signed("<", wanted, ir.Constant(ints, [half] * half)), low, high))
+    return builder.shuffle_vector(*picked, ir.Constant(_INTS, [*range(WINDOW)]))
 
 
 _FLOATS, _INTS = ir.VectorType(ir.FloatType(), WINDOW), ir.VectorType(_INT, WINDOW)
@@ -128,8 +148,8 @@ def pick(typing: Any, window: Any, positions: Any) -> Any:
         position = _at_most(builder, _at_least(builder, values[1], _NOUGHTS), ir.Constant(_FLOATS, [14.99] * WINDOW))
         index = builder.fptosi(position, _INTS)
         fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
-        below = _permute(builder, values[0], index)
-        above = _permute(builder, values[0], builder.add(index, _splat(builder, _INT(1))))
+        below = _permute(context, builder, values[0], index)
+        above = _permute(context, builder, values[0], builder.add(index, _splat(builder, _INT(1))))
         return _multiply_add(builder, fraction, builder.fsub(above, below), below)
 
     return window(window, positions), generate
@@ -153,8 +173,8 @@ def spread(typing: Any, lanes: Any, positions: Any, nearest: Any, taps: Any) -> 
         lanes, positions, nearest, taps = values
 
         def term(total: Any, index: Any) -> Any:
-            weight = _hat(builder, builder.fsub(_permute(builder, positions, index), _COUNTING))
-            return _multiply_add(builder, weight, _permute(builder, lanes, index), total)
+            weight = _hat(builder, builder.fsub(_permute(context, builder, positions, index), _COUNTING))
+            return _multiply_add(builder, weight, _permute(context, builder, lanes, index), total)
 
         # Most windows need three taps, so those run without a loop.
         last = builder.sub(_INT(WINDOW), builder.select(builder.icmp_signed(">", taps, _INT(3)), taps, _INT(3)))

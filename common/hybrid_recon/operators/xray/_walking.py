@@ -20,7 +20,11 @@ def uses_kernels(device: torch.device) -> bool:
 
 def follow_torch_threads() -> int:
     """Gives Numba as many threads as torch has, and returns that number."""
-    numba.set_num_threads(threads := min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
+    wanted = torch.get_num_threads()
+    numba.set_num_threads(threads := min(wanted, numba.config.NUMBA_NUM_THREADS))
+    # Starting Numba's pool gives the OpenMP that it shares with torch all cores, whatever torchrun allowed.
+    if torch.get_num_threads() != wanted:
+        torch.set_num_threads(wanted)
     return threads
 
 
