@@ -8,7 +8,7 @@ from pathlib import Path
 KINDS = {
     "mri": ("Cartesian MRI", "acs"),
     "mri_radial": ("radial MRI", "pd_unet"),
-    "ct": ("CT", "pd_unet"),
+    "ct": ("CT", "pd_unet (few views), deep_ir (low dose) or dir_pcct (energy bins)"),
     "pet": ("PET", "hyper_dpr"),
     "mri_dynamic": ("dynamic MRI", "dip_multitasking"),
 }

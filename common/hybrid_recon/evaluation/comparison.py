@@ -21,6 +21,9 @@ _LABELS = {
     "ssim": "SSIM",
     "rmse": "RMSE",
     "rmse_hu": "RMSE (HU)",
+    "bias_hu": "Soft-tissue bias (HU)",
+    "insert_error": "Worst insert (%)",
+    "iodine_error": "Iodine error (%)",
 }
 
 

@@ -38,6 +38,7 @@ def make_record(
         "bundle": bundle["name"],
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "units": result.units,
+        "maps": dict.fromkeys(result.maps, result.map_units),
         "warnings": result.warnings,
         "scan": scan.summary(),
         "diagnostics": result.diagnostics,
@@ -56,7 +57,9 @@ def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters["plain"] = _plain
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.render(record=record, title=Path(record["input"]).name, gain=_GAIN, views=_views(result))
+    return template.render(
+        record=record, title=Path(record["input"]).name, gain=_GAIN, views=_views(result), maps=_maps(result)
+    )
 
 
 def _plain(value: Any) -> str:
@@ -97,6 +100,18 @@ def _views(result: Reconstruction) -> list[dict[str, Any]]:
             }
         )
     return views
+
+
+def _maps(result: Reconstruction) -> list[dict[str, str]]:
+    """The middle slice of each."""
+    maps = []
+    for name, volume in result.maps.items():
+        image = volume[len(volume) // 2].numpy()
+        white = max(float(np.quantile(image, 0.999)), 0) or 1.0
+        maps.append(
+            {"name": name, "window": f"0 to {white:.3g} {result.map_units}", "image": _png(image, "gray", 0, white)}
+        )
+    return maps
 
 
 def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:

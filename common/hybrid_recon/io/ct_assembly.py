@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import torch
 
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.io.ct_values import LineIntegrals
@@ -59,8 +58,7 @@ def assemble_ct(
         geometry = with_grid(scanner, scanner.rows, image.shape, image.voxel_mm)
     # A run holds the image, the plain image and the residual.
     check_size((len(data.values), *geometry.image_shape), 12)
-    measured = None if data.measured is None else torch.from_numpy(data.measured)
-    scan = CtScan(torch.from_numpy(data.values), geometry, measured, water_per_mm, data.warnings)
+    scan = data.scan(geometry, water_per_mm)
     span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[2])
     needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
     if span < needed - max(5, span / len(geometry.angles_deg)):

@@ -1,5 +1,6 @@
 """CT data in a bare array, with a description of `kind: ct`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -9,12 +10,13 @@ from pydantic import BeforeValidator, Field
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.arrays import locate, read_array
 from hybrid_recon.io.ct_assembly import assemble_ct, scanner_geometry
-from hybrid_recon.io.ct_values import line_integrals
+from hybrid_recon.io.ct_values import line_integrals, stated_noise
 from hybrid_recon.io.described_arrays import Angles, fit_companion, read_angles, read_data
 from hybrid_recon.io.description import Description, Length, Number, Section, arrange, check_axes, lower, validate
 from hybrid_recon.io.dicom_ct_pd import is_ct_pd, read_ct_pd
 from hybrid_recon.io.rtk import rtk_scan
 from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.scans.materials import HIGHEST_KEV
 
 _ORDER = ("energy", "view", "row", "column")
 _LARGEST_LINE_INTEGRAL = 30  # No beam survives more, so larger values are counts.
@@ -54,6 +56,7 @@ class _CtKeys(Description):
     electronic_noise: Annotated[Number, Field(ge=0)] = 0.0
     bad_pixels: str | None = None
     energies_kev: list[Length] | None = None
+    spectra: str | None = None
     water_per_mm: Length | None = None
 
 
@@ -111,7 +114,16 @@ def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
         if not (photons > 0).any():
             raise InputError("photons must be above 0")
     bad_pixels = None if description.bad_pixels is None else level("bad_pixels", description.bad_pixels) != 0
-    values = line_integrals(data, photons, level("dark", description.dark), bad_pixels)
+    dark = level("dark", description.dark)
+    values = line_integrals(data, photons, dark, bad_pixels)
+    if photons is None and description.photons is not None:
+        try:
+            photons = level("photons", description.photons)
+        except InputError as error:
+            values.warnings.append(f"`photons` was passed over, since line integrals can do without it: {error}")
+    noise = None if photons is None else stated_noise(photons - dark, len(data), description.electronic_noise)
+    spectra = None if description.spectra is None else _read_spectra(description.spectra, folder, len(data))
+    values = replace(values, noise=noise, energies_kev=description.energies_kev, spectra=spectra)
     if isinstance(description, RtkDescription):
         geometry, projections = (locate(name, folder)[0] for name in (description.geometry, description.data))
         return rtk_scan(values, geometry, projections, description.image, description.water_per_mm)
@@ -125,6 +137,20 @@ def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
         unwrapped = np.unwrap(angles, period=360) if np.ptp(angles) <= 360 else angles
         scanner = scanner_geometry(data.shape, unwrapped, **_scanner_fields(section)).helical(section.feed_mm_per_turn)
     return assemble_ct(values, scanner, section.column_offset_mm == "auto", description.image, description.water_per_mm)
+
+
+def _read_spectra(name: str, folder: Path, energies: int) -> np.ndarray:
+    spectra = np.atleast_2d(read_array(*locate(name, folder)))
+    if spectra.ndim != 2 or len(spectra) != energies or spectra.shape[1] > HIGHEST_KEV:
+        raise InputError(
+            f"spectra has the shape {spectra.shape}; it needs a row for each of the {energies} energies, and a column "
+            f"for each keV from 1 up to at most {HIGHEST_KEV}"
+        )
+    if np.iscomplexobj(spectra) or not (
+        np.isfinite(spectra).all() and spectra.min() >= 0 and spectra[:, 4:].any(1).all()
+    ):
+        raise InputError("spectra must be real, finite and not negative, with some counts from 5 keV up in each row")
+    return spectra / spectra.sum(dtype=float)
 
 
 def _holds_counts(description: _CtKeys, data: np.ndarray) -> bool:

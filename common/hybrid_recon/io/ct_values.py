@@ -3,10 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+import torch
 from scipy import ndimage
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.files import check_size
+from hybrid_recon.operators import XrayGeometry
+from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.scans.ct_noise import RayNoise
 
 
 @dataclass(frozen=True)
@@ -17,11 +21,31 @@ class LineIntegrals:
         values: float32 and finite; those that were not `measured` are interpolated.
         measured: boolean; None if all were.
         warnings: what was unusable, and why.
+        noise, energies_kev, spectra: as for `CtScan`.
     """
 
     values: np.ndarray
     measured: np.ndarray | None
     warnings: list[str]
+    noise: list[RayNoise] | None = None
+    energies_kev: list[float] | None = None
+    spectra: np.ndarray | None = None
+
+    def scan(self, geometry: XrayGeometry, water_per_mm: float | None = None) -> CtScan:
+        measured = None if self.measured is None else torch.from_numpy(self.measured)
+        known = self.noise, self.energies_kev, self.spectra
+        return CtScan(torch.from_numpy(self.values), geometry, measured, water_per_mm, self.warnings, *known)
+
+
+def stated_noise(photons: np.ndarray, energies: int, electronic: float = 0.0) -> list[RayNoise] | None:
+    """From counts in air that broadcast to (energy, view, row, column); None if some energy has none above 0."""
+    noise = []
+    for flat in np.broadcast_to(photons, (energies, *photons.shape[1:])):
+        sound = np.isfinite(flat) & (flat > 0)
+        if not sound.any():
+            return None
+        noise.append(RayNoise(torch.from_numpy(np.where(sound, flat, np.median(flat[sound]))).float(), electronic))
+    return noise
 
 
 def line_integrals(
@@ -58,7 +82,7 @@ def line_integrals(
         raise InputError(f"has no usable values ({', '.join(counts)})")
     if not counts:
         return LineIntegrals(values, None, [])
-    _fill(values, unusable.copy())
+    fill_gaps(values, unusable.copy())
     return LineIntegrals(values, ~unusable, [f"Some values were given no weight: {', '.join(counts)}."])
 
 
@@ -72,8 +96,11 @@ def _stuck(values: np.ndarray, constant: np.ndarray) -> np.ndarray:
     return constant & isolated & (np.abs(means - around) > 0.1 * around.max())
 
 
-def _fill(values: np.ndarray, gaps: np.ndarray) -> None:
-    """Interpolates in place along the columns; where a whole line is missing, along the rows and then the views."""
+def fill_gaps(values: np.ndarray, gaps: np.ndarray) -> None:
+    """Interpolates in place along the columns; where a whole line is missing, along the rows and then the views.
+
+    `gaps` is cleared as it is filled.
+    """
     for axis in (3, 2, 1):
         lines, holes = np.moveaxis(values, axis, -1), np.moveaxis(gaps, axis, -1)
         for index in zip(*np.nonzero(holes.any(-1) & ~holes.all(-1)), strict=True):

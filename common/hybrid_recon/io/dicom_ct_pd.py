@@ -11,7 +11,7 @@ import pydicom
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.ct_assembly import assemble_ct, scanner_geometry
-from hybrid_recon.io.ct_values import line_integrals
+from hybrid_recon.io.ct_values import line_integrals, stated_noise
 from hybrid_recon.io.description import ImageSection
 from hybrid_recon.io.files import check_size, reading
 from hybrid_recon.io.images import is_dicom
@@ -34,6 +34,7 @@ _TAGS = {
     "SourceAxialPositionShift": (0x7033100C, "<f4"),
     "SourceRadialDistanceShift": (0x7033100D, "<f4"),
     "NumberofSpectra": (0x70331061, "<u2"),
+    "PhotonStatistics": (0x70331065, "<f4"),
     "LogFlag": (0x70391009, "text"),
     "WaterAttenuationCoefficient": (0x70411001, "text"),
 }
@@ -69,15 +70,18 @@ def read_ct_pd(folder: Path, image: ImageSection | None = None, water_per_mm: fl
         water = float(_value(header, "WaterAttenuationCoefficient", 0))
     check_size(scanner.sinogram_shape, 8)
     data, rebinnings = np.empty(scanner.sinogram_shape, np.float32), {}
-    for view, target in zip(views, data, strict=True):
+    photons = np.zeros((len(views), 1, scanner.columns), np.float32)
+    for view, target, flat in zip(views, data, photons, strict=True):
         with reading(view.path, "DICOM-CT-PD"):
-            target[:] = _projection(pydicom.dcmread(view.path), scanner)
+            target[:] = _projection(file := pydicom.dcmread(view.path), scanner)
+            profile = _value(file, "PhotonStatistics", 0)
+            flat[:] = profile[::-1] if profile.size == scanner.columns else 0
         if any(view.shifts):
             if view.shifts not in rebinnings:
                 rebinnings[view.shifts] = _rebinning(scanner, *view.shifts)
             rows, columns = rebinnings[view.shifts]
             target[:] = rows @ target @ columns.T
-    values = line_integrals(data[None])
+    values = replace(line_integrals(data[None]), noise=stated_noise(photons[None], 1))
     if rebinnings:
         values.warnings.append("The flying focal spot was rebinned to a steady one, so its gain in sharpness is lost.")
     if water_per_mm is None and water > _LARGEST_WATER_PER_MM:

@@ -5,15 +5,27 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.files import replacing
 from hybrid_recon.io.images import write_nifti
+from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.scans import ImageGrid
 
 
+def describe_geometry(geometry: XrayGeometry) -> str:
+    """The `geometry` and `image` of a description, for a circular fan or cone beam with even angles."""
+    lengths = ("source_to_center_mm", "source_to_detector_mm", "column_mm", "column_offset_mm", "row_mm")
+    start, step = float(geometry.angles_deg[0]), float(geometry.angles_deg[1] - geometry.angles_deg[0])
+    scanner: dict[str, Any] = {"beam": geometry.beam, "angles_deg": {"start": start, "step": step}}
+    scanner |= {name: round(float(getattr(geometry, name)), 6) for name in lengths}
+    image = {"shape": list(geometry.image_shape), "voxel_mm": list(geometry.voxel_mm)}
+    return yaml.safe_dump({"geometry": scanner, "image": image}, sort_keys=False, default_flow_style=None)
+
+
 def save_example(folder: Path, description: str, arrays: Mapping[str, Any], truth: np.ndarray, grid: ImageGrid) -> Path:
-    """Writes `scan.yaml`, `scan.npz` and `truth.nii.gz` (z, y, x), and returns the first. Nothing is overwritten."""
+    """Writes `scan.yaml`, `scan.npz` and `truth.nii.gz` ([energy,] z, y, x), overwriting none. Returns the first."""
     paths = [folder / name for name in ("scan.yaml", "scan.npz", "truth.nii.gz")]
     for path in paths:
         if path.exists():

@@ -34,14 +34,20 @@ def read_image(path: Path) -> np.ndarray:
 def _read_with_itk(path: Path) -> np.ndarray:
     import itk  # Slow to import, and most runs never need it.
 
-    if path.is_dir():
-        finder = itk.GDCMSeriesFileNames.New()
-        finder.SetDirectory(str(path))
-        series = finder.GetSeriesUIDs()
-        if len(series) != 1:
-            raise InputError(f"holds {len(series)} DICOM series; give each series a folder of its own")
-        return itk.array_from_image(itk.imread(list(finder.GetFileNames(series[0])), itk.F))
-    return itk.array_from_image(itk.imread(str(path), imageio=_itk_header(path)))
+    return itk.array_from_image(
+        _read_series(path) if path.is_dir() else itk.imread(str(path), imageio=_itk_header(path))
+    )
+
+
+def _read_series(folder: Path) -> Any:
+    import itk
+
+    finder = itk.GDCMSeriesFileNames.New()
+    finder.SetDirectory(str(folder))
+    series = finder.GetSeriesUIDs()
+    if len(series) != 1:
+        raise InputError(f"holds {len(series)} DICOM series; give each series a folder of its own")
+    return itk.imread(list(finder.GetFileNames(series[0])), itk.F)
 
 
 def read_affine(path: Path) -> np.ndarray:
@@ -58,6 +64,16 @@ def read_affine(path: Path) -> np.ndarray:
             affine[:count, axis] = np.array(header.GetDirection(axis))[:count] * header.GetSpacing(axis)
             affine[axis, 3] = header.GetOrigin(axis)
         return affine
+
+
+def read_spacing(path: Path) -> tuple[float, float, float]:
+    """The voxels' size in mm along x, y and z, of what `read_image` reads."""
+    if path.is_dir():
+        with reading(path, "an image"):
+            x, y, z = (*_read_series(path).GetSpacing(), 1.0)[:3]
+    else:
+        x, y, z = np.linalg.norm(read_affine(path)[:3, :3], axis=0)
+    return float(x), float(y), float(z)
 
 
 def _itk_header(path: Path) -> Any:

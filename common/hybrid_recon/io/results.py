@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.errors import SettingError
+from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.evaluation.report import render_report
 from hybrid_recon.io.files import stem_of, suffix_of
 from hybrid_recon.io.images import write_nifti
@@ -42,9 +42,12 @@ class ResultFolders:
         staging.mkdir(parents=True, exist_ok=True)
         try:
             write_nifti(staging / "image.nii.gz", result.image.numpy(), result.grid.affine)
+            for name, image in result.maps.items():
+                write_nifti(staging / f"{name}.nii.gz", image.numpy(), result.grid.affine)
             (staging / "report.html").write_text(render_report(record, result), "utf-8", errors="replace")
             (staging / "report.json").write_text(json.dumps(record, indent=2) + "\n", "utf-8")
             if target.exists():
+                _replace_maps(staging, target, set(result.maps))
                 for name in _FILES:
                     (staging / name).replace(target / name)
             else:
@@ -58,6 +61,19 @@ class ResultFolders:
         longer = stem if source is None else stem + suffix_of(source).replace(".", "_")
         names = itertools.chain([stem, longer], (f"{longer}_{number}" for number in itertools.count(2)))
         return next(self._root / name for name in names if _is_free_for(self._root / name, identity))
+
+
+def _replace_maps(staging: Path, target: Path, names: set[str]) -> None:
+    """Removes those of the earlier result that the new one lacks, which would pass for its own."""
+    report = target / "report.json"
+    earlier = json.loads(report.read_text("utf-8")).get("maps", {}) if report.exists() else {}
+    files = {path.name.removesuffix(".nii.gz"): path for path in target.glob("*.nii.gz")}
+    if foreign := sorted(names & files.keys() - set(earlier)):
+        raise InputError("would be overwritten, and is not part of an earlier result", files[foreign[0]])
+    for name in files.keys() & set(earlier) - names - {"image"}:
+        files[name].unlink()
+    for name in names:
+        (staging / f"{name}.nii.gz").replace(target / f"{name}.nii.gz")
 
 
 def _is_free_for(folder: Path, identity: str) -> bool:

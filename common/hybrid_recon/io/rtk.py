@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -182,4 +183,6 @@ def _resampled(
                 known = ndimage.map_coordinates(data.measured[energy, view], [row, column], order=0, mode="nearest")
                 measured[energy, view] &= known
     note = "The detector is tilted, mirrored or moves between views, so the projections were resampled."
-    return LineIntegrals(values, None if measured.all() else measured, [*data.warnings, note]), scanner
+    # A flat field no longer lies on these pixels, and interpolation has changed the noise.
+    changes: dict[str, Any] = {"measured": None if measured.all() else measured, "noise": None}
+    return replace(data, values=values, warnings=[*data.warnings, note], **changes), scanner

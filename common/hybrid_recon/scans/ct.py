@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector
 from hybrid_recon.operators.linear import Stacked
 from hybrid_recon.scans.ct_grid import covering
-from hybrid_recon.scans.ct_parts import Part, cut_into_parts
+from hybrid_recon.scans.ct_noise import RayNoise
+from hybrid_recon.scans.ct_parts import Part, assemble, cut_into_parts
 from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.projections import ProjectionScan
 from hybrid_recon.scans.slices import Slice
@@ -28,6 +29,9 @@ class CtScan(ProjectionScan):
         line_integrals: float32 (energy, view, row, column), finite everywhere.
         measured: boolean, of the same shape; false where a value was filled in. None if none was.
         water_per_mm: makes the output of a single energy HU.
+        noise: for each energy; None where the scan does not say how many photons it had.
+        energies_kev: each energy's effective one, if known.
+        spectra: (energy, keV), the share of each energy's counts that photons of 1, 2, 3... keV give, if known.
     """
 
     kind = "ct"
@@ -39,10 +43,14 @@ class CtScan(ProjectionScan):
         measured: Tensor | None = None,
         water_per_mm: float | None = None,
         warnings: Sequence[str] = (),
+        noise: Sequence[RayNoise] | None = None,
+        energies_kev: Sequence[float] | None = None,
+        spectra: np.ndarray | None = None,
     ) -> None:
         if line_integrals.shape[1:] != geometry.sinogram_shape:
             raise InputError(f"has views of {tuple(line_integrals.shape[1:])}, not {geometry.sinogram_shape}")
         self.line_integrals, self.geometry, self.measured = line_integrals, geometry, measured
+        self.noise, self.energies_kev, self.spectra = noise, energies_kev, spectra
         self.water_per_mm = water_per_mm if len(line_integrals) == 1 else None
         self.units = "HU" if self.water_per_mm else "1/mm"
         self.grid, self.warnings = ImageGrid.centred(geometry.image_shape, geometry.voxel_mm), list(warnings)
@@ -89,8 +97,19 @@ class CtScan(ProjectionScan):
     def every(self, step: int) -> CtScan:
         kept = slice(None, None, step)
         measured = None if self.measured is None else self.measured[:, kept]
-        geometry = self.geometry.subset(kept)
-        scan = CtScan(self.line_integrals[:, kept], geometry, measured, self.water_per_mm, self.warnings)
+        noise = self.noise and [each.part(kept) for each in self.noise]
+        return self.with_data(self.line_integrals[:, kept], measured, noise, self.geometry.subset(kept))
+
+    def with_data(
+        self,
+        line_integrals: Tensor,
+        measured: Tensor | None,
+        noise: Sequence[RayNoise] | None,
+        geometry: XrayGeometry | None = None,
+    ) -> CtScan:
+        """Another measurement of the same object, on the same grid."""
+        known = self.water_per_mm, self.warnings, noise, self.energies_kev, self.spectra
+        scan = CtScan(line_integrals, geometry or self.geometry, measured, *known)
         scan.grid = self.grid
         return scan
 
@@ -101,26 +120,21 @@ class CtScan(ProjectionScan):
 
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
         """Each part is solved on a grid that holds all that its rays cross, and then cut to `grid`."""
-        volume, views = None, None
-        for part in self._parts:
-            views = views if views is not None and views.geometry is part.geometry else XrayViews(part.geometry)
-            y, x = (
-                slice((larger - size) // 2, (larger + size) // 2)
-                for size, larger in zip(self.grid.shape[1::-1], part.geometry.image_shape[1::-1], strict=True)
+        views_of = lru_cache(1)(XrayViews)
+
+        def images_of(part: Part) -> Tensor:
+            rays = (self.rays_of(part, energy) for energy in range(len(self.line_integrals)))
+            return torch.stack(
+                [solve(Slice(views_of(part.geometry), *each, water=self.water_per_mm)) for each in rays], 1
             )
-            for energy, line_integrals in enumerate(self.line_integrals):
-                measured = None if self.measured is None else self.measured[energy, :, part.rows][part.views]
-                measured = None if measured is None or measured.all() else measured
-                images = solve(
-                    Slice(views, line_integrals[:, part.rows][part.views], measured, water=self.water_per_mm)
-                )
-                if volume is None:
-                    volume = images.new_zeros(len(images), len(self.line_integrals), *self.grid.shape[::-1])
-                weights = torch.from_numpy(part.weights).float()[:, None, None]
-                volume[:, energy, part.target] += images[:, part.kept, y, x] * weights
-        if volume is None:
-            raise InputError("has no view that reaches the image; check the geometry")
-        return volume.squeeze(1)
+
+        return assemble(self._parts, images_of, self.grid.shape).squeeze(1)
+
+    def rays_of(self, part: Part, energy: int) -> tuple[Tensor, Tensor | None]:
+        """The part's line integrals, and which were measured; None if all were."""
+        measured = None if self.measured is None else self.measured[energy, :, part.rows][part.views]
+        measured = None if measured is None or measured.all() else measured
+        return self.line_integrals[energy, :, part.rows][part.views], measured
 
     @cached_property
     def _parts(self) -> list[Part]:

@@ -1,21 +1,25 @@
 """How a CT scan is cut into parts that are solved one after another, so that their memory does not grow with it."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.scans.slices import turn_order
 
 _SLAB_REACHES = 6  # A slab also holds what its rays cross beyond it, so a thinner one is mostly waste.
 _BLENDED_SLICES = 4
+_CONTEXT_SLICES = 3  # are solved beyond those that are kept, for a 3D prior to lean on
 
 
 @dataclass(frozen=True)
 class Part:
-    """A slice of a parallel or fan beam, all of a circular cone, or a slab of a helical one.
+    """Slices of a parallel or fan beam, all of a circular cone, or a slab of a helical one.
 
     Attributes:
         geometry: its own, with the views in order of angle. Slices share one.
@@ -48,6 +52,49 @@ def cut_into_parts(geometry: XrayGeometry) -> Iterator[Part]:
         yield Part(single, order, slice(row, row + 1), slice(None), slice(row, row + 1), np.ones(1))
 
 
+def cut_into_slabs(geometry: XrayGeometry, most_slices: int) -> Iterator[Part]:
+    """As `cut_into_parts`, but a parallel or fan beam's slices stay together, up to `most_slices` with the overlap."""
+    if geometry.beam == "cone":
+        yield from cut_into_parts(geometry)
+        return
+    nx, ny, nz = geometry.image_shape
+    order, angles = turn_order(geometry.angles_deg)
+    overlap = _BLENDED_SLICES + 2 * _CONTEXT_SLICES
+    for first, stop, weights in _blended(nz, 1 if nz <= most_slices else math.ceil(nz / (most_slices - overlap))):
+        low, high = max(first - _CONTEXT_SLICES, 0), min(stop + _CONTEXT_SLICES, nz)
+        own = replace(geometry, angles_deg=angles, image_shape=(nx, ny, high - low))
+        yield Part(own, order, slice(low, high), slice(first - low, stop - low), slice(first, stop), weights)
+
+
+def assemble(parts: Iterable[Part], solve: Callable[[Part], Tensor], shape: tuple[int, ...]) -> Tensor:
+    """Blends each part's images (n, energy, z, y, x) into those of the middle `shape`, which is in x, y, z order."""
+    volume = None
+    for part in parts:
+        y, x = (
+            slice((larger - size) // 2, (larger + size) // 2)
+            for size, larger in zip(shape[1::-1], part.geometry.image_shape[1::-1], strict=True)
+        )
+        images = solve(part)
+        volume = images.new_zeros(*images.shape[:2], *shape[::-1]) if volume is None else volume
+        volume[:, :, part.target] += (
+            images[:, :, part.kept, y, x] * torch.from_numpy(part.weights).float()[:, None, None]
+        )
+    if volume is None:
+        raise InputError("has no view that reaches the image; check the geometry")
+    return volume
+
+
+def _blended(nz: int, count: int) -> Iterator[tuple[int, int, np.ndarray]]:
+    """`count` overlapping runs of slices: the first of each, its stop, and weights that sum to one."""
+    cuts, rise = np.linspace(0, nz, count + 1).round().astype(int), (np.arange(_BLENDED_SLICES) + 0.5) / _BLENDED_SLICES
+    for index in range(count):
+        first, stop = max(int(cuts[index]) - _BLENDED_SLICES, 0), int(cuts[index + 1])
+        weights = np.ones(stop - first)
+        weights[:_BLENDED_SLICES] *= rise if index > 0 else 1
+        weights[-_BLENDED_SLICES:] *= 1 - rise if index < count - 1 else 1
+        yield first, stop, weights
+
+
 def _reach_mm(geometry: XrayGeometry) -> float:
     """How far above or below the source a ray can be within the image."""
     (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
@@ -63,13 +110,7 @@ def _slabs(geometry: XrayGeometry) -> Iterator[Part]:
     places = geometry.heights[order] / dz + (nz - 1) / 2
     # Half a turn more on each side leaves whole parallel views after rebinning, and context for a prior.
     margin = (reach + 180 * np.ptp(geometry.heights) / np.ptp(geometry.angles_deg)) / dz + 1
-    count = max(round(nz / max(_SLAB_REACHES * margin, 4 * _BLENDED_SLICES)), 1)
-    cuts, rise = np.linspace(0, nz, count + 1).round().astype(int), (np.arange(_BLENDED_SLICES) + 0.5) / _BLENDED_SLICES
-    for index in range(count):
-        first, stop = max(cuts[index] - _BLENDED_SLICES, 0), cuts[index + 1]
-        weights = np.ones(stop - first)
-        weights[:_BLENDED_SLICES] *= rise if index > 0 else 1
-        weights[-_BLENDED_SLICES:] *= 1 - rise if index < count - 1 else 1
+    for first, stop, weights in _blended(nz, max(round(nz / max(_SLAB_REACHES * margin, 4 * _BLENDED_SLICES)), 1)):
         distances = np.abs(places - np.clip(places, first, stop - 1))
         if distances.min() <= reach / dz:
             views = order[distances <= max(margin, distances.min() + 2 * (margin - reach / dz))]

@@ -50,6 +50,8 @@ class Reconstruction:
         diagnostics: figures about the fit.
         warnings: about the input and the fit.
         units: of the image: `HU`, `1/mm`, or empty where they are the scanner's own.
+        maps: further images (z, y, x) by name, such as those of materials.
+        map_units: of all of those.
     """
 
     image: Tensor
@@ -59,3 +61,5 @@ class Reconstruction:
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     units: str = ""
+    maps: dict[str, Tensor] = field(default_factory=dict)
+    map_units: str = ""

@@ -1,5 +1,6 @@
 """CT scans of an attenuation image."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -24,6 +25,26 @@ def simulate_sinogram(fine: Tensor, geometry: XrayGeometry, rays_per_column: int
     return XrayProjector(refined)(fine).unflatten(-1, (-1, rays_per_column)).mean(-1)
 
 
-def simulate_counts(line_integrals: Tensor, photons: float, rng: np.random.Generator) -> Tensor:
-    """Poisson counts, of `photons` a ray where nothing is in the way."""
-    return torch.from_numpy(rng.poisson(photons * np.exp(-line_integrals.double().numpy()))).float()
+def simulate_long_object(fine: Tensor, geometry: XrayGeometry) -> Tensor:
+    """As `simulate_sinogram`, of slices that go on beyond the image. For a cone they, and its rows, are also halved."""
+    if geometry.beam != "cone":
+        return simulate_sinogram(fine, geometry)
+    (nx, ny, nz), (dx, _, dz) = geometry.image_shape, geometry.voxel_mm
+    farthest = 1 + nx * dx / 2 / geometry.source_to_center_mm
+    reach = np.abs(geometry.heights).max() + farthest * geometry.rows * geometry.row_mm / geometry.magnification / 2
+    extra = max(math.ceil(reach / dz - nz / 2), 0)
+    longer = fine[(torch.arange(-2 * extra, 2 * (nz + extra)) // 2).clamp(0, nz - 1)]
+    refined = replace(
+        geometry, image_shape=(nx, ny, nz + 2 * extra), rows=2 * geometry.rows, row_mm=geometry.row_mm / 2
+    )
+    return simulate_sinogram(longer, refined).unflatten(1, (-1, 2)).mean(2)
+
+
+def simulate_counts(
+    line_integrals: Tensor, photons: float | np.ndarray, rng: np.random.Generator, electronic_noise: float = 0.0
+) -> Tensor:
+    """Poisson counts, of `photons` a ray where nothing is in the way, plus Gaussian noise of that deviation."""
+    counts = rng.poisson(photons * np.exp(-line_integrals.double().numpy())).astype(np.float32)
+    if electronic_noise:
+        counts += electronic_noise * rng.standard_normal(counts.shape, np.float32)
+    return torch.from_numpy(counts)

@@ -25,13 +25,18 @@ def vary_slice(image: Tensor, side: int, zoom: float, rng: np.random.Generator) 
     grid = [axis + rng.uniform(-reach, reach) + 0.02 * random_field((side, side), 6, rng) for axis in turned]
     image = grid_sample(image[None, None], torch.stack(grid, -1)[None], mode="bicubic", align_corners=False)[0, 0]
     if rng.random() < 0.5:
-        fat, soft, bone = rng.uniform(0.85, 0.94), rng.uniform(1.1, 1.25), rng.uniform(1.5, 2.8)
-        curve = np.interp(image.numpy(), [0, 0.9, 1.04, 1.15, 1.8, 10], [0, fat, 1.04, soft, bone, 10])
-        image = torch.from_numpy(curve).float()
+        image = vary_contrast(image, rng)
     image = image.clamp_min(0)
     if zoom > 1.25 or rng.random() < 0.7:
         image = image * _inside(torch.hypot(y, x) - rng.uniform(0.93, 1), side)
     return add_needle(image, rng)[0] if rng.random() < 0.06 else image
+
+
+def vary_contrast(image: Tensor, rng: np.random.Generator) -> Tensor:
+    """As at another tube voltage, or with contrast agent. The image may have any shape."""
+    fat, soft, bone = rng.uniform(0.85, 0.94), rng.uniform(1.1, 1.25), rng.uniform(1.5, 2.8)
+    curve = np.interp(image.numpy(), [0, 0.9, 1.04, 1.15, 1.8, 10], [0, fat, 1.04, soft, bone, 10])
+    return torch.from_numpy(curve).float()
 
 
 def add_needle(image: Tensor, rng: np.random.Generator) -> tuple[Tensor, tuple[int, int]]:

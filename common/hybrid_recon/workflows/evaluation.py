@@ -24,19 +24,20 @@ def contenders(
     bundle_root: Path,
     methods: str | Sequence[str],
     options: Mapping[str, Any],
-    learned_baselines: Mapping[str, Path | None],
+    learned_baselines: Mapping[str, Path | None] | None = None,
     network_method: str = "network",
+    presets: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> dict[str, Reconstructor]:
     """Each of `methods` as `inference.json` runs it under `options`, after the learned baselines that have weights.
 
-    `network_method` is the method that runs a network alone.
+    `network_method` is the method that runs a network alone. A name in `presets` stands for those keys of the config.
     """
     variants = {
         model: {"method": network_method, "model": model, "weights": weights}
-        for model, weights in learned_baselines.items()
+        for model, weights in (learned_baselines or {}).items()
         if weights is not None
     }
-    variants |= {method: {"method": method} for method in as_list(methods)}
+    variants |= {method: dict((presets or {}).get(method, {"method": method})) for method in as_list(methods)}
     if not variants:
         raise SettingError("methods is empty")
     return {name: build(bundle_root, "reconstructor", {**options, **variant}) for name, variant in variants.items()}

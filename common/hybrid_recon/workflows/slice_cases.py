@@ -54,8 +54,8 @@ def evenly_spaced(volume: Tensor, useful: Tensor, most: int, path: Path) -> list
 
 
 def squared(image: Tensor) -> Tensor:
-    """(y, x), padded evenly with zeros to a square."""
-    rows, columns = (max(image.shape) - size for size in image.shape)
+    """(..., y, x), padded evenly with zeros to a square."""
+    rows, columns = (max(image.shape[-2:]) - size for size in image.shape[-2:])
     return pad(image, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
 
 
