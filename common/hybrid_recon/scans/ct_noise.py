@@ -1,14 +1,17 @@
 """How noisy each ray of a CT scan is. Sinograms are line integrals (view, row, column), in order of angle."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import torch
 from scipy.optimize import nnls
+from scipy.stats import norm, poisson
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 _LARGEST_VARIANCE = 1.5  # The logarithm of a few counts scatters no further.
+_STARVED_VARIANCE = 0.03
 _MEDIAN_SQUARE = 0.4549  # of a standard normal variable
 _LEVELS = 12
 
@@ -33,12 +36,40 @@ class RayNoise:
         return RayNoise(photons[views] if len(photons) > 1 else photons, self.electronic, self.constant)
 
     def variance(self, sinogram: Tensor) -> Tensor:
-        """Of each line integral. It rests on the neighbours' counts, since weights that follow the noise bias a fit."""
-        return self.of_expected(smoothed((-sinogram.clamp(-5, 30)).exp()))
+        """Of each line integral."""
+        return self._counting_variance(self._expected_counts(sinogram)).add_(self.constant)
 
-    def of_expected(self, transmission: Tensor) -> Tensor:
-        inverse = (self.photons * transmission).clamp_min_(1e-3).reciprocal_()
-        return (inverse + (self.electronic * inverse).square_()).clamp_max_(_LARGEST_VARIANCE).add_(self.constant)
+    def unbiased(self, sinogram: Tensor) -> Tensor:
+        """Without the logarithm's bias, which is half its variance.
+
+        Of a few counts the logarithm also has wild tails, so there its tangent at the expected counts takes over.
+        """
+        expected = self._expected_counts(sinogram)
+        variance = self._counting_variance(expected)
+        result, starved = torch.add(sinogram, variance, alpha=-0.5), variance > _STARVED_VARIANCE
+        photons, expected = self.photons.expand_as(sinogram)[starved], expected[starved]
+        tangent = (photons / expected).log() + 1 - photons * (-sinogram[starved].clamp_min(-5)).exp() / expected
+        tangent += torch.from_numpy(np.interp(expected.numpy(), *_censoring(float(f"{self.electronic:.2g}")))).float()
+        result[starved] = result[starved].lerp(tangent, 1 - (_STARVED_VARIANCE / variance[starved]).square())
+        return result
+
+    def _counting_variance(self, counts: Tensor) -> Tensor:
+        return (counts + self.electronic**2).div_(counts).div_(counts).clamp_max_(_LARGEST_VARIANCE)
+
+    def _expected_counts(self, sinogram: Tensor) -> Tensor:
+        """From each ray's eight neighbours alone, since weights that follow a ray's own noise bias a fit."""
+        transmission = (-sinogram.clamp(-5, 30)).exp_()
+        return smoothed(transmission).mul_(9).sub_(transmission).mul_(self.photons / 8).clamp_min_(1e-3)
+
+
+@lru_cache(16)
+def _censoring(electronic: float) -> tuple[np.ndarray, np.ndarray]:
+    """Readings of zero or less are dropped. For a range of counts: the mean of the rest, and the log of its excess."""
+    true = np.geomspace(0.7, 10 + 5 * electronic, 60)[:, None, None]
+    levels = (np.arange(64) + 0.5) / 64
+    readings = poisson.ppf(levels[:, None], true) + electronic * norm.ppf(levels)
+    means = np.mean(readings, (1, 2), where=readings > 0)
+    return np.maximum.accumulate(means), np.log(means / readings.mean((1, 2)))
 
 
 def smoothed(sinogram: Tensor) -> Tensor:
@@ -67,8 +98,8 @@ def estimate_noise(sinogram: Tensor, measured: Tensor | None = None) -> RayNoise
     growth = 1 / np.array([float(part.median()) for part in transmission.tensor_split(_LEVELS)])
     terms = growth[:, None] ** np.arange(3) / (variances[:, None] / _MEDIAN_SQUARE)
     sizes = np.linalg.norm(terms, axis=0)
-    constant, poisson, electronic = nnls(terms / sizes, np.ones(_LEVELS))[0] / sizes
-    photons = 1 / max(poisson, 1e-12)
+    constant, quantum, electronic = nnls(terms / sizes, np.ones(_LEVELS))[0] / sizes
+    photons = 1 / max(quantum, 1e-12)
     return RayNoise(torch.full((1, 1, 1), photons), float(photons * electronic**0.5), float(constant))
 
 

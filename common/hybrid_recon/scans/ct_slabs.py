@@ -11,7 +11,7 @@ from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.scans.ct_grid import covering
 from hybrid_recon.scans.ct_noise import RayNoise, estimate_noise, excess_noise, smoothed
 from hybrid_recon.scans.ct_parts import Part, assemble, cut_into_slabs
-from hybrid_recon.scans.hardening import Hardening
+from hybrid_recon.scans.hardening import hardening_loss
 from hybrid_recon.scans.slab import Bins, Slab, bulk_attenuation
 
 _SAMPLED_VALUES = 2**21
@@ -47,10 +47,6 @@ class CtSlabs:
             measured = None if scan.measured is None else scan.measured[energy, :, sampled][order]
             self.noise.append(estimate_noise(sinogram, measured))
             self.estimated = True
-        self._hardening = None
-        if scan.spectra is not None:
-            thickest = smoothed(scan.line_integrals[:, :, sampled].mean(0)[order]).max()
-            self._hardening = Hardening(scan.spectra, float(thickest))
 
     def __len__(self) -> int:
         return len(self.parts)
@@ -78,7 +74,14 @@ class CtSlabs:
             Slab.of(projector, sinogram, noise.part(part.views, part.rows), measured, scale)
             for sinogram, noise, measured, scale in zip(sinograms, self.noise, masks, self.scales, strict=True)
         )
-        if self._hardening is not None:
-            for slab, loss in zip(bins, self._hardening.loss(sinograms), strict=True):
+        if self._scan.spectra is not None:
+            variances = torch.stack([slab.variance * slab.scale**2 for slab in bins])
+            losses = hardening_loss(
+                torch.stack([slab.sinogram * slab.scale for slab in bins]), variances, self._scan.spectra
+            )
+            for slab, loss in zip(bins, losses, strict=True):
+                # The correction is about quadratic, so its slope, which magnifies the noise, is twice its share.
+                share = smoothed(loss) / (smoothed(slab.sinogram).abs_() * slab.scale + 0.1)
+                slab.variance.mul_((1 + 2 * share).square_())
                 slab.sinogram.add_(loss, alpha=1 / slab.scale)
         return bins

@@ -1,73 +1,85 @@
-"""Undoes the hardening of the beam within each energy bin."""
-
-from collections.abc import Sequence
+"""The hardening of the beam within each energy bin: its model, and how much of each line integral it takes."""
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
-from hybrid_recon.scans.ct_noise import smoothed
-from hybrid_recon.scans.materials import MATERIALS, attenuation_table, basis_of
+from hybrid_recon.scans.materials import MATERIALS, attenuation_table, basis_of, separable
 
-_CALIBRATION_RAYS, _DEGREE, _VALUES_AT_ONCE = 6000, 5, 2**13
-_LARGEST_SHARES = (0.8, 0.4, 0.4)  # of a ray's attenuation: bone, iodine and gadolinium
+_RAYS_AT_ONCE, _TISSUE_STEPS, _NEWTON_STEPS = 2**12, 2, 2
+_AGENT_BLUR = (2.0, 1.5, 1.1)  # in views, rows and columns
+
+
+class _Beam:
+    """Rays through `materials`. Paths are (ray, material), in units that attenuate the average bin by one."""
+
+    def __init__(self, spectra: np.ndarray, materials: list[str]) -> None:
+        shares, basis = spectra / spectra.sum(1, keepdims=True), basis_of(materials, spectra)
+        used, self.units = shares.max(0) > 1e-6, torch.from_numpy(basis.mean(0)).float()
+        self.basis = torch.from_numpy(basis).float() / self.units
+        self._table = torch.from_numpy(attenuation_table(materials, spectra)[used]).float() / self.units
+        self._shares = torch.from_numpy(shares[:, used] / shares[:, used].sum(1, keepdims=True)).float().T
+        self._moments = (self._shares[:, :, None] * self._table[:, None]).flatten(1)
+
+    def _transmission(self, paths: Tensor) -> Tensor:
+        # Noise makes some paths negative, which the softest photons would turn into an overflow.
+        return (paths @ -self._table.T).clamp_(-60, 2).exp_()
+
+    def record(self, paths: Tensor) -> Tensor:
+        """Line integrals (ray, energy)."""
+        return -(self._transmission(paths) @ self._shares).log_()
+
+    def linearise(self, paths: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, and their derivatives (ray, energy, material)."""
+        transmission = self._transmission(paths)
+        passed = transmission @ self._shares
+        return -passed.log(), (transmission @ self._moments).view(*passed.shape, -1) / passed[..., None]
 
 
 def polychromatic(paths: Tensor, spectra: np.ndarray) -> Tensor:
     """Amounts (material, ...) along each ray, in mm · mg/mL -> the recorded line integrals (energy, ...)."""
-    used = spectra.sum(0) > 1e-6 * spectra.sum()
-    table = torch.from_numpy(attenuation_table(list(MATERIALS), spectra)[used]).to(paths)
-    shares = torch.from_numpy(spectra[:, used] / spectra[:, used].sum(1, keepdims=True)).to(paths)
-    parts = [-(shares @ (-table @ rays).exp_()).log_() for rays in paths.flatten(1).split(2**14, 1)]
-    return torch.cat(parts, 1).view(-1, *paths.shape[1:])
+    beam = _Beam(spectra, list(MATERIALS))
+    parts = [beam.record(rays * beam.units) for rays in paths.flatten(1).T.split(_RAYS_AT_ONCE)]
+    return torch.cat(parts).T.reshape(-1, *paths.shape[1:])
 
 
-class Hardening:
-    """What each bin's line integrals lose against a beam whose spectrum stays as it is in air.
+def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) -> Tensor:
+    """What line integrals (energy, view, row, column) lack against a beam whose spectra stayed as they are in air.
 
-    As in a calibration with step wedges, a polynomial is fitted from what the bins record to what they lose, on
-    simulated rays through mixtures of the materials.
-
-    Args:
-        spectra: (energy, keV).
-        thickest: the largest line integral to expect, as a mean over the bins.
+    Each ray is split into the materials that the bins can tell apart, by Gauss-Newton steps. Contrast agents come out
+    of that with much noise, which would bias the loss, so each step smooths them and refits water and bone to match.
     """
-
-    def __init__(self, spectra: np.ndarray, thickest: float) -> None:
-        recorded, lost = _calibration(spectra, 1.4 * max(thickest, 0.1))
-        axes = torch.linalg.svd(recorded, full_matrices=False)[0][:, : len(MATERIALS)].T
-        axes = axes / (axes @ recorded).abs().amax(1, keepdim=True).clamp_min(1e-3)
-        # Thin objects are to be as right, in proportion, as thick ones.
-        weights = 1 / (recorded.mean(0) + 0.1 * recorded.mean())
-        terms, lost = weights * _monomials(axes @ recorded), weights * lost
-        ridge = 1e-9 * _CALIBRATION_RAYS * torch.eye(len(terms))
-        self._axes, self._coefficients = (
-            axes.float(),
-            torch.linalg.solve(terms @ terms.T + ridge, terms @ lost.T).T.float(),
-        )
-
-    def loss(self, sinograms: Sequence[Tensor]) -> Tensor:
-        """(energy, view, row, column), from a sinogram for each energy. They are smoothed, so it adds little noise."""
-        smooth = torch.stack([smoothed(sinogram) for sinogram in sinograms])
-        for rays in smooth.flatten(1).split(_VALUES_AT_ONCE, 1):
-            rays.copy_(self._coefficients @ _monomials((self._axes @ rays).clamp_(-1.5, 1.5)))
-        return smooth
-
-
-def _calibration(spectra: np.ndarray, thickest: float) -> tuple[Tensor, Tensor]:
-    """What the bins record of random rays, and what hardening takes from that: each (energy, ray)."""
-    rng, basis = np.random.default_rng(0), basis_of(list(MATERIALS), spectra)
-    others = np.array(_LARGEST_SHARES)[:, None] * rng.random((3, _CALIBRATION_RAYS)) ** 4
-    shares = np.concatenate([np.maximum(1 - others.sum(0, keepdims=True), 0), others])
-    paths = torch.from_numpy(shares * rng.uniform(0, thickest, _CALIBRATION_RAYS) / basis.mean(0)[:, None])
-    recorded = polychromatic(paths, spectra)
-    return recorded, torch.from_numpy(basis) @ paths - recorded
+    beam = _Beam(spectra, [list(MATERIALS)[index] for index in separable(basis_of(list(MATERIALS), spectra))])
+    data, variances = sinograms.flatten(1).T, variances.flatten(1).T
+    paths = data.new_zeros(len(data), len(beam.units))
+    paths[:, 0] = data.mean(1)
+    most = data.mean(1).abs() + 0.1  # One wild ray must not spoil its neighbours.
+    tissue, agents = paths[:, :2], paths[:, 2:]
+    trade = data.new_empty(len(data), tissue.shape[1], agents.shape[1])
+    chunks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, len(data), _RAYS_AT_ONCE)]
+    for step in range(_TISSUE_STEPS + _NEWTON_STEPS):
+        free = paths if step >= _TISSUE_STEPS else tissue
+        for rays in chunks:
+            recorded, slopes = beam.linearise(paths[rays])
+            weights = variances[rays].amin(1, keepdim=True) / variances[rays]
+            misfit = (data[rays] - recorded)[..., None]
+            free[rays] += _least_squares(slopes[..., : free.shape[1]], misfit, weights)[..., 0]
+            trade[rays] = _least_squares(slopes[..., :2], slopes[..., 2:], weights)
+        for agent, exchange in zip(agents.T, trade.unbind(2), strict=True):
+            roughness = agent - _blurred(agent.nan_to_num().clamp(-most, most).reshape(sinograms.shape[1:])).flatten()
+            agent -= roughness
+            tissue += exchange * roughness[:, None]
+    loss = torch.cat([paths[rays] @ beam.basis.T - beam.record(paths[rays]) for rays in chunks])
+    return torch.minimum(loss.nan_to_num_().clamp_min_(0), data.abs()).T.reshape(sinograms.shape)
 
 
-def _monomials(x: Tensor) -> Tensor:
-    """(term, ray), of degree 1 and up, so that a ray through air stays at zero."""
-    terms = newest = list(enumerate(x))
-    for _ in range(_DEGREE - 1):
-        newest = [(axis, term * x[axis]) for last, term in newest for axis in range(last, len(x))]
-        terms = terms + newest
-    return torch.stack([term for _, term in terms])
+def _blurred(sinogram: Tensor) -> Tensor:
+    return torch.from_numpy(ndimage.gaussian_filter(sinogram.numpy(), _AGENT_BLUR, mode="nearest"))
+
+
+def _least_squares(matrices: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    """For each ray, with a slight ridge for those in which some bins have run out of photons."""
+    weighted = (matrices * weights[..., None]).mT
+    normal = weighted @ matrices + 1e-5 * torch.eye(matrices.shape[2])
+    return torch.linalg.solve_ex(normal, weighted @ targets)[0]

@@ -42,10 +42,8 @@ class Slab:
     def of(
         cls, projector: XrayProjector, line_integrals: Tensor, noise: RayNoise, measured: Tensor | None, scale: float
     ) -> Slab:
-        variance = noise.variance(line_integrals)
-        # The logarithm of noisy counts is too large by half its variance, up to where they run out.
-        unbiased = line_integrals - (variance - noise.constant).clamp_max(0.25) / 2
-        return cls(projector, unbiased.div_(scale), variance.div_(scale**2), measured, scale)
+        sinogram, variance = noise.unbiased(line_integrals), noise.variance(line_integrals)
+        return cls(projector, sinogram.div_(scale), variance.div_(scale**2), measured, scale)
 
     @property
     def geometry(self) -> XrayGeometry:
@@ -105,10 +103,13 @@ class Slab:
         return shape * noise[noise != 0].abs().median().nan_to_num() / 0.6745
 
     def edge_preserving(self, weight: float, corner: float, z_share: float, iterations: int) -> Tensor:
-        """The solver of that name, from a smooth FBP. `z_share` is for cubic voxels, and falls with thicker slices."""
-        dx, _, dz = self.geometry.voxel_mm
-        options = {"weight": weight, "corner": corner, "z_share": z_share * min(dx / dz, 1)}
-        return edge_preserving(self.least_squares, self.fbp(self.sinogram, "hann"), iterations=iterations, **options)
+        """The solver of that name, from a smooth FBP. `weight` is for a lone slice, and `z_share` for cubic voxels."""
+        (dx, _, dz), slices = self.geometry.voxel_mm, self.geometry.image_shape[2]
+        z_share *= min(dx / dz, 1)
+        # Neighbours along z do part of the smoothing.
+        weight /= 1 + 0.8 * z_share * (1 - 1 / slices)
+        fit, start = self.least_squares, self.fbp(self.sinogram, "hann")
+        return edge_preserving(fit, start, weight=weight, corner=corner, z_share=z_share, iterations=iterations)
 
     def typical_deviation(self) -> float:
         """The median of `start_deviation` within the object."""

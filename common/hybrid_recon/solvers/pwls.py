@@ -65,7 +65,7 @@ class WeightedLeastSquares:
 
         So `stiffness` has no units: at 1, the finest detail comes half from the data and half from the seed.
         """
-        coupling, typical = stiffness * self.curvature, float(torch.as_tensor(stiffness).detach().mean())
+        coupling, typical = stiffness * self.curvature, float(torch.as_tensor(stiffness).detach().float().mean())
         return seed + conjugate_gradient(
             lambda x: torch.addcmul(self.gram(x), coupling, x),
             self.descent(seed),
