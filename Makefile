@@ -15,6 +15,7 @@ test: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python scripts/benchmark_acs.py
+	$(BIN)/python scripts/benchmark_low_dose.py
 	$(BIN)/python scripts/benchmark_pd_unet.py
 	$(BIN)/python scripts/benchmark_projectors.py
 

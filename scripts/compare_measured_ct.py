@@ -1,38 +1,25 @@
 """From every 8th view of two measured scans, how close PD-UNet and TV come to the FBP of all views."""
 
 import argparse
-import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-import yaml
 from matplotlib.image import imsave
 
 from hybrid_recon import load_scan, reconstruct
 from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.workflows.runtime import tune_process
+from measured_ct import load_quail
 
 _TV_WEIGHTS = {"tooth": (0.009, 0.014, 0.022), "quail": (0.05, 0.075, 0.11)}  # about the best for each
-_QUAIL = {
-    "beam": "fan",
-    "column_mm": 0.2,
-    "source_to_center_mm": 252,
-    "source_to_detector_mm": 420,
-    "column_offset_mm": "auto",
-}
 
 
 def first_slices(measured: Path) -> dict[str, CtScan]:
     """The tooth's first row, and the quail's first spectrum."""
-    quail = measured.resolve() / "quail.npz"
-    description = {"kind": "ct", "data": f"{quail}:sinogram", "axes": ["energy", "view", "column"]}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "quail.yaml"
-        path.write_text(yaml.safe_dump(description | {"geometry": _QUAIL | {"angles_deg": f"{quail}:angles_deg"}}))
-        scans = {"tooth": load_scan(measured / "tooth.h5"), "quail": load_scan(path)}
+    scans = {"tooth": load_scan(measured / "tooth.h5"), "quail": load_quail(measured)}
     slices = {}
     for name, scan in scans.items():
         assert isinstance(scan, CtScan)

@@ -1,5 +1,6 @@
 """Small scans and independent references that the tests share."""
 
+import csv
 import os
 import shutil
 import subprocess
@@ -8,6 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import ismrmrd
+import monai.bundle
 import nibabel
 import numpy as np
 import pytest
@@ -16,7 +18,7 @@ import yaml
 from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 
 ROOT = Path(__file__).resolve().parents[1]
-ACS, PD_UNET = ROOT / "bundles" / "acs", ROOT / "bundles" / "pd_unet"
+ACS, PD_UNET, DEEP_IR, DIR_PCCT = (ROOT / "bundles" / name for name in ("acs", "pd_unet", "deep_ir", "dir_pcct"))
 DATA = Path(os.environ.get("HYBRID_RECON_DATA", ROOT.parent / "shared" / "data"))
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data is absent; set HYBRID_RECON_DATA")
@@ -114,3 +116,13 @@ def run_bundle(config, *arguments, cwd=None, launcher=(), bundle=ACS):
     """`python -m monai.bundle run`, in a process of its own."""
     command = [sys.executable, *launcher, "-m", "monai.bundle", "run", "--config_file", bundle / "configs" / config]
     return subprocess.run([str(word) for word in (*command, *arguments)], capture_output=True, text=True, cwd=cwd)
+
+
+def run_config(bundle, config, **overrides):
+    """The same, in this process."""
+    monai.bundle.run(config_file=str(bundle / "configs" / config), **overrides)
+
+
+def read_scores(folder, name="metrics.csv"):
+    with (folder / name).open() as file:
+        return list(csv.DictReader(file))

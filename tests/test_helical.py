@@ -76,6 +76,7 @@ def write_series(folder, flying=False, implicit=True, views=240, water="0.02", s
         file.RescaleSlope, file.RescaleIntercept = 1e-4, -0.5
         floats = {0x70291002: 2.4, 0x70291006: 2.4, 0x70311001: phi, 0x70311002: z - 300, 0x70311003: 120}
         floats |= {0x70311031: 200, 0x70311033: list(centre), 0x7033100B: turn, 0x7033100C: rise, 0x7033100D: outward}
+        floats[0x70331065] = list(range(1000 + number, 1056 + number))
         for tag, value in floats.items():
             file.add_new(tag, "FL", value)
         for element in (
@@ -101,6 +102,7 @@ def test_a_series_gives_hounsfield_units_the_right_way_round(tmp_path, options, 
     assert error(scan.data, exact_sinogram(scan.geometry)) < (0.02 if "flying" in options else 1e-3)
     assert error(reconstruct(scan, "pd_unet", method="fbp").image + 1000, truth * 50_000) < 0.1
     assert len(scan.warnings) == warnings
+    assert scan.noise[0].photons[[0, 0, 7], 0, [0, 55, 55]].tolist() == [1055, 1000, 1007]
 
 
 def test_a_folder_is_one_scan_and_keeps_its_z(tmp_path):

@@ -1,16 +1,14 @@
 """The PD-UNet bundle: its networks, its shipped weights, and its three configs."""
 
-import csv
 import itertools
 import json
 from dataclasses import replace
 
-import monai.bundle
 import numpy as np
 import pytest
 import torch
 
-from helpers import DATA, PD_UNET, error, needs_data, read_nifti, run_bundle
+from helpers import DATA, PD_UNET, error, needs_data, read_nifti, read_scores, run_bundle, run_config
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.cli import main
 from hybrid_recon.io.images import write_nifti
@@ -42,15 +40,6 @@ def images(tmp_path_factory):
         write_nifti(folders["ct"] / f"{seed}.nii.gz", 1000 * ct_head_phantom(192, rng)[None] - 1000, np.eye(4))
         write_nifti(folders["mri_radial"] / f"{seed}.nii.gz", head_phantom((128, 112), rng)[None], np.eye(4))
     return folders
-
-
-def run(config, **overrides):
-    monai.bundle.run(config_file=str(PD_UNET / "configs" / config), **overrides)
-
-
-def scores(folder):
-    with (folder / "metrics.csv").open() as file:
-        return list(csv.DictReader(file))
 
 
 @pytest.mark.parametrize(("network", "count"), [(PaperPdUnet, 3_625_764), (PrimalDualNetwork, 253_320)])
@@ -180,10 +169,12 @@ def test_the_measured_tooth_from_every_eighth_view():
 def test_a_baseline_trains_and_is_compared(images, tmp_path, modality, model):
     small = {f"modalities::{modality}::stream::sides": [48], f"modalities::{modality}::cases::side": 48}
     common = {"dataset_dir": images[modality], "modality": modality, "output_dir": tmp_path}
-    run("train.yaml", model=model, max_epochs=1, epoch_length=2, **common, **small)
+    run_config(PD_UNET, "train.yaml", model=model, max_epochs=1, epoch_length=2, **common, **small)
     weights = {f"{model}_weights": tmp_path / "model.pt"}
-    run("evaluate.yaml", side=64, sparsities=8, methods=["fbp", "pd_unet"], needle=False, **common, **weights)
-    psnr = {row["method"]: float(row["psnr"]) for row in scores(tmp_path)}
+    run_config(
+        PD_UNET, "evaluate.yaml", side=64, sparsities=8, methods=["fbp", "pd_unet"], needle=False, **common, **weights
+    )
+    psnr = {row["method"]: float(row["psnr"]) for row in read_scores(tmp_path)}
     assert list(psnr) == [model, "fbp", "pd_unet"]
     assert psnr["pd_unet"] > max(psnr[model], psnr["fbp"]) + 3
 
@@ -193,8 +184,10 @@ def test_the_tables_with_regions_and_the_needle(images, tmp_path):
     labels[0, 60:100, 110:140], labels[0, :20, :20] = 1, 2
     write_nifti(tmp_path / "1.nii.gz", labels, np.eye(4))
     options = {"side": 96, "sparsities": [4, 8], "methods": ["fbp", "pd_unet"], "label_names": {1: "bleed"}}
-    run("evaluate.yaml", dataset_dir=images["ct"], labels_dir=tmp_path, output_dir=tmp_path / "eval", **options)
-    rows = [row for row in scores(tmp_path / "eval") if row["sparsity"] == "8.0" and row["case"] == "1.nii.gz:0"]
+    run_config(
+        PD_UNET, "evaluate.yaml", dataset_dir=images["ct"], labels_dir=tmp_path, output_dir=tmp_path / "eval", **options
+    )
+    rows = [row for row in read_scores(tmp_path / "eval") if row["sparsity"] == "8.0" and row["case"] == "1.nii.gz:0"]
     rmse = {(row["region"], row["method"]): float(row["rmse_hu"]) for row in rows}
     case = CtCases(images["ct"], side=96, sparsities=8)[1]
     difference = reconstruct(case.scan, "pd_unet", method="fbp", window="hann").image[0] - case.truth
@@ -206,4 +199,4 @@ def test_the_tables_with_regions_and_the_needle(images, tmp_path):
 
 def test_mri_images_are_not_taken_for_ct(images, tmp_path):
     with pytest.raises(SystemExit, match="not a CT image in HU"):
-        run("evaluate.yaml", dataset_dir=images["mri_radial"], output_dir=tmp_path)
+        run_config(PD_UNET, "evaluate.yaml", dataset_dir=images["mri_radial"], output_dir=tmp_path)

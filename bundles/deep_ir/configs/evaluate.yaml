@@ -1,0 +1,80 @@
+# Compares methods on simulated scans of a folder of CT images, and then on a low-contrast phantom.
+# Each method runs as in inference.json.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/deep_ir-evaluation
+device: auto
+weights: null  # those that ship
+strength: null  # as in inference.json
+# The last is tested against the others.
+methods: [fbp_ram_lak, fbp_shepp_logan, fbp_cosine, fbp_hann, ir, mbir, fbp_denoiser, deep_ir]
+presets:  # names for sets of inference.json's keys
+  fbp_ram_lak: {method: fbp, window: ram-lak}
+  fbp_shepp_logan: {method: fbp, window: shepp-logan}
+  fbp_cosine: {method: fbp, window: cosine}
+  fbp_hann: {method: fbp, window: hann}
+options:  # any keys of inference.json, for all methods
+  weights: "@weights"
+  device: "@device"
+  strength: "@strength"
+
+split: test
+slices_per_file: 16
+photons: [10000, 100000]  # for each ray
+electronic_noise: 3
+beam: fan  # or parallel, cone, helical
+side: 256
+views: 360
+seed: 0
+
+study_methods: [fbp_ram_lak, deep_ir]  # the first, at the full dose, is the reference
+study_photons: 1000000  # the full dose, at which FBP has about a clinical scan's noise
+study_doses: [0.1, 0.25, 0.5]
+study_scans: 10  # at each dose; 0 leaves the study out
+study_slices: 16
+
+dataset:
+  _target_: hybrid_recon.workflows.low_dose_cases.LowDoseCases
+  dataset_dir: "@dataset_dir"
+  split: "@split"
+  slices_per_file: "@slices_per_file"
+  photons: "@photons"
+  electronic_noise: "@electronic_noise"
+  beam: "@beam"
+  side: "@side"
+  views: "@views"
+  seed: "@seed"
+evaluator:
+  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _requires_: "@study"  # so that its settings are checked before the comparison takes its time
+  dataset: "@dataset"
+  contenders:
+    _target_: hybrid_recon.workflows.evaluation.contenders
+    bundle_root: "@bundle_root"
+    methods: "@methods"
+    presets: "@presets"
+    options: "@options"
+  output_dir: "@output_dir"
+study:
+  _target_: hybrid_recon.workflows.low_contrast.LowContrastStudy
+  contenders:
+    _target_: hybrid_recon.workflows.evaluation.contenders
+    bundle_root: "@bundle_root"
+    methods: "@study_methods"
+    presets: "@presets"
+    options: "@options"
+  output_dir: "@output_dir"
+  photons: "@study_photons"
+  electronic_noise: "@electronic_noise"
+  doses: "@study_doses"
+  scans: "@study_scans"
+  slices: "@study_slices"
+  seed: "@seed"
+
+initialize:
+  - $launch.configure()
+run:
+  - $launch.run("evaluator")
+  - $launch.run("study")

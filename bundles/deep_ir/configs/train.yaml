@@ -1,0 +1,95 @@
+# Trains the denoiser, within Equation 4, on a folder of CT images. Running it again resumes.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/deep_ir
+device: auto
+weights: null  # to start from
+max_epochs: 1000
+epoch_length: 50
+max_minutes: 58
+val_interval: 10
+learning_rate: 0.004
+bfloat16: auto
+seed: 0
+shapes: [[64, 4], [72, 4], [80, 4], [56, 8], [48, 12], [64, 3], [88, 2], [88, 1], [104, 1]]  # side and slices
+noise_hu: [6, 600]  # of a sharp FBP; it sets the range of doses
+
+network_def:
+  _target_: deep_ir_bundle.network.DeepIr
+torch_device:
+  _target_: hybrid_recon.workflows.runtime.pick_device
+  name: "@device"
+trainable:
+  _target_: hybrid_recon.workflows.training.trainable
+  network: "@network_def"
+  device: "@torch_device"
+  weights: "@weights"
+  bfloat16: "@bfloat16"
+
+validate:
+  dataset:
+    _target_: hybrid_recon.workflows.low_dose_cases.ValidationSlabs
+    cases:
+      _target_: hybrid_recon.workflows.low_dose_cases.LowDoseCases
+      dataset_dir: "@dataset_dir"
+      split: val
+      slices_per_file: 6
+  make_evaluator:
+    _target_: hybrid_recon.workflows.training.psnr_validator
+    _mode_: callable
+    network: "@trainable"
+    dataset: "@validate::dataset"
+    device: "@torch_device"
+
+train:
+  dataset:
+    _target_: hybrid_recon.workflows.slab_stream.SlabStream
+    dataset_dir: "@dataset_dir"
+    shapes: "@shapes"
+    noise_hu: "@noise_hu"
+    seed: "@seed"
+  inferer:
+    _target_: SimpleInferer
+  optimizer:
+    _target_: hybrid_recon.workflows.optimizer.Muon
+    params: $@trainable.parameters()
+    lr: "@learning_rate"
+  handlers:
+    - _target_: hybrid_recon.workflows.training.Schedule
+      learning_rate: "@learning_rate"
+      max_minutes: "@max_minutes"
+    - _target_: hybrid_recon.workflows.training.RunFolder
+      output_dir: "@output_dir"
+      network: "@network_def"
+      optimizer: "@train::optimizer"
+      schedule: "@train::handlers::0"
+      make_validator: "@validate::make_evaluator"
+      interval: "@val_interval"
+      stream: "@train::dataset"
+  trainer:
+    _target_: SupervisedTrainer
+    device: "@torch_device"
+    max_epochs: "@max_epochs"
+    epoch_length: "@epoch_length"
+    train_data_loader:
+      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      dataset: "@train::dataset"
+    prepare_batch:
+      _target_: hybrid_recon.workflows.training.to_device
+      _mode_: callable
+    network: "@trainable"
+    inferer: "@train::inferer"
+    loss_function:
+      _target_: deep_ir_bundle.loss.mse_plus_mae
+      _mode_: callable
+    optimizer: "@train::optimizer"
+    train_handlers: "@train::handlers"
+    decollate: false
+
+initialize:
+  - $launch.configure()
+  - $monai.utils.set_determinism(seed=@seed)
+run:
+  - $launch.run("train::trainer")

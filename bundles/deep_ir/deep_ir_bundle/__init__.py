@@ -1,0 +1,1 @@
+"""Deep IR: low-dose CT by weighted least squares and a 3D denoiser in turn."""

@@ -1,0 +1,53 @@
+"""Deep IR and the methods it is compared with. Each takes a slab and the network, and returns its image (z, y, x)."""
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.scans.slab import Slab
+from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.solvers import conjugate_gradient
+from hybrid_recon.workflows.patchwise import Patchwise
+
+_TEXTURE_STEPS, _TEXTURE_STIFFNESS = 4, 0.3
+_COARSE_ONLY = 30.0  # At this stiffness the preconditioner speeds up the coarse features alone.
+
+
+def deep_ir(slab: Slab, network: Any, patchwise: Patchwise, *, strength: float, stiffness: float) -> Tensor:
+    """Equation 4, which is `DeepIr.estimates`, ending on a stiff data step, so that broad values are the data's.
+
+    Below a `strength` of 1 the image is mixed with that of a loose data step, which has the texture of an FBP.
+    """
+    strength, fit = as_number("strength", strength, 0, 1), slab.least_squares
+    *_, x = network.estimates(slab, patchwise)
+    u = fit.solve(x, network.data_steps, stiffness)
+    return u if strength == 1 else torch.lerp(fit.solve(x, _TEXTURE_STEPS, _TEXTURE_STIFFNESS), u, strength)
+
+
+def fbp_denoiser(slab: Slab, network: Any, patchwise: Patchwise) -> Tensor:
+    """The same denoiser, once, on the sharp FBP."""
+    return next(network.estimates(slab, patchwise))
+
+
+def fbp(slab: Slab, network: Any, patchwise: Patchwise, *, window: str, cutoff: float) -> Tensor:
+    """Filtered back-projection: FDK for a cone, and weighted FBP for a helix."""
+    return slab.fbp(slab.sinogram, window, as_number("cutoff", cutoff, 0.01, 1))
+
+
+def ir(slab: Slab, network: Any, patchwise: Patchwise, *, iterations: int) -> Tensor:
+    """Equation 2 with β = 0, from a smooth FBP. Only stopping early holds the noise back."""
+    fit, iterations = slab.least_squares, as_count("ir_iterations", iterations)
+    preconditioner = partial(fit.precondition, stiffness=_COARSE_ONLY)
+    seed = slab.fbp(slab.sinogram, "hann", 0.3)
+    return seed + conjugate_gradient(fit.gram, fit.descent(seed), iterations=iterations, preconditioner=preconditioner)
+
+
+def mbir(
+    slab: Slab, network: Any, patchwise: Patchwise, *, weight: float, iterations: int, corner: float, z_share: float
+) -> Tensor:
+    """Equation 2, where R is quadratic for differences under `corner` times water, and linear for edges."""
+    return slab.edge_preserving(
+        as_number("mbir_weight", weight), corner, z_share, as_count("mbir_iterations", iterations)
+    )

@@ -1,0 +1,63 @@
+# Compares methods on simulated photon-counting scans of a folder of CT images. Each runs as in inference.json.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/dir_pcct-evaluation
+device: auto
+weights: null  # those that ship
+# The last is tested against the others.
+methods: [fdk_all_ram_lak, fdk_all_shepp_logan, fdk_all_cosine, fdk_all_hann, fdk, sirt, tv, no_texture, dir_pcct]
+presets:  # names for sets of inference.json's keys
+  fdk_all_ram_lak: {method: fdk, keep_every: 1, window: ram-lak}
+  fdk_all_shepp_logan: {method: fdk, keep_every: 1, window: shepp-logan}
+  fdk_all_cosine: {method: fdk, keep_every: 1, window: cosine}
+  fdk_all_hann: {method: fdk, keep_every: 1, window: hann}
+  no_texture: {method: dir_pcct, texture: false}
+keep_every: 2  # for all other methods
+
+split: test
+slices_per_file: 12
+photons: 20000  # for each ray, in all bins together
+kvp: 120
+thresholds_kev: [24, 34, 42, 51, 68]
+gaps: true
+beam: cone  # or fan, parallel, helical
+side: 128
+views: 360
+field_mm: 120
+seed: 0
+
+dataset:
+  _target_: hybrid_recon.workflows.spectral_cases.SpectralCases
+  dataset_dir: "@dataset_dir"
+  split: "@split"
+  slices_per_file: "@slices_per_file"
+  photons: "@photons"
+  kvp: "@kvp"
+  thresholds_kev: "@thresholds_kev"
+  gaps: "@gaps"
+  beam: "@beam"
+  side: "@side"
+  views: "@views"
+  field_mm: "@field_mm"
+  seed: "@seed"
+contenders:
+  _target_: hybrid_recon.workflows.evaluation.contenders
+  bundle_root: "@bundle_root"
+  methods: "@methods"
+  presets: "@presets"
+  options:  # any keys of inference.json
+    weights: "@weights"
+    device: "@device"
+    keep_every: "@keep_every"
+evaluator:
+  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  dataset: "@dataset"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
+
+initialize:
+  - $launch.configure()
+run:
+  - $launch.run("evaluator")

@@ -1,0 +1,100 @@
+# Trains VSR-Net, within ADMM, and RFCAN together, on a folder of CT images. Running it again resumes.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/dir_pcct
+device: auto
+weights: null  # to start from
+max_epochs: 1000
+epoch_length: 50
+max_minutes: 52
+val_interval: 10
+learning_rate: 0.004
+bfloat16: auto
+seed: 0
+shapes: [[56, 4], [56, 4], [64, 4], [48, 4], [40, 8], [64, 2], [64, 1], [80, 1]]  # side and slices
+noise_hu: [10, 900]  # of one bin's sharp FBP; it sets the range of doses
+
+network_def:
+  _target_: dir_pcct_bundle.network.DirPcct
+torch_device:
+  _target_: hybrid_recon.workflows.runtime.pick_device
+  name: "@device"
+trainable:
+  _target_: hybrid_recon.workflows.training.trainable
+  network: "@network_def"
+  device: "@torch_device"
+  weights: "@weights"
+  bfloat16: "@bfloat16"
+
+validate:
+  dataset:
+    _target_: hybrid_recon.workflows.low_dose_cases.ValidationSlabs
+    all_energies: true
+    cases:
+      _target_: hybrid_recon.workflows.spectral_cases.SpectralCases
+      dataset_dir: "@dataset_dir"
+      split: val
+      beam: fan
+      views: 180
+      slices_per_file: 4
+  make_evaluator:
+    _target_: hybrid_recon.workflows.training.psnr_validator
+    _mode_: callable
+    network: "@trainable"
+    dataset: "@validate::dataset"
+    device: "@torch_device"
+
+train:
+  dataset:
+    _target_: hybrid_recon.workflows.spectral_stream.SpectralStream
+    dataset_dir: "@dataset_dir"
+    shapes: "@shapes"
+    views: [0.5, 1.6]
+    pixels: [1.3, 4.6]
+    noise_hu: "@noise_hu"
+    seed: "@seed"
+  inferer:
+    _target_: SimpleInferer
+  optimizer:
+    _target_: hybrid_recon.workflows.optimizer.Muon
+    params: $@trainable.parameters()
+    lr: "@learning_rate"
+  handlers:
+    - _target_: hybrid_recon.workflows.training.Schedule
+      learning_rate: "@learning_rate"
+      max_minutes: "@max_minutes"
+    - _target_: hybrid_recon.workflows.training.RunFolder
+      output_dir: "@output_dir"
+      network: "@network_def"
+      optimizer: "@train::optimizer"
+      schedule: "@train::handlers::0"
+      make_validator: "@validate::make_evaluator"
+      interval: "@val_interval"
+      stream: "@train::dataset"
+  trainer:
+    _target_: SupervisedTrainer
+    device: "@torch_device"
+    max_epochs: "@max_epochs"
+    epoch_length: "@epoch_length"
+    train_data_loader:
+      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      dataset: "@train::dataset"
+    prepare_batch:
+      _target_: hybrid_recon.workflows.training.to_device
+      _mode_: callable
+    network: "@trainable"
+    inferer: "@train::inferer"
+    loss_function:
+      _target_: dir_pcct_bundle.loss.refinement_loss
+      _mode_: callable
+    optimizer: "@train::optimizer"
+    train_handlers: "@train::handlers"
+    decollate: false
+
+initialize:
+  - $launch.configure()
+  - $monai.utils.set_determinism(seed=@seed)
+run:
+  - $launch.run("train::trainer")

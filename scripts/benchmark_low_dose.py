@@ -1,0 +1,84 @@
+"""The time and memory of Deep IR and DIR-PCCT, from a loaded scan to its image. Run it on a quiet machine."""
+
+import argparse
+import multiprocessing
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from hybrid_recon import reconstruct
+from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.simulate.ct import WATER_PER_MM, simulate_sinogram
+from hybrid_recon.simulate.ct_anatomy import ct_head_phantom
+from hybrid_recon.simulate.dose import scan_at_dose
+from hybrid_recon.simulate.scanners import clinical_scanner
+from hybrid_recon.simulate.spectral import bin_spectra, materials_of, with_vials
+from hybrid_recon.workflows.runtime import tune_process
+from hybrid_recon.workflows.spectral_cases import spectral_scan
+from svmbir_peer import svmbir_image
+from timing import best_times, peak_memory_gb
+
+
+def head(side: int, slices: int) -> Tensor:
+    return ct_head_phantom(side, np.random.default_rng(0)).expand(slices, -1, -1)
+
+
+def low_dose(beam: str, side: int, slices: int, views: int) -> CtScan:
+    geometry = clinical_scanner(beam, side, slices, (250 / side, 1.0), views, helical_rows=32)
+    sinogram = simulate_sinogram(WATER_PER_MM * head(side, slices), geometry, 1)
+    return scan_at_dose(sinogram, geometry, 10_000, 3.0, np.random.default_rng(0))
+
+
+def fan(repeats: int) -> str:
+    scan = low_dose("fan", 256, 32, 360)
+    with tempfile.TemporaryDirectory() as cache:
+        # Neither pays here for what it caches: our kernels, and svmbir's system matrix.
+        reconstruct(low_dose("fan", 64, 32, 90), "deep_ir")
+        svmbir_image(low_dose("fan", 256, 1, 360), Path(cache))
+        work = partial(reconstruct, scan, "deep_ir"), partial(svmbir_image, scan, Path(cache))
+        own, peer = best_times({"own": work[0], "peer": work[1]}, repeats).values()
+    return f"Deep IR, fan, 256² × 32, 360 views: {own:.1f} s, svmbir {peer:.1f} s, {peer / own:.1f} times as fast"
+
+
+def helical(repeats: int) -> str:
+    scan, start = low_dose("helical", 512, 64, 720), time.perf_counter()
+    reconstruct(scan, "deep_ir")
+    views, rows, columns = scan.geometry.sinogram_shape
+    return f"Deep IR, helical, 512² × 64, {views} views of {rows} × {columns}: {time.perf_counter() - start:.0f} s"
+
+
+def spectral(repeats: int) -> str:
+    geometry = clinical_scanner("cone", 128, 64, (1.0, 1.0), 180)
+    fine = with_vials(materials_of(head(256, 64)))
+    scan, _ = spectral_scan(fine, geometry, bin_spectra(), 20_000, True, np.random.default_rng(0))
+    work = {method: partial(reconstruct, scan, "dir_pcct", method=method) for method in ("dir_pcct", "tv")}
+    own, peer = best_times(work, repeats).values()
+    return f"DIR-PCCT, cone, 5 × 128² × 64, 180 views: {own:.0f} s, TV {peer:.0f} s, {peer / own:.1f} times as fast"
+
+
+BENCHMARKS = {"fan": fan, "helical": helical, "spectral": spectral}
+
+
+def measure(name: str, repeats: int) -> str:
+    tune_process()
+    return f"{BENCHMARKS[name](repeats)}; peak {peak_memory_gb():.2f} GB"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
+    parser.add_argument("--repeats", type=int, default=1)
+    options = parser.parse_args()
+    for name in options.only:
+        # A process for each, so that its peak memory is its own.
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+            print(process.submit(measure, name, options.repeats).result(), flush=True)
+
+
+if __name__ == "__main__":
+    main()

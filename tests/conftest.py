@@ -1,0 +1,17 @@
+"""Fixtures that several files use."""
+
+import numpy as np
+import pytest
+
+from hybrid_recon.io.images import write_nifti
+from hybrid_recon.simulate.ct_anatomy import ct_head_phantom
+
+
+@pytest.fixture(scope="session")
+def ct_volumes(tmp_path_factory):
+    """A folder with two heads of three slices, in HU."""
+    folder = tmp_path_factory.mktemp("ct_volumes")
+    for seed in range(2):
+        head = 1000 * ct_head_phantom(160, np.random.default_rng(seed)).expand(3, -1, -1) - 1000
+        write_nifti(folder / f"{seed}.nii.gz", head, np.diag([1.5, 1.5, 3, 1]))
+    return folder
