@@ -8,7 +8,7 @@ from torch import Tensor
 from hybrid_recon.scans.materials import MATERIALS, attenuation_table, basis_of, separable
 
 _RAYS_AT_ONCE, _TISSUE_STEPS, _NEWTON_STEPS = 2**12, 2, 2
-_AGENT_BLUR = (2.0, 1.5, 1.1)  # in views, rows and columns
+_AGENT_BLUR = (0.5, 1.5, 0.8)  # in views, rows and columns; more would thin the agent in a small vial
 
 
 class _Beam:
