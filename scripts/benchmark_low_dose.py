@@ -46,7 +46,7 @@ def fan(repeats: int) -> str:
 
 
 def helical(repeats: int) -> str:
-    scan, start = low_dose("helical", 512, 64, 720), time.perf_counter()
+    scan, start = low_dose("helical", 512, 64, 180), time.perf_counter()
     reconstruct(scan, "deep_ir")
     views, rows, columns = scan.geometry.sinogram_shape
     return f"Deep IR, helical, 512² × 64, {views} views of {rows} × {columns}: {time.perf_counter() - start:.0f} s"
