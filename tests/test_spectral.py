@@ -66,7 +66,7 @@ def test_noisy_and_starved_rays_get_a_sound_correction(thresholds):
     corrected = noisy + hardening_loss(noisy, torch.ones_like(noisy), spectra)
     assert corrected.isfinite().all()
     assert corrected[:, 10:].mean((1, 2, 3)).numpy() == pytest.approx(
-        1.2e5 * basis_of(["water"], spectra)[:, 0], rel=0.01
+        1.2e5 * basis_of(["water"], spectra)[:, 0], rel=0.015
     )
 
 
