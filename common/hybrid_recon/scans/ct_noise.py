@@ -39,8 +39,8 @@ class RayNoise:
         """Of each line integral."""
         return self._counting_variance(self._expected_counts(sinogram)).add_(self.constant)
 
-    def unbiased(self, sinogram: Tensor) -> Tensor:
-        """Without the logarithm's bias, which is half its variance.
+    def unbiased(self, sinogram: Tensor) -> tuple[Tensor, Tensor]:
+        """The sinogram without the logarithm's bias, which is half its variance; and `variance`.
 
         Of a few counts the logarithm also has wild tails, so there its tangent at the expected counts takes over.
         """
@@ -51,7 +51,7 @@ class RayNoise:
         tangent = (photons / expected).log() + 1 - photons * (-sinogram[starved].clamp_min(-5)).exp() / expected
         tangent += torch.from_numpy(np.interp(expected.numpy(), *_censoring(float(f"{self.electronic:.2g}")))).float()
         result[starved] = result[starved].lerp(tangent, 1 - (_STARVED_VARIANCE / variance[starved]).square())
-        return result
+        return result, variance.add_(self.constant)
 
     def _counting_variance(self, counts: Tensor) -> Tensor:
         return (counts + self.electronic**2).div_(counts).div_(counts).clamp_max_(_LARGEST_VARIANCE)

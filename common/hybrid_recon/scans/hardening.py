@@ -58,13 +58,19 @@ def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) ->
     tissue, agents = paths[:, :2], paths[:, 2:]
     trade = data.new_empty(len(data), tissue.shape[1], agents.shape[1])
     chunks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, len(data), _RAYS_AT_ONCE)]
-    for step in range(_TISSUE_STEPS + _NEWTON_STEPS):
-        free = paths if step >= _TISSUE_STEPS else tissue
+
+    def newton_step(rays: slice, free: Tensor) -> tuple[Tensor, Tensor]:
+        recorded, slopes = beam.linearise(paths[rays])
+        weights = variances[rays].amin(1, keepdim=True) / variances[rays]
+        misfit = (data[rays] - recorded)[..., None]
+        free[rays] += _least_squares(slopes[..., : free.shape[1]], misfit, weights)[..., 0]
+        return slopes, weights
+
+    for rays in chunks * _TISSUE_STEPS:
+        newton_step(rays, tissue)
+    for _ in range(_NEWTON_STEPS):
         for rays in chunks:
-            recorded, slopes = beam.linearise(paths[rays])
-            weights = variances[rays].amin(1, keepdim=True) / variances[rays]
-            misfit = (data[rays] - recorded)[..., None]
-            free[rays] += _least_squares(slopes[..., : free.shape[1]], misfit, weights)[..., 0]
+            slopes, weights = newton_step(rays, paths)
             trade[rays] = _least_squares(slopes[..., :2], slopes[..., 2:], weights)
         for agent, exchange in zip(agents.T, trade.unbind(2), strict=True):
             roughness = agent - _blurred(agent.nan_to_num().clamp(-most, most).reshape(sinograms.shape[1:])).flatten()

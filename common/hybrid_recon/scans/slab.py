@@ -42,7 +42,7 @@ class Slab:
     def of(
         cls, projector: XrayProjector, line_integrals: Tensor, noise: RayNoise, measured: Tensor | None, scale: float
     ) -> Slab:
-        sinogram, variance = noise.unbiased(line_integrals), noise.variance(line_integrals)
+        sinogram, variance = noise.unbiased(line_integrals)
         return cls(projector, sinogram.div_(scale), variance.div_(scale**2), measured, scale)
 
     @property

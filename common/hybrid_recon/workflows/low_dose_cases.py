@@ -6,7 +6,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import ignite.distributed
 import numpy as np
 import torch
 from scipy import ndimage
@@ -25,6 +24,7 @@ from hybrid_recon.simulate.ct import WATER_PER_MM, simulate_long_object
 from hybrid_recon.simulate.dose import scan_at_dose
 from hybrid_recon.simulate.scanners import clinical_scanner
 from hybrid_recon.workflows.ct_volumes import read_ct_volume
+from hybrid_recon.workflows.validation import ValidationShare
 
 _WINDOW_HU = (-1000.0, 1000.0)
 _SOFT_TISSUE_HU = (-20, 100)
@@ -118,21 +118,16 @@ class LowDoseCases(Dataset[LowDoseCase]):
         return LowDoseCase(name, {"photons": f"{photons:g}"}, scan, 1000 * avg_pool2d(fine, 2) - 1000)
 
 
-class ValidationSlabs(Dataset[tuple[Any, Tensor]]):
-    """This process's share of fan-beam `cases`, as first slabs with their true images (energy, z, y, x).
+class ValidationSlabs(ValidationShare):
+    """Fan-beam `cases`, as first slabs with their true images (energy, z, y, x).
 
     Args:
         all_energies: the problem is `Bins`, and not one `Slab`.
     """
 
     def __init__(self, cases: Any, all_energies: bool = False) -> None:
-        self._cases, self._all_energies = cases, all_energies
-
-    @cached_property
-    def _samples(self) -> list[tuple[Any, Tensor]]:
-        count = len(self._cases)
-        mine = range(ignite.distributed.get_rank() % count, count, ignite.distributed.get_world_size())
-        return [self._sample(self._cases[index]) for index in mine]
+        super().__init__(cases)
+        self._all_energies = all_energies
 
     def _sample(self, case: Any) -> tuple[Any, Tensor]:
         truth = case.truth.view(-1, *case.scan.grid.shape[::-1])
@@ -144,9 +139,3 @@ class ValidationSlabs(Dataset[tuple[Any, Tensor]]):
         rows, columns = (ny - truth.shape[2]) // 2, (nx - truth.shape[3]) // 2
         truth = pad(truth[:, part.rows], (columns, columns, rows, rows))
         return bins if self._all_energies else bins[0], truth / torch.tensor(slabs.scales)[:, None, None, None]
-
-    def __len__(self) -> int:
-        return len(self._samples)
-
-    def __getitem__(self, index: int) -> tuple[Any, Tensor]:
-        return self._samples[index]

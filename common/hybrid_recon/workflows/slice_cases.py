@@ -7,7 +7,6 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import ignite.distributed
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,6 +21,7 @@ from hybrid_recon.io.images import read_image
 from hybrid_recon.scans.projections import ProjectionScan
 from hybrid_recon.scans.slices import Slice, SliceProblem
 from hybrid_recon.settings import as_count, as_list
+from hybrid_recon.workflows.validation import ValidationShare
 
 _SMALLEST_REGION = 10
 
@@ -180,20 +180,10 @@ class SliceCases(Dataset[SliceCase]):
         }
 
 
-class ValidationSlices(Dataset[tuple[SliceProblem, Tensor]]):
-    """This process's share of `cases`, as problems with the magnitudes (1, y, x) of their true images."""
+class ValidationSlices(ValidationShare):
+    """`SliceCases`, as problems with the magnitudes (1, y, x) of their true images."""
 
-    def __init__(self, cases: SliceCases) -> None:
-        self._cases = cases
-
-    @cached_property
-    def _samples(self) -> list[tuple[SliceProblem, Tensor]]:
-        count = len(self._cases)
-        mine = range(ignite.distributed.get_rank() % count, count, ignite.distributed.get_world_size())
-        return [self._sample(self._cases[index]) for index in mine]
-
-    @staticmethod
-    def _sample(case: SliceCase) -> tuple[SliceProblem, Tensor]:
+    def _sample(self, case: SliceCase) -> tuple[SliceProblem, Tensor]:
         problems = []
 
         def keep(problem: Slice) -> Tensor:
@@ -204,9 +194,3 @@ class ValidationSlices(Dataset[tuple[SliceProblem, Tensor]]):
         unit = case.scan.to_output(case.scan.map_slices(keep)[0], difference=True)
         margin = (problems[0].views.side - len(case.truth)) // 2
         return problems[0], pad((case.truth - case.window[0]) / unit, (margin,) * 4)
-
-    def __len__(self) -> int:
-        return len(self._samples)
-
-    def __getitem__(self, index: int) -> tuple[SliceProblem, Tensor]:
-        return self._samples[index]
