@@ -5,11 +5,27 @@ import pytest
 import pywt
 import sigpy.mri
 import torch
+from scipy import ndimage
 
 from helpers import error, fft, ifft
 from hybrid_recon.errors import SettingError, ShapeError
-from hybrid_recon.operators import CoilMaps, Fbp, Fourier, Identity, Nufft, Sampling, Sense, Wavelet, XrayProjector
+from hybrid_recon.operators import (
+    CoilMaps,
+    Diagonal,
+    Fbp,
+    Fourier,
+    GaussianBlur,
+    Identity,
+    Nufft,
+    PetProjector,
+    Sampling,
+    Sense,
+    Subspace,
+    Wavelet,
+    XrayProjector,
+)
 from hybrid_recon.operators.linear import Stacked
+from pet_helpers import SMALL_PET, lines_of_response
 from xray_helpers import EVEN, SMALL, joseph, textbook_fbp
 
 
@@ -52,6 +68,15 @@ def pywt_levels(name, levels, shift=(0, 0)):
     return transform
 
 
+def frame_by_frame(maps, weights, lines):
+    def scan(u):
+        frames = np.einsum("rl,lzyx,czyx->rczyx", weights, u, maps)
+        return fft(frames, (2, 3))[np.arange(len(lines)), :, lines[:, 1], lines[:, 0]]
+
+    return scan
+
+
+DYNAMIC = noise(3, 5, 6, 4), noise(40, 2), torch.from_numpy(np.random.default_rng(0).integers((6, 5), size=(40, 2)))
 MAPS, POINTS, LINES = noise(2, 4, 13, 10), noise(13, 10).real > 0, noise(1, 10).real > 0
 FOURIER, SAMPLING = Fourier((4, 13, 10)), Sampling((4, 13, 10), POINTS)
 TRAJECTORY = np.random.default_rng(0).uniform(-7, 7, (5, 30, 2))
@@ -74,6 +99,10 @@ CASES = {
     "product": (SAMPLING @ FOURIER @ CoilMaps(MAPS[0]), lambda x: sigpy_sense(MAPS[:1], POINTS)(x[None])),
     "sum": (SAMPLING + FOURIER, lambda x: x * POINTS.numpy() + fft(x)),
     "scaled": ((2 - 1j) * FOURIER, lambda x: (2 - 1j) * fft(x)),
+    "diagonal": (Diagonal((4, 13, 10), MAPS[0, 0]), lambda x: x * MAPS[0, 0].numpy()),
+    "blur": (GaussianBlur((5, 9, 8), [0, 2.3548200, 4.70964]), lambda x: ndimage.gaussian_filter(x, [0, 1, 2])),
+    "subspace": (Subspace(*DYNAMIC), frame_by_frame(*(part.numpy() for part in DYNAMIC))),
+    **{f"PET, {name}": (PetProjector(geometry), lines_of_response(geometry)) for name, geometry in SMALL_PET.items()},
     "adjoint": (FOURIER.H, ifft),
     **{f"projector, {name}": (XrayProjector(geometry), joseph(geometry)) for name, geometry in SMALL.items()},
     **{f"fbp, {name}": (Fbp(geometry), textbook_fbp(geometry)) for name, geometry in EVEN.items()},

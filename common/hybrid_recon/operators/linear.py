@@ -95,6 +95,20 @@ class Identity(LinearOperator):
         return y
 
 
+class Diagonal(LinearOperator):
+    """x -> factors · x, for `factors` that broadcast to `shape`."""
+
+    def __init__(self, shape: Sequence[int], factors: Tensor) -> None:
+        super().__init__(shape, shape)
+        self._factors = factors
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return x * self._factors.to(x.device)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return y * self._factors.to(y.device).conj()
+
+
 class SelfAdjoint(LinearOperator):
     """A function that is linear and its own adjoint, such as an even filter."""
 

@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numba.extending import overload
 
-from hybrid_recon.operators.xray._lanes import WINDOW, add_scaled, counting, load, multiply, pick, spread, store, zeros
+from hybrid_recon.operators._lanes import WINDOW, add_scaled, counting, load, multiply, pick, spread, store, zeros
 from hybrid_recon.operators.xray.walks import RayWalk
 
 _PAIR, _FOUR, _WINDOW = (0,) * 2, (0,) * 4, (0,) * WINDOW

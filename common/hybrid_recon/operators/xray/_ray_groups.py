@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
+from hybrid_recon.operators._lanes import WINDOW, add_scaled, counting, load, pick, shift, spread, store, zeros
 from hybrid_recon.operators.xray._kernels import kernel, part
-from hybrid_recon.operators.xray._lanes import WINDOW, add_scaled, counting, load, pick, shift, spread, store, zeros
 from hybrid_recon.operators.xray.walks import FIXED_POINT, RayWalk
 
 _WINDOW = (0,) * WINDOW

@@ -1,38 +1,16 @@
 """Runs a walk on a tensor: in the kernels on a CPU, and in plain torch operations elsewhere."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 
-import numba
-import torch
 from torch import Tensor
 
+from hybrid_recon.operators._cpu import by_parts, follow_torch_threads, uses_kernels
+from hybrid_recon.operators._lanes import WINDOW
 from hybrid_recon.operators.linear import LinearOperator
 from hybrid_recon.operators.xray import _kernels, _portable, _ray_groups
-from hybrid_recon.operators.xray._lanes import WINDOW
 from hybrid_recon.operators.xray.walks import PixelWalk, RayWalk
-
-
-def uses_kernels(device: torch.device) -> bool:
-    return device.type == "cpu"
-
-
-def follow_torch_threads() -> int:
-    """Gives Numba as many threads as torch has, and returns that number."""
-    wanted = torch.get_num_threads()
-    numba.set_num_threads(threads := min(wanted, numba.config.NUMBA_NUM_THREADS))
-    # Starting Numba's pool gives the OpenMP that it shares with torch all cores, whatever torchrun allowed.
-    if torch.get_num_threads() != wanted:
-        torch.set_num_threads(wanted)
-    return threads
-
-
-def by_parts(apply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """A real float32 map, on a real or complex tensor of any precision."""
-    if x.is_complex():
-        return torch.complex(apply(x.real.float()), apply(x.imag.float())).to(x.dtype)
-    return apply(x.float()).to(torch.promote_types(x.dtype, torch.float32))
 
 
 class WalkOperator(LinearOperator):

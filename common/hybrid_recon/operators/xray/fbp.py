@@ -9,8 +9,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hybrid_recon.errors import SettingError
+from hybrid_recon.operators._cpu import by_parts
 from hybrid_recon.operators.linear import LinearOperator
-from hybrid_recon.operators.xray._walking import WalkOperator, by_parts
+from hybrid_recon.operators.xray._walking import WalkOperator
 from hybrid_recon.operators.xray.geometry import XrayGeometry
 from hybrid_recon.operators.xray.helical import helical_fbp
 from hybrid_recon.operators.xray.ramp import RampFilter

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import SettingError, ShapeError
-from hybrid_recon.operators.xray._walking import follow_torch_threads
+from hybrid_recon.operators._cpu import follow_torch_threads
 from hybrid_recon.operators.xray.geometry import XrayGeometry, centred_positions
 from hybrid_recon.operators.xray.ramp import RampFilter
 

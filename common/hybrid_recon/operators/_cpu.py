@@ -1,0 +1,28 @@
+"""What the operators with Numba kernels share."""
+
+from collections.abc import Callable
+
+import numba
+import torch
+from torch import Tensor
+
+
+def uses_kernels(device: torch.device) -> bool:
+    return device.type == "cpu"
+
+
+def follow_torch_threads() -> int:
+    """Gives Numba as many threads as torch has, and returns that number."""
+    wanted = torch.get_num_threads()
+    numba.set_num_threads(threads := min(wanted, numba.config.NUMBA_NUM_THREADS))
+    # Starting Numba's pool gives the OpenMP that it shares with torch all cores, whatever torchrun allowed.
+    if torch.get_num_threads() != wanted:
+        torch.set_num_threads(wanted)
+    return threads
+
+
+def by_parts(apply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """A real float32 map, on a real or complex tensor of any precision."""
+    if x.is_complex():
+        return torch.complex(apply(x.real.float()), apply(x.imag.float())).to(x.dtype)
+    return apply(x.float()).to(torch.promote_types(x.dtype, torch.float32))

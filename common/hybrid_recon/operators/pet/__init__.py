@@ -1,0 +1,1 @@
+"""Line integrals along the lines of response of a PET scanner."""

@@ -1,0 +1,132 @@
+"""The discretisation that the kernels and the plain torch path both follow.
+
+The image is first resampled along z to planes half a ring apart. All lines of one view and column then lie in one
+upright sheet, which is interpolated from the image once, by Joseph's method. A segment's lines are parallel and whole
+planes apart, so each step shifts all of them alike, and z can be the vector axis.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple, cast
+
+import numpy as np
+from scipy.special import ndtr
+
+from hybrid_recon.operators.blur import FWHM_PER_SIGMA
+from hybrid_recon.operators.pet.geometry import MM_PER_PS, PetGeometry
+from hybrid_recon.operators.xray.geometry import centred_positions
+
+_Sheets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+_TOF_REACH = 3.5  # in deviations
+_TOF_ENTRIES = 64  # for each deviation
+
+
+class PetWalk(NamedTuple):
+    """Pixels are numbered in a slice with a border of one. Step i of a sheet lies `start + i · length` mm along it.
+
+    Attributes:
+        steps, pixel, step_stride, cross_stride: integers (view, column). Step i lies between pixel + i · step_stride
+            + ⌊c⌋ · cross_stride and the next across, where c = cross + i · cross_step.
+        cross, cross_step, start, length: (view, column).
+        rise, secant: (column, segment): planes for each mm in the slice, and mm of line for each.
+        first_row, rows, first_plane, stride: integers (segment). With a stride of 2 a row is 1:2:1 of three planes.
+        tof_table: (bin, entry), the share of each bin. Entry ⌊d · tof_scale + tof_middle⌋ is d mm along a line.
+        tof_spans: (bin, 2), the first entry that is not zero and the one after the last.
+    """
+
+    steps: np.ndarray
+    pixel: np.ndarray
+    step_stride: np.ndarray
+    cross_stride: np.ndarray
+    cross: np.ndarray
+    cross_step: np.ndarray
+    start: np.ndarray
+    length: np.ndarray
+    rise: np.ndarray
+    secant: np.ndarray
+    first_row: np.ndarray
+    rows: np.ndarray
+    first_plane: np.ndarray
+    stride: np.ndarray
+    tof_table: np.ndarray
+    tof_spans: np.ndarray
+    tof_scale: float
+    tof_middle: float
+
+
+def _margin(geometry: PetGeometry) -> int:
+    """The planes beyond the last ring that a segment's mean slope reaches."""
+    return 2 + max((high - low + 1) // 2 for low, high in geometry.segments)
+
+
+def plane_weights(geometry: PetGeometry) -> np.ndarray:
+    """(slice, plane): how the planes are made of the image. Past its ends the last slices go on, as a patient does."""
+    nz, dz = geometry.image_shape[2], geometry.voxel_mm[2]
+    if geometry.beam == "parallel":
+        return np.eye(nz)
+    slices = centred_positions(nz, dz)
+    planes = centred_positions(2 * (geometry.rings + _margin(geometry)) - 1, geometry.ring_mm / 2)
+    weights = (1 - abs(slices[:, None] - planes.clip(slices[0], slices[-1])) / max(dz, geometry.ring_mm / 2)).clip(0)
+    return weights / weights.sum(0)
+
+
+def pet_walk(geometry: PetGeometry) -> PetWalk:
+    rows = np.array(geometry.segment_rows)
+    if geometry.beam == "parallel":
+        half_chord, slopes = np.full(geometry.columns, 1e9), np.zeros((geometry.columns, 1))
+        rise, first_plane, stride = slopes, np.zeros(1, int), np.ones(1, int)
+    else:
+        half_chord = np.sqrt(geometry.radius_mm**2 - geometry.axis_distances**2)
+        low, high = np.array(geometry.segments).T
+        rise = (low + high) / 2 / half_chord[:, None]
+        slopes, stride = rise * geometry.ring_mm / 2, np.where(low == high, 2, 1)
+        first_plane = _margin(geometry) + np.maximum(np.maximum(low, -high), 0) - (stride - 1)
+    return PetWalk(
+        *_sheets(geometry, half_chord),
+        rise,
+        np.hypot(1, slopes),
+        rows.cumsum() - rows,
+        rows,
+        first_plane,
+        stride,
+        *_tof_table(geometry.tof_bins, geometry.tof_bin_ps * MM_PER_PS, geometry.tof_fwhm_ps * MM_PER_PS),
+    )
+
+
+def _sheets(geometry: PetGeometry, half_chord: np.ndarray) -> _Sheets:
+    angle, distance = np.radians(geometry.angles_deg)[:, None], geometry.axis_distances
+    (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
+    along_y = abs(np.cos(angle)) / dy >= abs(np.sin(angle)) / dx
+
+    def ordered(of_x: np.ndarray | float, of_y: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Of the axis that is stepped along, and of the other."""
+        return np.where(along_y, of_y, of_x), np.where(along_y, of_x, of_y)
+
+    count, cross_count = ordered(nx, ny)
+    step_stride, cross_stride = ordered(1, nx + 2)
+    point, cross_point = ordered(np.cos(angle) * distance / dx, np.sin(angle) * distance / dy)
+    heading, cross_heading = ordered(-np.sin(angle) / dx, np.cos(angle) / dy)
+    length, sign = 1 / abs(heading), np.sign(heading).astype(int)
+    start = (-(count - 1) / 2 - sign * point) * length
+    cross, cross_step = cross_point + start * cross_heading + (cross_count + 1) / 2, length * cross_heading
+    with np.errstate(divide="ignore", invalid="ignore"):
+        ends = np.sort([(edge - cross) / cross_step for edge in (1e-6, cross_count + 1 - 1e-6)], axis=0)
+    first = np.ceil(np.fmax(ends[0], (-half_chord - start) / length).clip(0, count)).astype(int)
+    last = np.floor(np.fmin(ends[1], (half_chord - start) / length).clip(-1, count - 1)).astype(int)
+    pixel = (np.where(sign > 0, 1, count) + sign * first) * step_stride
+    fields = (last + 1 - first).clip(0), pixel, sign * step_stride, cross_stride
+    lengths = cross + first * cross_step, cross_step, start + first * length, length
+    arrays = (np.array(np.broadcast_to(field, first.shape), order="C") for field in (*fields, *lengths))
+    return cast(_Sheets, tuple(arrays))
+
+
+@lru_cache(8)
+def _tof_table(bins: int, bin_mm: float, fwhm_mm: float) -> tuple[np.ndarray, np.ndarray, float, float]:
+    if bins == 1:
+        return np.ones((1, 1), np.float32), np.array([[0, 1]]), 0.0, 0.5
+    sigma, edges = fwhm_mm / FWHM_PER_SIGMA, centred_positions(bins - 1, bin_mm)
+    half = math.ceil((edges[-1] / sigma + _TOF_REACH + 1) * _TOF_ENTRIES)
+    offsets = edges[:, None] / sigma - np.arange(-half, half + 1) / _TOF_ENTRIES
+    table = np.diff(np.where(abs(offsets) < _TOF_REACH, ndtr(offsets), offsets > 0), axis=0, prepend=0, append=1)
+    spans = np.array([np.flatnonzero(shares)[[0, -1]] + np.array([0, 1]) for shares in table])
+    return table.astype(np.float32), spans, _TOF_ENTRIES / sigma, half + 0.5
