@@ -30,14 +30,6 @@ class InputError(HybridReconError):
         return self.cause if self.path is None else f"{self.path}: {self.cause}"
 
 
-class UnsupportedScanError(InputError):
-    """Raw data of a kind that no bundle of this release reconstructs."""
-
-    def __init__(self, kind: str) -> None:
-        name, bundle = KINDS[kind]
-        super().__init__(f"is a {name} scan; it needs {bundle}, which this release lacks (see `hybrid-recon list`)")
-
-
 class WrongBundleError(InputError):
     """Raw data of a kind that another bundle reconstructs."""
 
@@ -52,6 +44,15 @@ class SettingError(HybridReconError, ValueError):
 
 class ShapeError(HybridReconError, ValueError):
     """A tensor does not fit the operator that it was given to."""
+
+
+@contextmanager
+def as_input_error() -> Iterator[None]:
+    """For settings that come from a file."""
+    try:
+        yield
+    except SettingError as error:
+        raise InputError(str(error)) from error
 
 
 def root_cause(error: BaseException) -> BaseException:

@@ -1,13 +1,11 @@
 """The last steps that every CT format shares."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.errors import InputError, as_input_error
 from hybrid_recon.io.ct_values import LineIntegrals
 from hybrid_recon.io.description import ImageSection
 from hybrid_recon.io.files import check_size
@@ -21,14 +19,6 @@ from hybrid_recon.scans.rotation_axis import find_column_offset
 _MIN_COLUMNS = 8
 
 
-@contextmanager
-def _as_input_error() -> Iterator[None]:
-    try:
-        yield
-    except SettingError as error:
-        raise InputError(str(error)) from error
-
-
 def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: Any) -> XrayGeometry:
     """The geometry of data (energy, view, row, column), as yet with no image."""
     _, views, rows, columns = shape
@@ -37,7 +27,7 @@ def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: A
     if columns < _MIN_COLUMNS:
         raise InputError(f"a detector of {columns} columns is too small for an image; check the order of the axes")
     refuse_radians(angles_deg)
-    with _as_input_error():
+    with as_input_error():
         speck = (1e-9, 1e-9, 1e-9)
         return XrayGeometry(
             angles_deg=angles_deg, image_shape=(1, 1, 1), voxel_mm=speck, rows=rows, columns=columns, **fields
@@ -52,7 +42,7 @@ def assemble_ct(
     water_per_mm: float | None = None,
 ) -> CtScan:
     image = image or ImageSection()
-    with _as_input_error():
+    with as_input_error():
         if find_axis:
             scanner = replace(scanner, column_offset_mm=find_column_offset(data.values, scanner))
         geometry = with_grid(scanner, scanner.rows, image.shape, image.voxel_mm)
