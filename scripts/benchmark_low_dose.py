@@ -1,10 +1,7 @@
 """The time and memory of Deep IR and DIR-PCCT, from a loaded scan to its image. Run it on a quiet machine."""
 
-import argparse
-import multiprocessing
 import tempfile
 import time
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -18,10 +15,9 @@ from hybrid_recon.simulate.ct_anatomy import ct_head_phantom
 from hybrid_recon.simulate.dose import scan_at_dose
 from hybrid_recon.simulate.scanners import clinical_scanner
 from hybrid_recon.simulate.spectral import bin_spectra, materials_of, with_vials
-from hybrid_recon.workflows.runtime import tune_process
 from hybrid_recon.workflows.spectral_cases import spectral_scan
 from svmbir_peer import svmbir_image
-from timing import best_times, peak_memory_gb
+from timing import best_times, run_benchmarks
 
 
 def head(side: int, slices: int) -> Tensor:
@@ -61,24 +57,5 @@ def spectral(repeats: int) -> str:
     return f"DIR-PCCT, cone, 5 × 128² × 64, 180 views: {own:.0f} s, TV {peer:.0f} s, {peer / own:.1f} times as fast"
 
 
-BENCHMARKS = {"fan": fan, "helical": helical, "spectral": spectral}
-
-
-def measure(name: str, repeats: int) -> str:
-    tune_process()
-    return f"{BENCHMARKS[name](repeats)}; peak {peak_memory_gb():.2f} GB"
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=BENCHMARKS, default=list(BENCHMARKS))
-    parser.add_argument("--repeats", type=int, default=1)
-    options = parser.parse_args()
-    for name in options.only:
-        # A process for each, so that its peak memory is its own.
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            print(process.submit(measure, name, options.repeats).result(), flush=True)
-
-
 if __name__ == "__main__":
-    main()
+    run_benchmarks(__doc__, {"fan": fan, "helical": helical, "spectral": spectral})

@@ -4,8 +4,10 @@ import csv
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -23,6 +25,7 @@ _LABELS = {
     "rmse_hu": "RMSE (HU)",
     "bias_hu": "Soft-tissue bias (HU)",
     "insert_error": "Worst insert (%)",
+    "curve_error": "Lesion curve error (%)",
     "iodine_error": "Iodine error (%)",
 }
 
@@ -48,7 +51,7 @@ class Comparison:
         self._scores = scores
         self._methods = list(dict.fromkeys(score.method for score in scores))
         self._conditions = list(dict.fromkeys(score.label for score in scores))
-        self._metrics = list(scores[0].metrics)
+        self._metrics = list(dict.fromkeys(metric for score in scores for metric in score.metrics))
 
     def values(self, metric: str) -> list[list[np.ndarray]]:
         """The cases' values, by method and then condition."""
@@ -63,9 +66,8 @@ class Comparison:
             writer = csv.writer(file)
             writer.writerow(["case", *self._scores[0].condition, "method", *self._metrics])
             for score in self._scores:
-                writer.writerow(
-                    [_as_text(score.case), *score.condition.values(), score.method, *score.metrics.values()]
-                )
+                values = (score.metrics.get(metric, "") for metric in self._metrics)
+                writer.writerow([as_text(score.case), *score.condition.values(), score.method, *values])
         with replacing(folder / "summary.md") as path:
             path.write_text(self.table(), "utf-8")
         with replacing(folder / "boxplots.png") as path:
@@ -76,14 +78,14 @@ class Comparison:
         values = {metric: self.values(metric) for metric in self._metrics}
         tests, notes = self._tests()
         header = ["Condition", "Method", *(_LABELS.get(metric, metric) for metric in values), *tests]
-        rows = [header, ["---"] * len(header)]
+        rows = [header]
         for c, condition in enumerate(self._conditions):
             for m, method in enumerate(self._methods):
                 cells = [f"{cases[m][c].mean():.4g} ± {_deviation(cases[m][c]):.2g}" for cases in values.values()]
                 p_values = ["" if method == self._methods[-1] else _p(test(m, c)) for test in tests.values()]
                 rows.append([condition, method, *cells, *p_values])
         caveat = "Slices of one subject are not independent, so these p-values are optimistic."
-        return "".join(f"| {' | '.join(row)} |\n" for row in rows) + f"\n{notes} {caveat}\n"
+        return markdown(rows) + f"\n{notes} {caveat}\n"
 
     def _tests(self) -> tuple[dict[str, Callable[[int, int], float]], str]:
         """Each column of p-values, as a function of the method's and the condition's number; and what they are."""
@@ -105,22 +107,29 @@ class Comparison:
         )
         for number, metric in enumerate(self._metrics, 1):
             axes = figure.add_subplot((len(self._metrics) + 1) // 2, 2, number)
-            for index, values in enumerate(self.values(metric)):
-                axes.boxplot(
-                    list(values),
-                    positions=np.arange(conditions) + 0.8 * ((index + 0.5) / methods - 0.5),
-                    widths=0.7 / methods,
-                    patch_artist=True,
-                    boxprops={"facecolor": f"C{index}"},
-                    medianprops={"color": "black"},
-                    flierprops={"markersize": 3},
-                    manage_ticks=False,
-                )
-            axes.set_xticks(range(conditions), [label.replace(" ", "\n") for label in self._conditions])
+            self._draw_boxes(axes, self.values(metric), [label.replace(" ", "\n") for label in self._conditions])
             axes.set(ylabel=_LABELS.get(metric, metric), yscale="log" if "mse" in metric else "linear")
-            axes.grid(axis="y", alpha=0.3)
+        return self._with_legend(figure)
+
+    def _draw_boxes(self, axes: Axes, values: Sequence[Sequence[Any]], labels: Sequence[str]) -> None:
+        """`values` holds the cases, by method and then label."""
+        for index, cases in enumerate(values if labels else ()):
+            axes.boxplot(
+                list(cases),
+                positions=np.arange(len(labels)) + 0.8 * ((index + 0.5) / len(values) - 0.5),
+                widths=0.7 / len(values),
+                patch_artist=True,
+                boxprops={"facecolor": f"C{index}"},
+                medianprops={"color": "black"},
+                flierprops={"markersize": 3},
+                manage_ticks=False,
+            )
+        axes.set_xticks(range(len(labels)), labels)
+        axes.grid(axis="y", alpha=0.3)
+
+    def _with_legend(self, figure: Figure) -> Figure:
         swatches = [Patch(color=f"C{index}", label=method) for index, method in enumerate(self._methods)]
-        figure.legend(handles=swatches, loc="outside upper center", ncols=min(methods, 4), frameon=False)
+        figure.legend(handles=swatches, loc="outside upper center", ncols=min(len(swatches), 4), frameon=False)
         return figure
 
 
@@ -139,7 +148,12 @@ class RankComparison(Comparison):
         )
 
 
-def _as_text(name: str) -> str:
+def markdown(rows: Sequence[Sequence[str]]) -> str:
+    """A table whose first row is its header."""
+    return "".join(f"| {' | '.join(row)} |\n" for row in (rows[0], ["---"] * len(rows[0]), *rows[1:]))
+
+
+def as_text(name: str) -> str:
     """Keeps a spreadsheet from running a file's name as a formula."""
     return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
 

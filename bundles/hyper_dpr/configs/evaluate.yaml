@@ -1,0 +1,70 @@
+# Compares methods on simulated scans of a folder of PET images with inserted lesions, and of a NEMA-like phantom.
+# Each method runs as in inference.json.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/hyper_dpr-evaluation
+device: auto
+weights: null  # those that ship
+fusion: null  # as in inference.json
+filter_mm: null
+methods: [osem, osem_denoiser, hyper_dpr]
+presets:  # names for sets of inference.json's keys, with which methods can be set to equal noise
+  osem_unfiltered: {method: osem, filter_mm: 0}
+  osem_denoiser_60: {method: osem_denoiser, fusion: 0.6}
+  osem_denoiser_80: {method: osem_denoiser, fusion: 0.8}
+  hyper_dpr_80: {method: hyper_dpr, fusion: 0.8}
+
+split: test
+kinds: [pet]  # with ct, activity phantoms are built on the CT volumes too
+seconds: [120, 90, 60, 40, 30]
+counts_per_plane: 400000  # trues, in the longest scan
+psf_fwhm_mm: 5
+tof_fwhm_ps: 0  # 0 is without time of flight
+smoothing_mm: 6  # of the images, before they serve as the truth
+lesion_mm: [6, 8, 10, 12, 14, 20, 28]
+lesions_per_size: 10
+contrast: 4
+contrast_to: liver  # or surroundings
+nema: true
+seed: 0
+
+dataset:
+  _target_: hybrid_recon.workflows.pet_cases.PetCases
+  dataset_dir: "@dataset_dir"
+  split: "@split"
+  kinds: "@kinds"
+  seconds: "@seconds"
+  counts_per_plane: "@counts_per_plane"
+  psf_fwhm_mm: "@psf_fwhm_mm"
+  tof_fwhm_ps: "@tof_fwhm_ps"
+  smoothing_mm: "@smoothing_mm"
+  lesion_mm: "@lesion_mm"
+  lesions_per_size: "@lesions_per_size"
+  contrast: "@contrast"
+  contrast_to: "@contrast_to"
+  nema: "@nema"
+  seed: "@seed"
+evaluator:
+  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  dataset: "@dataset"
+  contenders:
+    _target_: hybrid_recon.workflows.evaluation.contenders
+    bundle_root: "@bundle_root"
+    methods: "@methods"
+    presets: "@presets"
+    options:  # any keys of inference.json
+      weights: "@weights"
+      device: "@device"
+      fusion: "@fusion"
+      filter_mm: "@filter_mm"
+  comparison:
+    _target_: hybrid_recon.evaluation.pet_comparison.PetComparison
+    _mode_: callable
+  output_dir: "@output_dir"
+
+initialize:
+  - $launch.configure()
+run:
+  - $launch.run("evaluator")

@@ -1,0 +1,100 @@
+# Trains CNN-DE and CNN-EH on a folder of PET and CT images (NAME-pet, NAME-ct). Running it again resumes.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/hyper_dpr
+device: auto
+weights: null  # to start from
+max_epochs: 1000
+epoch_length: 50
+max_minutes: 40
+val_interval: 20
+learning_rate: 0.003
+bfloat16: auto
+seed: 0
+voxel_mm: [2, 5.6]
+counts: [3, 2000]  # true counts for each voxel of tissue
+peak_weight: 0.8
+
+network_def:
+  _target_: hyper_dpr_bundle.network.Dpr
+torch_device:
+  _target_: hybrid_recon.workflows.runtime.pick_device
+  name: "@device"
+trainable:
+  _target_: hybrid_recon.workflows.training.trainable
+  network: "@network_def"
+  device: "@torch_device"
+  weights: "@weights"
+  bfloat16: "@bfloat16"
+
+validate:
+  dataset:
+    _target_: hyper_dpr_bundle.training.ValidationScans
+    network: "@network_def"
+    scans:
+      _target_: hybrid_recon.workflows.pet_stream.RandomPetScans
+      dataset_dir: "@dataset_dir"
+      split: val
+  make_evaluator:
+    _target_: hybrid_recon.workflows.training.psnr_validator
+    _mode_: callable
+    network: "@trainable"
+    dataset: "@validate::dataset"
+    device: "@torch_device"
+
+train:
+  dataset:
+    _target_: hyper_dpr_bundle.training.PatchStream
+    network: "@network_def"
+    seed: "@seed"
+    scans:
+      _target_: hybrid_recon.workflows.pet_stream.RandomPetScans
+      dataset_dir: "@dataset_dir"
+      voxel_mm: "@voxel_mm"
+      counts: "@counts"
+  inferer:
+    _target_: SimpleInferer
+  optimizer:
+    _target_: hybrid_recon.workflows.optimizer.Muon
+    params: $@trainable.parameters()
+    lr: "@learning_rate"
+  handlers:
+    - _target_: hybrid_recon.workflows.training.Schedule
+      learning_rate: "@learning_rate"
+      max_minutes: "@max_minutes"
+    - _target_: hybrid_recon.workflows.training.RunFolder
+      output_dir: "@output_dir"
+      network: "@network_def"
+      optimizer: "@train::optimizer"
+      schedule: "@train::handlers::0"
+      make_validator: "@validate::make_evaluator"
+      interval: "@val_interval"
+      stream: "@train::dataset"
+  trainer:
+    _target_: SupervisedTrainer
+    device: "@torch_device"
+    max_epochs: "@max_epochs"
+    epoch_length: "@epoch_length"
+    train_data_loader:
+      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      dataset: "@train::dataset"
+    prepare_batch:
+      _target_: hybrid_recon.workflows.training.to_device
+      _mode_: callable
+    network: "@trainable"
+    inferer: "@train::inferer"
+    loss_function:
+      _target_: hyper_dpr_bundle.training.dpr_loss
+      _mode_: callable
+      peak_weight: "@peak_weight"
+    optimizer: "@train::optimizer"
+    train_handlers: "@train::handlers"
+    decollate: false
+
+initialize:
+  - $launch.configure()
+  - $monai.utils.set_determinism(seed=@seed)
+run:
+  - $launch.run("train::trainer")

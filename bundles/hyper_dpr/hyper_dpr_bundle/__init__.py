@@ -1,0 +1,1 @@
+"""HYPER DPR: fast PET by OSEM and two feedback networks in turn."""

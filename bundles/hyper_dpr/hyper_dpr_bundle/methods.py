@@ -1,0 +1,51 @@
+"""HYPER DPR and its baselines. Each takes a scan's problem and the networks, and returns (z, y, x)."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.errors import SettingError
+from hybrid_recon.operators.blur import blur
+from hybrid_recon.scans.emission import Emission
+from hybrid_recon.settings import as_count, as_list, as_number, choose, suggestion
+from hyper_dpr_bundle.network import Dpr, Evidence
+
+_BLOCK_KEYS = ("iterations", "subsets", "network", "fusion")
+
+
+def hyper_dpr(emission: Emission, network: Dpr, *, blocks: Sequence[Mapping[str, Any]], fusion: float) -> Tensor:
+    """Each block: x_em = OSEM(x), and then x = (1 − w) x_em + w CNN(x_em). A block may have a `fusion` w of its own."""
+    x = noise = None
+    for iterations, subsets, name, w in [_settings(block, fusion) for block in as_list(blocks)]:
+        x_em, spread = emission.osem(x, iterations, subsets)
+        noise = spread if noise is None else noise
+        evidence = Evidence.of(x_em, noise, emission.scan, emission.first_image if name == "enhance" else None)
+        x = torch.lerp(x_em, network.volume(name, evidence), w).clamp_min(0) if x_em.any() else x_em
+    if x is None:
+        raise SettingError("blocks is empty")
+    return x
+
+
+def osem_denoiser(emission: Emission, network: Dpr, *, iterations: int, subsets: int, fusion: float) -> Tensor:
+    """CNN-DE once, after OSEM."""
+    block = {"iterations": iterations, "subsets": subsets, "network": "denoise"}
+    return hyper_dpr(emission, network, blocks=[block], fusion=fusion)
+
+
+def osem(emission: Emission, network: Any, *, iterations: int, subsets: int, filter_mm: float) -> Tensor:
+    """Then a Gaussian filter of that FWHM. With one subset it is MLEM."""
+    widths = [as_number("filter_mm", filter_mm) / size for size in emission.geometry.voxel_mm[::-1]]
+    return blur(emission.osem(None, iterations, subsets)[0], widths)
+
+
+def _settings(block: Any, fusion: float) -> tuple[int, int, str, float]:
+    if not isinstance(block, Mapping):
+        raise SettingError(f"each of blocks must be a mapping of {', '.join(_BLOCK_KEYS)}, not '{block}'")
+    for key in block.keys() - set(_BLOCK_KEYS):
+        raise SettingError(f"unknown key '{key}' in blocks; {suggestion(key, _BLOCK_KEYS)}")
+    name = choose("network", block.get("network"), {"denoise": "denoise", "enhance": "enhance"})
+    # The noise is read from how the subsets disagree, so there must be several.
+    counts = as_count("iterations", block.get("iterations")), as_count("subsets", block.get("subsets"), 2)
+    return *counts, name, as_number("fusion", block.get("fusion", fusion), 0, 1)

@@ -1,0 +1,117 @@
+"""What the two networks learn from. CNN-EH is shown what the CNN-DE of the moment leads to."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import ignite.distributed
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool3d
+from torch.utils.data import IterableDataset
+
+from hybrid_recon.operators.blur import blur
+from hybrid_recon.scans.emission import Emission
+from hybrid_recon.settings import as_count
+from hybrid_recon.workflows.pet_stream import KnownScan, RandomPetScans
+from hybrid_recon.workflows.runtime import has_fast_bfloat16
+from hybrid_recon.workflows.validation import ValidationShare
+from hyper_dpr_bundle.network import Dpr, Evidence, Patches
+
+_POOL, _STEPS_PER_SCAN = 32, 5
+_PATCHES, _SLICES, _SIDE = 4, 3, 44
+
+
+@dataclass(frozen=True)
+class _Lesson:
+    """`targets` is (4, z, y, x): OSEM of noiseless counts, the truth, each voxel's weight, and each lesion's peak's."""
+
+    noisy: Evidence
+    unconverged: Evidence
+    targets: Tensor
+
+    def patch(self, slices: Tensor, rows: slice, columns: slice) -> list[Tensor]:
+        crops = [evidence.cropped(rows, columns) for evidence in (self.noisy, self.unconverged)]
+        seen = [torch.cat([crop.maps[:2, slices].transpose(0, 1), crop.features(slices)], 1) for crop in crops]
+        return [*seen, self.targets[:, slices, rows, columns]]
+
+
+@torch.no_grad()
+def _lesson(known: KnownScan, network: Dpr, fusion: float) -> _Lesson:
+    device = next(network.parameters()).device
+    emission = Emission(known.scan, device)
+    first, noise = emission.osem(None, 2, 20)
+    noisy = Evidence.of(first, noise, known.scan)
+    with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device)):
+        denoised = network.volume("denoise", noisy)
+    second, _ = emission.osem(torch.lerp(first, denoised, fusion).clamp_min(0), 1, 5)
+    full, _ = Emission(known.noiseless, device).osem(None, 2, 20)
+    # Weights come from the input alone, which leaves the best estimate unbiased.
+    deviation = (noisy.maps[1] + 0.3) * (0.08 + 14 * noise.clamp_max(0.05))
+    peaks, standing_out = torch.zeros_like(first), (blur(full, 1.5) - blur(full, 5)) / deviation
+    for lesion in known.lesions:
+        box, share = lesion.share(first.shape, known.scan.geometry.voxel_mm)
+        if share.numel() and share.any():
+            peak = np.unravel_index(int((known.truth[box] * share).argmax()), share.shape)
+            peaks[box][peak] = (2 * standing_out[box].max() - 0.5).clamp(0, 1)
+    targets = torch.stack([full, known.truth.to(device), 1 / deviation, peaks])
+    return _Lesson(noisy, Evidence.of(second, noise, known.scan, first), targets)
+
+
+class PatchStream(IterableDataset[tuple[Patches, Tensor]]):
+    """An endless stream of patches, with targets (patch, 4, slice, y, x). Each scan waits in a pool and gives many."""
+
+    def __init__(self, scans: RandomPetScans, network: Dpr, seed: int = 0) -> None:
+        self._scans, self._network = scans, network
+        self._seed, self.first_step = as_count("seed", seed, 0), 0
+
+    def __iter__(self) -> Iterator[tuple[Patches, Tensor]]:
+        rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
+        shared = np.random.default_rng([self._seed, self.first_step])
+        pool: list[_Lesson] = []
+        while True:
+            fusion = min(rng.uniform(0.6, 1.6), 1)
+            pool = [*pool, _lesson(self._scans.draw(rng, shared), self._network, fusion)][-_POOL:]
+            for _ in range(_STEPS_PER_SCAN):
+                patches = [_random_patch(pool[rng.integers(len(pool))], rng) for _ in range(_PATCHES)]
+                noisy, unconverged, targets = map(torch.stack, zip(*patches, strict=True))
+                yield Patches(noisy, unconverged), targets
+
+
+def _random_patch(lesson: _Lesson, rng: np.random.Generator) -> list[Tensor]:
+    _, depth, side, _ = lesson.targets.shape
+    corners = [[slice(at, at + _SIDE) for at in rng.integers(side - _SIDE + 1, size=2)] for _ in range(2)]
+    rows, columns = max(corners, key=lambda corner: int((lesson.targets[1, 0, corner[0], corner[1]] > 0.1).sum()))
+    parts = lesson.patch(torch.arange(_SLICES) + int(rng.integers(depth - _SLICES + 1)), rows, columns)
+    flips, turned = [axis for axis in (2, 3) if rng.random() < 0.5], rng.random() < 0.5
+    return [(part.mT if turned else part).flip(flips) for part in parts]
+
+
+class ValidationScans(ValidationShare):
+    """The middle slices of `count` fixed scans, with their truth. They follow the networks, so none is kept."""
+
+    def __init__(self, scans: RandomPetScans, network: Dpr, count: int = 12) -> None:
+        super().__init__(range(as_count("count", count)))
+        self._scans, self._network = scans, network
+
+    def _sample(self, case: int) -> tuple[KnownScan, Tensor]:
+        known = self._scans.draw(*np.random.default_rng(case).spawn(2))
+        return known, known.truth
+
+    def __getitem__(self, index: int) -> tuple[Patches, Tensor]:
+        lesson = _lesson(super().__getitem__(index)[0], self._network, 1.0)
+        noisy, unconverged, targets = lesson.patch(torch.arange(2, 14), slice(None), slice(None))
+        return Patches(noisy[None], unconverged[None]), targets[None, None, 1]
+
+
+def dpr_loss(outputs: Tensor, targets: Tensor, peak_weight: float = 0.8) -> Tensor:
+    """Squared errors of all branches, in units of the noise, and CNN-EH's error in the peaks of lesions that show.
+
+    Squared error alone would shrink every small lesion toward its surroundings.
+    """
+    full, truth, weight, peaks = targets.unbind(1)
+    errors = (outputs - torch.stack([full, truth])[:, :, :, None]) * weight[:, :, None]
+    by_patch = errors.square().mean((2, 4, 5)).add(0.01).log()
+    found, true = (max_pool3d(volume, 3, (3, 1, 1), (0, 1, 1))[:, 0] for volume in (outputs[1, :, :, -1], truth))
+    peak_error = ((found / true.clamp_min(0.1) - 1).abs() * peaks[:, 1]).sum() / len(peaks)
+    return (by_patch @ by_patch.new_tensor([0.1] * (by_patch.shape[-1] - 1) + [0.8])).mean() + peak_weight * peak_error
