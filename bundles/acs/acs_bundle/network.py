@@ -10,19 +10,10 @@ from torch.nn.functional import pad
 from hybrid_recon.scans import SenseProblem
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import conjugate_gradient
+from hybrid_recon.workflows.layers import Residual, to_channels, to_complex
 
 _SETS = 2  # the CNN sees both sets of ESPIRiT maps at once; the second is often empty
 _MEMORY = 3  # channels that one pass leaves for the next
-
-
-def to_channels(images: Tensor) -> Tensor:
-    """Complex (set, row, column) -> real (set, 2, row, column)."""
-    return torch.view_as_real(images).movedim(-1, 1)
-
-
-def to_complex(channels: Tensor) -> Tensor:
-    """The first two of (set, channel, row, column) -> complex64 (set, row, column)."""
-    return torch.complex(channels[:, 0].float(), channels[:, 1].float())
 
 
 def data_consistency(problem: SenseProblem, prior: Tensor, trust: Tensor | float, iterations: int) -> Tensor:
@@ -35,16 +26,6 @@ def data_consistency(problem: SenseProblem, prior: Tensor, trust: Tensor | float
         iterations=iterations,
         preconditioner=lambda residual: inverse_diagonal * residual,
     )
-
-
-class _Block(nn.Module):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self.second(torch.relu_(self.first(x)))
 
 
 class AcsNetwork(nn.Module):
@@ -61,13 +42,13 @@ class AcsNetwork(nn.Module):
         self.passes = as_count("passes", passes)
         self.cg_iterations = as_count("cg_iterations", cg_iterations)
         half, quarter, eighth = widths
-        self.down_to_half = nn.Sequential(nn.Conv2d(5 * _SETS + 3 + _MEMORY, half, 4, 2, 1), _Block(half))
-        self.down_to_quarter = nn.Sequential(nn.Conv2d(half, quarter, 2, 2), _Block(quarter))
-        self.down_to_eighth = nn.Sequential(nn.Conv2d(quarter, eighth, 2, 2), _Block(eighth), _Block(eighth))
+        self.down_to_half = nn.Sequential(nn.Conv2d(5 * _SETS + 3 + _MEMORY, half, 4, 2, 1), Residual(half))
+        self.down_to_quarter = nn.Sequential(nn.Conv2d(half, quarter, 2, 2), Residual(quarter))
+        self.down_to_eighth = nn.Sequential(nn.Conv2d(quarter, eighth, 2, 2), Residual(eighth), Residual(eighth))
         self.up_to_quarter = nn.Sequential(nn.Conv2d(eighth, 4 * quarter, 1), nn.PixelShuffle(2))
-        self.up_to_half = nn.Sequential(_Block(quarter), nn.Conv2d(quarter, 4 * half, 1), nn.PixelShuffle(2))
+        self.up_to_half = nn.Sequential(Residual(quarter), nn.Conv2d(quarter, 4 * half, 1), nn.PixelShuffle(2))
         head = nn.Conv2d(half, 4 * (3 * _SETS + _MEMORY), 3, padding=1)
-        self.up_to_full = nn.Sequential(_Block(half), head, nn.PixelShuffle(2))
+        self.up_to_full = nn.Sequential(Residual(half), head, nn.PixelShuffle(2))
         # Untrained, the network leaves the image as it is.
         for parameter in head.parameters():
             nn.init.zeros_(parameter)

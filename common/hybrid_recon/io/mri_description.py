@@ -51,7 +51,7 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> CartesianScan
     grid = ImageGrid.centred(shape, [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3])
     if "kz" not in axes and shape[2] != depth:
         raise InputError(f"image.shape has {shape[2]} slices, and the data has {depth}")
-    return CartesianScan(
+    scan = CartesianScan(
         as_complex_tensor(kspace),
         volumetric="kz" in axes,
         grid=grid,
@@ -60,6 +60,8 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> CartesianScan
         noise=noise,
         noise_deviation=deviation,
     )
+    scan.guide_file = None if description.guide is None else locate(description.guide, folder)
+    return scan
 
 
 def read_bare_kspace(path: Path) -> CartesianScan:

@@ -43,6 +43,7 @@ class Plane:
         noise: noise-only samples (coil, sample).
         noise_deviation: the known deviation of one complex sample.
         averages: how many measurements each sample of a reference is the mean of.
+        guide: an aligned image (row, column) of another contrast, in any unit.
     """
 
     kspace: Tensor
@@ -52,6 +53,7 @@ class Plane:
     noise: Tensor | None = None
     noise_deviation: float | None = None
     averages: float = 1.0
+    guide: Tensor | None = None
 
     def completed_image(self, estimate: Tensor) -> Tensor:
         """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""
@@ -71,6 +73,7 @@ class SenseProblem:
         scale: the size in the scanner's units of 1 in y.
         mixing: (virtual coil, coil), from the scanner's k-space to y.
         unmixing: (coil, virtual coil), the way back.
+        guide: an aligned image (row, column) of another contrast, with bright tissue near 1.
     """
 
     kspace: Tensor
@@ -82,6 +85,7 @@ class SenseProblem:
     mixing: Tensor
     unmixing: Tensor
     warnings: tuple[str, ...] = ()
+    guide: Tensor | None = None
 
     @cached_property
     def operator(self) -> Sense:
@@ -112,6 +116,7 @@ class SenseProblem:
             mask=self.mask.to(device),
             maps=self.maps.to(device),
             eigenvalues=self.eigenvalues.to(device),
+            guide=None if self.guide is None else self.guide.to(device),
         )
 
 
@@ -165,9 +170,7 @@ class Calibration:
         kspace = mix_coils(mixing, plane.kspace)
 
         noise = noise_from_periphery(kspace, plane.mask)
-        brightness = plain_image(kspace).flatten()
-        scale = max(float(brightness.kthvalue(math.ceil(0.99 * len(brightness))).values), 5 * noise)
-        scale = scale or float(brightness.max()) or 1.0
+        scale = _bright_tissue(plain_image(kspace), at_least=5 * noise)
         mixing, kspace, noise = mixing / scale, kspace / scale, noise / scale
 
         calibration_data = kspace if source is plane else mix_coils(mixing, source.kspace)
@@ -180,8 +183,9 @@ class Calibration:
         else:
             noise = min(noise, found.noise * math.sqrt(source.averages))
         unmixing = torch.linalg.solve(whitening, compression.mH) * scale
+        guide = None if plane.guide is None else plane.guide / _bright_tissue(plane.guide)
         return SenseProblem(
-            kspace, as_lines(plane.mask), found.maps, found.eigenvalues, noise, scale, mixing, unmixing, warnings
+            kspace, as_lines(plane.mask), found.maps, found.eigenvalues, noise, scale, mixing, unmixing, warnings, guide
         )
 
     def _estimate(self, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:
@@ -195,6 +199,11 @@ class Calibration:
             return replace(found, maps=found.maps[:1], eigenvalues=found.eigenvalues[:1]), ()
         found.maps[1] *= found.eigenvalues[1] > 0.9
         return found, ()
+
+
+def _bright_tissue(image: Tensor, at_least: float = 0.0) -> float:
+    level = float(image.flatten().kthvalue(math.ceil(0.99 * image.numel())).values)
+    return max(level, at_least) or float(image.max()) or 1.0
 
 
 def _blurred(kspace: Tensor, mask: Tensor) -> Tensor:

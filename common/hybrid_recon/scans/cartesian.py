@@ -1,21 +1,24 @@
 """Cartesian MRI: multi-slice or 3D k-space, and its division into independent 2D problems."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import CoilMaps, Fourier, LinearOperator, Sampling, fftc, ifftc
+from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans.calibration import Calibration, Plane, mix_coils
 from hybrid_recon.scans.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
 from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.noise import usable_noise
-from hybrid_recon.scans.sampling import clean_kspace, peak_offset
+from hybrid_recon.scans.sampling import clean_kspace, has_no_gaps, peak_offset
 from hybrid_recon.scans.scan import Scan
 
 _MIN_MATRIX = 8
@@ -34,9 +37,14 @@ class CartesianScan(Scan):
         reference: a separate calibration scan (z, coil, ky, kx).
         noise: noise-only samples (coil, sample).
         noise_deviation: the known deviation of one complex sample; estimated by default.
+
+    Attributes:
+        guide_file: the image of another contrast that the scan's description names, with its key in that file.
     """
 
     kind = "mri"
+    guide_file: tuple[Path, str | None] | None = None
+    _guide: Tensor | None = None
 
     def __init__(
         self,
@@ -85,21 +93,30 @@ class CartesianScan(Scan):
     @cached_property
     def operator(self) -> LinearOperator:
         """Complex images ([frame,] z, y, x) over the encoded field of view -> `data`, with one set of coil maps."""
-        calibrate = Calibration(map_sets=1)
+        maps = self.coil_maps()[0]
+        fourier = Fourier(maps.shape, (-4, -2, -1) if self.volumetric else (-2, -1))
+        return Sampling(maps.shape, self.mask.unsqueeze(2).squeeze(0)) @ fourier @ CoilMaps(maps)
+
+    def coil_maps(self) -> tuple[Tensor, list[str]]:
+        """One set, ([frame,] z, coil, y, x), of unit norm; and warnings about it."""
+        calibrate, warnings = Calibration(map_sets=1), set[str]()
 
         def maps_of(plane: Plane) -> Tensor:
             problem = calibrate(plane)
+            warnings.update(problem.warnings)
             return unit_vectors(mix_coils(problem.unmixing, problem.maps[0]))
 
-        maps = self._map(maps_of, recentre=False).movedim(0, 2).squeeze(0).contiguous()
-        fourier = Fourier(maps.shape, (-4, -2, -1) if self.volumetric else (-2, -1))
-        return Sampling(maps.shape, self.mask.unsqueeze(2).squeeze(0)) @ fourier @ CoilMaps(maps)
+        return self._map(maps_of, recentre=False).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
 
     @property
     def acceleration(self) -> float:
         """Encoded samples over measured ones."""
         masks = self.mask if self.volumetric else self.mask[self.mask.flatten(2).any(2)]
         return masks.numel() / int(masks.count_nonzero())
+
+    @property
+    def fully_sampled(self) -> bool:
+        return all(has_no_gaps(mask) for mask in self.mask.flatten(0, 1) if mask.any())
 
     @property
     def plane_count(self) -> int:
@@ -119,6 +136,16 @@ class CartesianScan(Scan):
             "image_shape": list(self.grid.shape),
             "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],
         }
+
+    def first_plain_image(self) -> Tensor:
+        """The zero-filled image (z, y, x) of the first frame."""
+        return self.map_planes(lambda plane: plain_image(plane.kspace)[None]).view(-1, *self.grid.shape[::-1])[0]
+
+    def with_guide(self, volume: Tensor) -> Self:
+        """Whose planes carry their part of an image (z, y, x) on `grid`."""
+        scan = copy(self)
+        scan._guide = resize_centred(volume, self.mask.shape[1:])
+        return scan
 
     def planes(self) -> Iterator[Plane]:
         """The 2D problems, frame by frame. A 3D scan is first transformed along an axis that is fully sampled."""
@@ -158,6 +185,7 @@ class CartesianScan(Scan):
                     plane,
                     reference=reference,
                     sensitivities=None if maps is None else maps[depth],
+                    guide=None if self._guide is None else self._guide.select(self._depth_axis, depth),
                     noise=self._noise,
                     noise_deviation=self._noise_deviation,
                 )
@@ -241,4 +269,5 @@ def _transposed(plane: Plane) -> Plane:
         mask=plane.mask.T.contiguous(),
         reference=plane.reference and _transposed(plane.reference),
         sensitivities=None if plane.sensitivities is None else plane.sensitivities.mT,
+        guide=None if plane.guide is None else plane.guide.T,
     )

@@ -16,6 +16,12 @@ def sampled_points(kspace: Tensor) -> Tensor:
     return lines if mask.sum() >= 0.9 * lines.sum() else mask
 
 
+def has_no_gaps(mask: Tensor) -> bool:
+    """Of a boolean (ky, kx) mask. Zero padding around the measured block is allowed."""
+    rows, columns = (mask.any(axis).nonzero().flatten() for axis in (1, 0))
+    return bool(len(rows) and mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].float().mean() > 0.99)
+
+
 def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) -> tuple[Tensor, list[str]]:
     """Zeroes, in place, what is not a usable sample of (frame, z, coil, ky, kx).
 

@@ -7,12 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.operators import fftc
+from hybrid_recon.operators import fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans.calibration import Plane
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.simulate.coils import coil_array, coil_noise
 from hybrid_recon.simulate.fields import coordinates, log_uniform, object_mask, random_field, resample
+from hybrid_recon.simulate.lesions import Plant, unchanged
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,13 @@ class FullKspace:
     measured: Tensor
     truth: Tensor
     noise: Tensor | None = None
+
+    def changed(self, plant: Plant) -> "FullKspace":
+        """Of the object that `plant` makes of this one, with the same noise."""
+        if plant is unchanged:
+            return self
+        truth = fftc(plant(ifftc(self.truth)[:, None])[:, 0])
+        return FullKspace(self.measured + (truth - self.truth) * (self.measured != 0), truth, self.noise)
 
     def undersampled(self, mask: Tensor) -> Plane:
         """What a scan under a (ky, kx) mask would have measured, as a plane with the axes (kx, ky)."""
@@ -45,6 +53,7 @@ def simulate_kspace(
     matrix: tuple[int, int] | None = None,
     fold: float = 0.0,
     refinement: float = 2.0,
+    phase: float = 1.0,
 ) -> FullKspace:
     """Scans a magnitude image (y, x) with a random phase, coil array and noise correlation.
 
@@ -57,13 +66,15 @@ def simulate_kspace(
         fold: the share of the image's height that lies outside the field of view and wraps into it.
         refinement: how many times finer than `matrix` the object is modelled, so that the data does not come from
             the model that reconstructs it.
+        phase: scales the random phase; at 0 the object is real.
     """
     coils, snr = as_count("coils", coils), as_number("snr", snr, 1e-3)
     rows, columns = matrix or image.shape
     seen = round(rows * as_number("refinement", refinement, 1))
     height = round(seen / (1 - as_number("fold", fold, 0, 0.5)))
     fine = resample(image.float(), (height, round(columns * refinement))).clamp_min(0)
-    coil_images = _wrap(coil_array(fine, coils, rng) * torch.polar(fine, image_phase(fine, rng)), seen)
+    maps = coil_array(fine, coils, rng)
+    coil_images = _wrap(maps * torch.polar(fine, as_number("phase", phase) * image_phase(fine, rng)), seen)
     shrink = math.sqrt(rows * columns / coil_images[0].numel())
     truth = resize_centred(fftc(coil_images), (rows, columns)) * shrink * _realign((rows, columns), coil_images.shape)
 

@@ -1,4 +1,4 @@
-"""What the 3D networks share. Features are (slice, channel, y, x): a CPU convolves slices much faster than volumes."""
+"""What the networks share. Features are (slice, channel, y, x): a CPU convolves slices much faster than volumes."""
 
 import itertools
 import math
@@ -7,6 +7,18 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
+
+
+class Residual(nn.Module):
+    """Two 3 × 3 convolutions, added to their input."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first = nn.Conv2d(width, width, 3, padding=1)
+        self.second = nn.Conv2d(width, width, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.second(torch.relu_(self.first(x)))
 
 
 class AlongZ(nn.Module):
@@ -63,6 +75,16 @@ def detail(image: Tensor) -> Tensor:
 def noise_features(deviation: Tensor) -> tuple[Tensor, Tensor]:
     """The unit in which one set of filters serves every dose, and the noise's level on a scale of about −1 to 1."""
     return (deviation.square() + 0.015**2).sqrt(), (deviation + 0.003).log() / 2 + 1.5
+
+
+def to_channels(images: Tensor) -> Tensor:
+    """Complex (image, row, column) -> real (image, 2, row, column)."""
+    return torch.view_as_real(images).movedim(-1, 1)
+
+
+def to_complex(channels: Tensor) -> Tensor:
+    """The first two of (image, channel, row, column) -> complex64 (image, row, column)."""
+    return torch.complex(channels[:, 0].float(), channels[:, 1].float())
 
 
 def fold(features: Tensor, multiple: int) -> Tensor:

@@ -1,11 +1,10 @@
 """Fixed Cartesian MRI cases, from a folder of magnitude images or of fully sampled scans."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
-import ignite.distributed
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,7 +14,7 @@ from hybrid_recon.errors import InputError, SettingError, WrongBundleError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.io.dataset import dataset_files, is_image
-from hybrid_recon.io.images import read_image
+from hybrid_recon.io.images import read_image, read_spacing
 from hybrid_recon.io.scans import load_scan
 from hybrid_recon.operators import ifftc
 from hybrid_recon.operators.coils import plain_image
@@ -24,8 +23,10 @@ from hybrid_recon.scans.calibration import Calibration, Plane, SenseProblem, mix
 from hybrid_recon.settings import as_count, as_list, as_number
 from hybrid_recon.simulate import FullKspace, sampling_mask, simulate_kspace
 from hybrid_recon.simulate.anatomy import mri_like
-from hybrid_recon.simulate.fields import bounding_box, log_uniform
+from hybrid_recon.simulate.fields import log_uniform
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.workflows.inference import Reconstructor
+from hybrid_recon.workflows.validation import ValidationShare
 
 Slice = Tensor | FullKspace
 MIN_SIDE = 32
@@ -46,7 +47,7 @@ def read_slices(path: Path, most: int) -> list[Slice]:
         if not isinstance(scan, CartesianScan):
             raise InputError(WrongBundleError(scan.kind, ["mri"]).cause, path)
         planes = list(scan.planes())
-        if not all(_fully_sampled(plane.mask) for plane in planes):
+        if not scan.fully_sampled:
             raise InputError("is undersampled; training and evaluation need fully sampled scans", path)
         slices = [FullKspace(plane.kspace.mT, plane.kspace.mT, plane.noise) for plane in planes]
         strengths = np.array([float(plane.kspace.abs().max()) for plane in planes])
@@ -58,28 +59,37 @@ def read_slices(path: Path, most: int) -> list[Slice]:
     return [slices[useful[int((step + 0.5) * len(useful) / count)]] for step in range(count)]
 
 
-def _fully_sampled(mask: Tensor) -> bool:
-    """No gaps; zero padding around the measured block is allowed."""
-    return bool(mask[bounding_box(mask)].float().mean() > 0.99)
-
-
 @dataclass(frozen=True)
 class Case:
-    """One fully sampled slice with the (ky, kx) mask that undersamples it."""
+    """One fully sampled slice with the (ky, kx) mask that undersamples it, and perhaps a guide (y, x)."""
 
     name: str
     condition: dict[str, str | float]
     full: FullKspace
     mask: Tensor
+    guide: Tensor | None = None
+    voxel_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
 
     @cached_property
     def plane(self) -> Plane:
-        return self.full.undersampled(self.mask)
+        return replace(self.full.undersampled(self.mask), guide=None if self.guide is None else self.guide.T)
+
+    @cached_property
+    def truth(self) -> Tensor:
+        """(y, x)."""
+        return plain_image(self.full.truth)
+
+    def image(self, reconstructor: Reconstructor) -> Tensor:
+        """(y, x)."""
+        return reconstructor.inferer.solve(self.plane, reconstructor.network).image.T
+
+    def with_guide_changed(self, plant: Plant) -> "Case":
+        return replace(self, guide=None if self.guide is None else plant(self.guide))
 
     @cached_property
     def _reference(self) -> tuple[np.ndarray, np.ndarray]:
         """The true image and its outline, which every method is scored against."""
-        reference = plain_image(self.full.truth).T.numpy()
+        reference = self.truth.T.numpy()
         return reference, inside_object(reference)
 
     def metrics(self, image: Tensor) -> dict[str, float]:
@@ -87,7 +97,7 @@ class Case:
         return image_metrics(image.numpy(), *self._reference)
 
     def score(self, reconstructor: Reconstructor) -> dict[str, float]:
-        return self.metrics(reconstructor.inferer.solve(self.plane, reconstructor.network).image)
+        return self.metrics(self.image(reconstructor).T)
 
     def scores(self, method: str, reconstructor: Reconstructor) -> list[Score]:
         return [Score(self.name, self.condition, method, self.score(reconstructor))]
@@ -126,10 +136,12 @@ class EvaluationCases(Dataset[Case]):
         self._centre, self._coils, self._seed = centre_lines, coils, as_count("seed", seed, 0)
 
     @cached_property
-    def _slices(self) -> list[tuple[str, Slice]]:
+    def _slices(self) -> list[tuple[str, Slice, tuple[float, ...]]]:
+        files = dataset_files(self._dataset_dir, self._split, self._kinds)
+        spacings = {path: read_spacing(path) if is_image(path) else load_scan(path).grid.voxel_mm for path in files}
         return [
-            (f"{path.relative_to(self._dataset_dir or '')}:{number}", source)
-            for path in dataset_files(self._dataset_dir, self._split, self._kinds)
+            (f"{path.relative_to(self._dataset_dir or '')}:{number}", source, spacings[path])
+            for path in files
             for number, source in enumerate(read_slices(path, self._most))
         ]
 
@@ -137,8 +149,11 @@ class EvaluationCases(Dataset[Case]):
         return len(self._slices) * len(self._samplings)
 
     def __getitem__(self, index: int) -> Case:
+        return self.case(index, unchanged)
+
+    def case(self, index: int, plant: Plant) -> Case:
         number, sampling = divmod(index, len(self._samplings))
-        name, source = self._slices[number]
+        name, source, voxel_mm = self._slices[number]
         pattern, rate = self._samplings[sampling]
         if isinstance(source, Tensor):
             rng = np.random.default_rng([self._seed, number])
@@ -146,29 +161,19 @@ class EvaluationCases(Dataset[Case]):
         rng = np.random.default_rng([self._seed, number, round(100 * rate)])
         _, ky, kx = source.measured.shape
         mask = sampling_mask((ky, kx), pattern, rate, rng, centre=self._centre)
-        return Case(name, {"mask": pattern, "acceleration": rate}, source, mask)
+        return Case(name, {"mask": pattern, "acceleration": rate}, source.changed(plant), mask, voxel_mm=voxel_mm)
 
 
-class ValidationProblems(Dataset[tuple[SenseProblem, Tensor]]):
-    """This process's share of `cases`, as calibrated problems with their true images (set, row, column)."""
+class ValidationProblems(ValidationShare):
+    """Cases as calibrated problems with their true images (set, row, column)."""
 
-    def __init__(self, cases: EvaluationCases, calibration: Calibration) -> None:
-        self._cases, self._calibration = cases, calibration
+    def __init__(self, cases: Dataset[Case], calibration: Calibration) -> None:
+        super().__init__(cases)
+        self._calibration = calibration
 
-    @cached_property
-    def _samples(self) -> list[tuple[SenseProblem, Tensor]]:
-        count, samples = len(self._cases), []
-        for index in range(ignite.distributed.get_rank() % count, count, ignite.distributed.get_world_size()):
-            case = self._cases[index]
-            problem = self._calibration(case.plane)
-            samples.append((problem, true_images(problem, case.full)))
-        return samples
-
-    def __len__(self) -> int:
-        return len(self._samples)
-
-    def __getitem__(self, index: int) -> tuple[SenseProblem, Tensor]:
-        return self._samples[index]
+    def _sample(self, case: Case) -> tuple[SenseProblem, Tensor]:
+        problem = self._calibration(case.plane)
+        return problem, true_images(problem, case.full)
 
 
 def virtual_coil_images(problem: SenseProblem, kspace: Tensor) -> Tensor:

@@ -1,0 +1,121 @@
+# Trains a network on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Running it again resumes.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/dcnwpdc
+device: auto
+model: dcnwpdc  # or unet, d5c5, d5c5_ipdc
+weights: null  # to start from
+max_epochs: 1000
+epoch_length: 50
+max_minutes: 45
+val_interval: 20
+learning_rate: 0.002
+bfloat16: auto
+seed: 0
+guide_contrast: t1
+
+networks:
+  dcnwpdc:
+    _target_: dcnwpdc_bundle.network.Dcn
+  d5c5_ipdc:
+    _target_: dcnwpdc_bundle.network.Dcn
+    weighted_sum: false
+    kspace_cnn: false
+  d5c5:
+    _target_: dcnwpdc_bundle.network.Dcn
+    memory: 1
+    weighted_sum: false
+    kspace_cnn: false
+  unet:
+    _target_: dcnwpdc_bundle.unet.GuidedUNet
+network_def:
+  _target_: hybrid_recon.settings.choose
+  what: model
+  name: "@model"
+  options: "@networks"
+calibration:
+  _target_: hybrid_recon.scans.Calibration
+  map_sets: 1
+torch_device:
+  _target_: hybrid_recon.workflows.runtime.pick_device
+  name: "@device"
+trainable:
+  _target_: hybrid_recon.workflows.training.trainable
+  network: "@network_def"
+  device: "@torch_device"
+  weights: "@weights"
+  bfloat16: "@bfloat16"
+
+validate:
+  dataset:
+    _target_: hybrid_recon.workflows.mri_cases.ValidationProblems
+    calibration: "@calibration"
+    cases:
+      _target_: hybrid_recon.workflows.guided_cases.GuidedCases
+      dataset_dir: "@dataset_dir"
+      split: val
+      guide_contrast: "@guide_contrast"
+      slices_per_file: 2
+      accelerations: [8]
+      phases: [0, 1]
+  make_evaluator:
+    _target_: hybrid_recon.workflows.training.psnr_validator
+    _mode_: callable
+    network: "@trainable"
+    dataset: "@validate::dataset"
+    device: "@torch_device"
+
+train:
+  dataset:
+    _target_: hybrid_recon.workflows.guided_patches.GuidedStrips
+    dataset_dir: "@dataset_dir"
+    calibration: "@calibration"
+    guide_contrast: "@guide_contrast"
+    coils: [1, 1, 1, 1, 1, 1, 4, 8]
+    accelerations: [3.5, 13]
+    seed: "@seed"
+  inferer:
+    _target_: SimpleInferer
+  optimizer:
+    _target_: hybrid_recon.workflows.optimizer.Muon
+    params: $@trainable.parameters()
+    lr: "@learning_rate"
+  handlers:
+    - _target_: hybrid_recon.workflows.training.Schedule
+      learning_rate: "@learning_rate"
+      max_minutes: "@max_minutes"
+    - _target_: hybrid_recon.workflows.training.RunFolder
+      output_dir: "@output_dir"
+      network: "@network_def"
+      optimizer: "@train::optimizer"
+      schedule: "@train::handlers::0"
+      make_validator: "@validate::make_evaluator"
+      interval: "@val_interval"
+      stream: "@train::dataset"
+  trainer:
+    _target_: SupervisedTrainer
+    device: "@torch_device"
+    max_epochs: "@max_epochs"
+    epoch_length: "@epoch_length"
+    train_data_loader:
+      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      dataset: "@train::dataset"
+    prepare_batch:
+      _target_: hybrid_recon.workflows.training.to_device
+      _mode_: callable
+    network: "@trainable"
+    inferer: "@train::inferer"
+    loss_function:
+      _target_: hybrid_recon.workflows.mri_loss.log_mse
+      _mode_: callable
+    optimizer: "@train::optimizer"
+    train_handlers: "@train::handlers"
+    decollate: false
+
+initialize:
+  - $launch.configure()
+  - $monai.utils.set_determinism(seed=@seed)
+run:
+  - $launch.run("train::trainer")

@@ -1,0 +1,1 @@
+"""DCNwPDC: fast MRI of one contrast, guided by an image of another."""

@@ -1,0 +1,117 @@
+"""The cascade of Li et al. 2021, Equations 2 to 6. Images are complex (1, row, column)."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from dcnwpdc_bundle.subnets import ImageCnn, KspaceCnn
+from hybrid_recon.operators import fftc, ifftc
+from hybrid_recon.scans import SenseProblem
+from hybrid_recon.settings import as_count, as_flag
+from hybrid_recon.solvers import conjugate_gradient
+from hybrid_recon.workflows.layers import to_channels, to_complex
+
+
+def data_consistency(problem: SenseProblem, x: Tensor, weight: Tensor | float = 1.0, iterations: int = 3) -> Tensor:
+    """DC: argmin ‖Ez − y‖² + λ‖z − x‖², where λ grows with the noise. One coil needs no iterations."""
+    gram, lam = problem.operator.gram, weight * (0.004 + (problem.noise / 0.04) ** 2)
+    if len(problem.kspace) == 1:
+        return x + (problem.adjoint_data - gram(x)) * (1 / (1 + lam))
+    return x + conjugate_gradient(lambda z: gram(z) + lam * z, problem.adjoint_data - gram(x), iterations=iterations)
+
+
+class Guidance:
+    """What each CNN is told beside its estimate: the guide x′, its part that the mask skips, and the noise."""
+
+    def __init__(self, problem: SenseProblem) -> None:
+        assert problem.guide is not None
+        guide = problem.guide[None]
+        self.kspace = fftc(guide)
+        self.skipped = ifftc(self.kspace * ~problem.mask).real
+        level, coils = math.log10(max(problem.noise, 1e-3)) + 2, float(len(problem.kspace) > 1)
+        self._fixed = torch.stack(
+            [2 * guide - 1, 6 * self.skipped, torch.full_like(guide, level), torch.full_like(guide, coils)], 1
+        )
+
+    def features(self, x: Tensor, correction: Tensor) -> Tensor:
+        """(1, 8, row, column). `correction` is what the data last changed in the estimate."""
+        return torch.cat([2 * to_channels(x - 0.5), 15 * to_channels(correction), self._fixed], 1)
+
+    def change(self, output: Tensor) -> Tensor:
+        """The residual that a CNN's three channels stand for: a free part, and a share of the guide's detail."""
+        return 0.1 * to_complex(output) + 0.5 * output[:, 2] * self.skipped
+
+
+class Dcn(nn.Module):
+    """`forward` is the first subnet's image CNN; `reconstruct` is the cascade. The options give the paper's Table 1.
+
+    Args:
+        subnets, depth: T and D.
+        memory, connection: of iPDC; see `ImageCnn`. A memory of 1 turns it off.
+        weighted_sum: ePDC, WS(X).
+        kspace_cnn, kspace_guide: kCNN, and whether it sees y′.
+    """
+
+    def __init__(
+        self,
+        width: int = 64,
+        subnets: int = 5,
+        depth: int = 5,
+        memory: int = 3,
+        connection: str = "conv_cat",
+        weighted_sum: bool | str = True,
+        kspace_cnn: bool | str = True,
+        kspace_guide: bool | str = True,
+    ) -> None:
+        super().__init__()
+        width, depth, memory = as_count("width", width, 4), as_count("depth", depth, 3), as_count("memory", memory)
+        numbers = range(as_count("subnets", subnets))
+        self.kspace_guide = as_flag("kspace_guide", kspace_guide)
+        self.image_cnns = nn.ModuleList(ImageCnn(width, depth, t, memory, connection) for t in numbers)
+        self.kspace_cnns = nn.ModuleList(
+            KspaceCnn(2 + 2 * self.kspace_guide) for _ in numbers if as_flag("kspace_cnn", kspace_cnn)
+        )
+        self.shares = nn.Parameter(torch.zeros(subnets**2)) if as_flag("weighted_sum", weighted_sum) else None
+        self.log_lambdas = nn.Parameter(torch.zeros(2 * subnets))
+        self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+
+    def forward(self, features: Tensor) -> Tensor:
+        """(batch, 8, row, column) -> (batch, 3, row, column); see `Guidance`."""
+        return self.image_cnns[0](features, torch.jit.annotate(list[list[Tensor]], []))[0]
+
+    @torch.jit.unused
+    def reconstruct(self, problem: SenseProblem) -> Tensor:
+        guidance, lambdas = Guidance(problem), self.log_lambdas.exp().view(-1, 2)
+        x = x_cnn = data_consistency(problem, problem.adjoint_data, iterations=6)
+        history: list[list[Tensor]] = []
+        estimates: list[Tensor] = []
+        for t, image_cnn in enumerate(self.image_cnns):
+            output, maps = image_cnn(guidance.features(x, x - x_cnn), history)
+            history.insert(0, maps)
+            x_cnn = x + guidance.change(output)  # Equation 2
+            x = data_consistency(problem, x_cnn, lambdas[t, 0])  # Equation 3
+            if self.shares is not None or self.kspace_cnns:  # Equations 4 and 6
+                ensemble = self._in_kspace(t, self._weighted_sum(estimates, x), guidance)
+                x = data_consistency(problem, ensemble, lambdas[t, 1], iterations=2)
+            estimates.append(x)
+        return x
+
+    @torch.jit.unused
+    def _weighted_sum(self, earlier: list[Tensor], x: Tensor) -> Tensor:
+        """WS(X), with weights that sum to 1."""
+        if self.shares is None:
+            return x
+        shares = self.shares.view(len(self.image_cnns), -1)[len(earlier)]
+        return sum((share * (estimate - x) for share, estimate in zip(shares, earlier, strict=False)), x)
+
+    @torch.jit.unused
+    def _in_kspace(self, t: int, x: Tensor, guidance: Guidance) -> Tensor:
+        if not self.kspace_cnns:
+            return x
+        ky, kx = (torch.fft.fftshift(torch.fft.fftfreq(size, device=x.device)) for size in x.shape[1:])
+        # K-space falls by orders of magnitude from its centre, and one set of filters must serve all of it.
+        ramp = 40 * torch.hypot(ky[:, None], kx) + 0.05
+        spectra = torch.cat([fftc(x), guidance.kspace][: 1 + self.kspace_guide]) * ramp
+        change = to_complex(self.kspace_cnns[t](to_channels(spectra).flatten(0, 1)[None]))
+        return x + ifftc(change * (0.1 / (ramp + 2)))
