@@ -14,12 +14,17 @@ import numpy as np
 from matplotlib.image import imsave
 
 from hybrid_recon._version import __version__
+from hybrid_recon.evaluation.series_figures import curves_png, phases
 from hybrid_recon.scans import Reconstruction, Scan
 
 REPORT_FORMAT = 1
 _MOST_SLICES = 5
 _GAIN = 5
 _WINDOW_HU = (-500.0, 500.0)
+
+
+def input_name(source: Path | None) -> str:
+    return "built-in example" if source is None else str(source.resolve())
 
 
 def make_record(
@@ -32,13 +37,16 @@ def make_record(
 ) -> dict[str, Any]:
     """The content of `report.json`. `bundle` is the bundle's metadata."""
     packages = {name: metadata.version(name) for name in ("monai", "torch", "numpy")}
+    seconds_apart = result.frame_seconds
+    times = {} if seconds_apart is None else {"frame_times_s": (seconds_apart * np.arange(len(result.image))).tolist()}
     return {
         "format": REPORT_FORMAT,
-        "input": "built-in example" if source is None else str(source.resolve()),
+        "input": input_name(source),
         "bundle": bundle["name"],
         "created": datetime.now(UTC).isoformat(timespec="seconds"),
         "units": result.units,
         "maps": dict.fromkeys(result.maps, result.map_units),
+        **times,
         "warnings": result.warnings,
         "scan": scan.summary(),
         "diagnostics": result.diagnostics,
@@ -58,7 +66,13 @@ def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
     environment.filters["plain"] = _plain
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     return template.render(
-        record=record, title=Path(record["input"]).name, gain=_GAIN, views=_views(result), maps=_maps(result)
+        record=record,
+        title=Path(record["input"]).name,
+        gain=_GAIN,
+        overviews=_projections(result) if record["scan"]["kind"] == "pet" else _phases(result),
+        curves=result.frame_seconds and _address(curves_png(result.image, result.frame_seconds)),
+        views=_views(result),
+        maps=_maps(result),
     )
 
 
@@ -102,6 +116,35 @@ def _views(result: Reconstruction) -> list[dict[str, Any]]:
     return views
 
 
+def _projections(result: Reconstruction) -> list[dict[str, str]]:
+    """Maximum-intensity projections from the front and the side, with the head up."""
+    order = [slice(None, None, -1 if sign < 0 else 1) for sign in np.diag(result.grid.affine)[2::-1] * [-1, 1, 1]]
+    white = float(np.quantile(result.image.numpy().max(1), 0.995)) or 1.0
+    lengths = np.multiply(result.grid.shape, result.grid.voxel_mm)
+    return [
+        {
+            "name": f"Maximum-intensity projection of {name}, from the {side}",
+            "note": f"White to black is 0 to {white:.4g} {result.units}".strip() + ".",
+            "aspect": f"{lengths[axis - 1] / lengths[2]:.4f}",
+            "image": _png(volume.numpy()[*order].max(axis), "gray_r", 0, white),
+        }
+        for axis, side in ((1, "front"), (2, "left"))
+        for name, volume in (("the image", result.image), ("plain OSEM", result.plain))
+    ]
+
+
+def _phases(result: Reconstruction) -> list[dict[str, str]]:
+    if result.frame_seconds is None:
+        return []
+    images, (width, height, _) = (
+        phases(result.image, result.frame_seconds),
+        np.multiply(result.grid.shape, result.grid.voxel_mm),
+    )
+    white = float(np.quantile(list(images.values()), 0.999)) or 1.0
+    shared = {"note": f"Black to white is 0 to {white:.4g}.", "aspect": f"{width / height:.4f}"}
+    return [{"name": name, "image": _png(image, "gray", 0, white), **shared} for name, image in images.items()]
+
+
 def _maps(result: Reconstruction) -> list[dict[str, str]]:
     """The middle slice of each."""
     maps = []
@@ -117,4 +160,8 @@ def _maps(result: Reconstruction) -> list[dict[str, str]]:
 def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:
     buffer = io.BytesIO()
     imsave(buffer, image, vmin=low, vmax=high, cmap=colours, format="png")
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode("ascii")
+    return _address(buffer.getvalue())
+
+
+def _address(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode("ascii")

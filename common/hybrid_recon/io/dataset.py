@@ -19,11 +19,14 @@ def is_image(path: Path) -> bool:
     return (path.is_dir() and not is_ct_pd(path)) or suffix_of(path) in IMAGE_SUFFIXES
 
 
-def dataset_files(folder: Path | str | None, split: str, kinds: Sequence[str]) -> list[Path]:
+def dataset_files(
+    folder: Path | str | None, split: str, kinds: Sequence[str], arrays: bool = False, required: bool = True
+) -> list[Path]:
     """The images, DICOM series and raw scans of one split.
 
     A `manifest.json` (a list of `file`, `split` and, optionally, `kind`) decides if there is one; next come folders
-    named after the splits. Otherwise `test` is every file, `val` is every eighth, and `train` is the rest.
+    named after the splits. Otherwise `test` is every file, `val` is every eighth, and `train` is the rest. With
+    `arrays`, the `.npz` files of a manifest count too.
     """
     if folder is None:
         raise SettingError("--dataset_dir is needed: a folder of images or of fully sampled scans")
@@ -36,14 +39,14 @@ def dataset_files(folder: Path | str | None, split: str, kinds: Sequence[str]) -
         with reading(manifest, "a list of entries with `file` and `split`"):
             entries = [entry for entry in json.loads(read_text(manifest)) if entry["split"] == split]
             files = [folder / entry["file"] for entry in entries if "kind" not in entry or entry["kind"] in kinds]
-            files = [file for file in files if suffix_of(file) != ".npz"]
+            files = [file for file in files if arrays or suffix_of(file) != ".npz"]
     elif any((folder / name).is_dir() for name in _SPLITS):
         files = _search(folder / split)
     else:
         files = _search(folder)
         if split != "test" and len(files) > 1:
             files = [file for index, file in enumerate(files) if (index % 8 == 1) == (split == "val")]
-    if not files:
+    if required and not files:
         raise InputError(f"holds no images or scans for the split '{split}'", folder)
     return files
 

@@ -6,19 +6,21 @@ import torch
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.files import check_size
+from hybrid_recon.io.mrd_dynamic import has_frames, read_dynamic_mrd
 from hybrid_recon.io.mrd_geometry import arrange_slices
 from hybrid_recon.io.mrd_radial import read_radial_mrd
-from hybrid_recon.io.mrd_readouts import FRAME_COUNTERS, REVERSE, Readouts, flagged, lengths, place
+from hybrid_recon.io.mrd_readouts import FRAME_COUNTERS, Readouts, lengths, place, placed_samples
 from hybrid_recon.scans import CartesianScan, Scan
 
 
-def read_mrd(group: h5py.Group) -> Scan:
+def read_mrd(group: h5py.Group, dynamic: bool = False) -> Scan:
+    """With `dynamic`, a Cartesian scan of several frames is a `DynamicScan`."""
     readouts = Readouts(group)
     kind, traced = readouts.encoding.trajectory, (readouts.heads["trajectory_dimensions"][readouts.imaging] > 1).all()
     if kind in ("radial", "goldenangle") or (kind == "other" and traced):
         return read_radial_mrd(readouts)
     readouts.encoding.require_cartesian()
-    return _read_cartesian(readouts)
+    return read_dynamic_mrd(readouts) if dynamic and has_frames(readouts) else _read_cartesian(readouts)
 
 
 def _read_cartesian(readouts: Readouts) -> CartesianScan:
@@ -80,15 +82,7 @@ class _Accumulator:
         self.counts = np.zeros(shape[:2] + shape[3:], np.uint16)
 
     def add(self, frame: int, depth: int, line: int, head: np.ndarray, samples: np.ndarray) -> None:
-        width, count = self._sum.shape[-1], samples.shape[1]
-        centre = int(head["center_sample"]) - int(head["discard_pre"]) if head["center_sample"] else count // 2
-        if flagged(head, REVERSE):
-            samples = samples[:, ::-1]
-            centre = centre if centre == count // 2 else count - 1 - centre
-        start = width // 2 - centre
-        columns = (
-            slice(start, start + count) if 0 <= start <= width - count else np.arange(start, start + count) % width
-        )
+        columns, samples = placed_samples(head, samples, self._sum.shape[-1])
         self._sum[frame, depth, :, line][:, columns] += samples
         self.counts[frame, depth, line, columns] += 1
 

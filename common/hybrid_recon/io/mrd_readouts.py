@@ -15,9 +15,9 @@ _CHUNK = 256
 FRAME_COUNTERS = ("repetition", "phase", "set", "contrast")
 
 # Flag numbers from ismrmrd.h. Its Python package is not imported, because it resets the process's warning filters.
-_NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, REVERSE = 19, 20, 21, 22
+_NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, REVERSE, NAVIGATOR = 19, 20, 21, 22, 23
 # Navigator, phase correction, feedback (two kinds), dummy, surface-coil correction, phase stabilisation (two kinds).
-_NOT_IMAGING = (_NOISE, 23, 24, 26, 28, 27, 29, 30, 31)
+_NOT_IMAGING = (_NOISE, NAVIGATOR, 24, 26, 28, 27, 29, 30, 31)
 
 
 def flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
@@ -113,6 +113,18 @@ def _sort_readouts(
 
 def lengths(heads: np.ndarray) -> np.ndarray:
     return heads["number_of_samples"].astype(int) - heads["discard_pre"] - heads["discard_post"]
+
+
+def placed_samples(head: np.ndarray, samples: np.ndarray, width: int) -> tuple[slice | np.ndarray, np.ndarray]:
+    """The columns of centred k-space that a readout (coil, sample) fills, and its samples in their order."""
+    count = samples.shape[1]
+    centre = int(head["center_sample"]) - int(head["discard_pre"]) if head["center_sample"] else count // 2
+    if flagged(head, REVERSE):
+        samples = samples[:, ::-1]
+        centre = centre if centre == count // 2 else count - 1 - centre
+    start = width // 2 - centre
+    fits = 0 <= start <= width - count
+    return slice(start, start + count) if fits else np.arange(start, start + count) % width, samples
 
 
 def place(steps: np.ndarray, encoding: Encoding, matrix: np.ndarray, axis: int) -> np.ndarray:

@@ -8,40 +8,47 @@ from typing import Any
 
 import h5py
 
-from hybrid_recon.errors import KINDS, InputError, UnsupportedScanError
+from hybrid_recon.errors import KINDS, InputError
 from hybrid_recon.io.arrays import locate
 from hybrid_recon.io.cfl import read_cfl_scan
 from hybrid_recon.io.ct_description import read_ct_description
 from hybrid_recon.io.data_exchange import read_data_exchange
-from hybrid_recon.io.description import parse_description
+from hybrid_recon.io.description import DESCRIPTION_SUFFIXES, parse_description
 from hybrid_recon.io.dicom_ct_pd import is_ct_pd, read_ct_pd
+from hybrid_recon.io.dynamic_description import read_dynamic_description
 from hybrid_recon.io.fastmri import read_fastmri
 from hybrid_recon.io.files import find_file, reading, suffix_of
 from hybrid_recon.io.images import IMAGE_SUFFIXES, is_dicom
+from hybrid_recon.io.interfile import is_interfile
 from hybrid_recon.io.mrd import read_mrd
 from hybrid_recon.io.mri_description import read_bare_kspace, read_mri_description
+from hybrid_recon.io.pet_description import read_interfile_scan, read_pet_description
 from hybrid_recon.io.radial_description import read_radial_description
 from hybrid_recon.io.rtk import geometry_beside, is_rtk_geometry, projections_beside, read_rtk
 from hybrid_recon.io.tensors import IMAGE_NOT_RAW
 from hybrid_recon.scans import Scan
 from hybrid_recon.settings import suggestion
 
-_DESCRIPTIONS = (".yaml", ".yml", ".json")
 _HDF5 = (".h5", ".hdf5", ".mrd", ".ismrmrd")
 _PICTURES = (".dcm", ".png", ".jpg", ".jpeg", ".tif", ".tiff")
 _FORMATS = (
     "a scan description (.yaml, .json), ISMRMRD, fastMRI or Data Exchange (.h5), BART (.cfl), RTK (.xml), "
-    "a DICOM-CT-PD folder or .npy"
+    "Interfile (.hs, .l.hdr), a DICOM-CT-PD folder or .npy"
 )
 _READERS: dict[str, Callable[[dict[str, Any], Path], Scan]] = {
     "mri": read_mri_description,
     "mri_radial": read_radial_description,
+    "mri_dynamic": read_dynamic_description,
     "ct": read_ct_description,
+    "pet": read_pet_description,
 }
 
 
-def load_scan(path: str | PathLike[str]) -> Scan:
-    """Reads a scan description, or a file of a known raw format. Raises `InputError` if it cannot."""
+def load_scan(path: str | PathLike[str], *, dynamic: bool = False) -> Scan:
+    """Reads a scan description, or a file of a known raw format. Raises `InputError` if it cannot.
+
+    With `dynamic`, Cartesian ISMRMRD of several frames is read as `mri_dynamic`, which takes far less memory.
+    """
     path = Path(path)
     if not path.exists() and (pair := path.parent / f"{path.name}.cfl").exists():
         path = pair  # BART names its files without their endings.
@@ -53,12 +60,12 @@ def load_scan(path: str | PathLike[str]) -> Scan:
             raise InputError(f"is a folder; name {_FORMATS}")
         if not path.stat().st_size:
             raise InputError("is empty")
-        if suffix in _DESCRIPTIONS:
+        if suffix in DESCRIPTION_SUFFIXES:
             return _read_description(path)
         if suffix in _HDF5 or (suffix != ".mat" and h5py.is_hdf5(path)):
-            return _read_hdf5(path)
-        if suffix in (".hdr", ".hs") and b"INTERFILE" in _first_bytes(path).upper():
-            raise UnsupportedScanError("pet")
+            return _read_hdf5(path, dynamic)
+        if is_interfile(path):
+            return read_interfile_scan(path)
         if suffix in (".cfl", ".hdr"):
             return read_cfl_scan(path)
         if suffix == ".npy":
@@ -74,11 +81,6 @@ def load_scan(path: str | PathLike[str]) -> Scan:
         raise InputError(f"is not a known raw format; give {_FORMATS}")
 
 
-def _first_bytes(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(256)
-
-
 def _read_description(path: Path) -> Scan:
     content = parse_description(path)
     if "kind" not in content:
@@ -86,15 +88,13 @@ def _read_description(path: Path) -> Scan:
     kind = str(content["kind"]).lower()
     if kind not in KINDS:
         raise InputError(f"unknown kind '{kind}'; {suggestion(kind, KINDS)}")
-    if kind not in _READERS:
-        raise UnsupportedScanError(kind)
     try:
         return _READERS[kind](content, path.parent)
     except InputError as error:
         raise InputError(str(error), path) from error
 
 
-def _read_hdf5(path: Path) -> Scan:
+def _read_hdf5(path: Path, dynamic: bool) -> Scan:
     with reading(path, "HDF5"), h5py.File(path, "r") as file:
         if isinstance(file.get("kspace"), h5py.Dataset):
             return read_fastmri(file)
@@ -102,7 +102,7 @@ def _read_hdf5(path: Path) -> Scan:
             return read_data_exchange(file)
         groups = {name: item for name, item in file.items() if isinstance(item, h5py.Group) and "xml" in item}
         if "dataset" in groups or len(groups) == 1:
-            return read_mrd(groups["dataset" if "dataset" in groups else next(iter(groups))])
+            return read_mrd(groups["dataset" if "dataset" in groups else next(iter(groups))], dynamic)
         if groups:
             raise InputError(f"holds several ISMRMRD datasets ({', '.join(groups)}); save each to a file of its own")
         raise InputError("is not ISMRMRD, fastMRI or Data Exchange; name its data in a description, as FILE:/dataset")
@@ -112,7 +112,7 @@ def named_files(candidates: Iterable[Path]) -> set[Path]:
     """The files that the descriptions and RTK geometries among `candidates` refer to, resolved."""
     named = set()
     for path in candidates:
-        if suffix_of(path) in _DESCRIPTIONS:
+        if suffix_of(path) in DESCRIPTION_SUFFIXES:
             # A broken description is reported when its turn comes to be loaded.
             with suppress(InputError), reading(path, "a scan description"):
                 files = [locate(name, path.parent)[0] for name in _strings(parse_description(path))]
@@ -136,9 +136,15 @@ def find_scans(folder: Path) -> list[Path]:
     entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
     series, entries = [entry for entry in entries if _is_series(entry)], [entry for entry in entries if entry.is_file()]
     described = named_files(entries)
-    endings = (*_DESCRIPTIONS, *_HDF5, ".cfl", ".npy")
-    candidates = [entry for entry in entries if suffix_of(entry) in endings or is_rtk_geometry(entry)]
+    endings = (*DESCRIPTION_SUFFIXES, *_HDF5, ".cfl", ".npy")
+    candidates = [
+        entry for entry in entries if suffix_of(entry) in endings or is_rtk_geometry(entry) or _is_sinogram(entry)
+    ]
     return [entry for entry in candidates + series if entry.resolve() not in described and not _is_sidecar(entry)]
+
+
+def _is_sinogram(path: Path) -> bool:
+    return suffix_of(path) != ".hv" and is_interfile(path)
 
 
 def _is_series(path: Path) -> bool:
@@ -150,5 +156,5 @@ def _is_series(path: Path) -> bool:
 def _is_sidecar(path: Path) -> bool:
     """Whether it is well-formed YAML or JSON that is about something else, such as a report or a protocol."""
     with suppress(InputError), reading(path, "a scan description"):
-        return suffix_of(path) in _DESCRIPTIONS and not parse_description(path).keys() & {"kind", "data", "axes"}
+        return suffix_of(path) in DESCRIPTION_SUFFIXES and not parse_description(path).keys() & {"kind", "data", "axes"}
     return False

@@ -45,13 +45,15 @@ class Reconstruction:
     Attributes:
         image: the result.
         grid: where its voxels lie.
-        plain: the reconstruction without priors or iterations, such as the zero-filled one.
+        plain: the reconstruction by the physics alone: zero-filled, FBP or OSEM.
         residual: the part of the data that the method's estimate leaves unexplained, seen as an image.
         diagnostics: figures about the fit.
         warnings: about the input and the fit.
-        units: of the image: `HU`, `1/mm`, or empty where they are the scanner's own.
+        units: of the image: `HU`, `1/mm`, `Bq/mL`, or empty where they are the scanner's own.
         maps: further images (z, y, x) by name, such as those of materials.
         map_units: of all of those.
+        frame_seconds: the time from one frame to the next, if the frames are a series in time.
+        factors: of a low-rank series: `spatial` (rank, z, y, x) and `temporal` (rank, frame), both complex.
     """
 
     image: Tensor
@@ -63,3 +65,5 @@ class Reconstruction:
     units: str = ""
     maps: dict[str, Tensor] = field(default_factory=dict)
     map_units: str = ""
+    frame_seconds: float | None = None
+    factors: dict[str, Tensor] = field(default_factory=dict)

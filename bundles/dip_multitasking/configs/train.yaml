@@ -1,0 +1,90 @@
+# Trains the supervised baseline against ADMM-TV, on simulated abdomens and any series in dataset_dir.
+# The zero-shot fit needs no training. Running this again resumes.
+imports:
+  - $import hybrid_recon.workflows.launch as launch
+bundle_root: null
+dataset_dir: null
+output_dir: runs/dip_multitasking
+device: auto
+weights: null  # to start from
+max_epochs: 1000
+epoch_length: 40
+max_minutes: 10
+val_interval: 10
+learning_rate: 0.004
+bfloat16: auto
+seed: 0
+tv_weight: 0.4  # as in inference.json
+
+network_def:
+  _target_: dip_multitasking_bundle.network.FactorNet
+torch_device:
+  _target_: hybrid_recon.workflows.runtime.pick_device
+  name: "@device"
+trainable:
+  _target_: hybrid_recon.workflows.training.trainable
+  network: "@network_def"
+  device: "@torch_device"
+  weights: "@weights"
+  bfloat16: "@bfloat16"
+
+validate:
+  dataset:
+    _target_: dip_multitasking_bundle.training.ValidationPairs
+    pairs: "@train::dataset"
+  make_evaluator:
+    _target_: hybrid_recon.workflows.training.psnr_validator
+    _mode_: callable
+    network: "@trainable"
+    dataset: "@validate::dataset"
+    device: "@torch_device"
+
+train:
+  dataset:
+    _target_: dip_multitasking_bundle.training.IterativePairs
+    dataset_dir: "@dataset_dir"
+    tv_weight: "@tv_weight"
+    seed: "@seed"
+  inferer:
+    _target_: SimpleInferer
+  optimizer:
+    _target_: hybrid_recon.workflows.optimizer.Muon
+    params: $@trainable.parameters()
+    lr: "@learning_rate"
+  handlers:
+    - _target_: hybrid_recon.workflows.training.Schedule
+      learning_rate: "@learning_rate"
+      max_minutes: "@max_minutes"
+    - _target_: hybrid_recon.workflows.training.RunFolder
+      output_dir: "@output_dir"
+      network: "@network_def"
+      optimizer: "@train::optimizer"
+      schedule: "@train::handlers::0"
+      make_validator: "@validate::make_evaluator"
+      interval: "@val_interval"
+      stream: "@train::dataset"
+  trainer:
+    _target_: SupervisedTrainer
+    device: "@torch_device"
+    max_epochs: "@max_epochs"
+    epoch_length: "@epoch_length"
+    train_data_loader:
+      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      dataset: "@train::dataset"
+    prepare_batch:
+      _target_: hybrid_recon.workflows.training.to_device
+      _mode_: callable
+    network: "@trainable"
+    inferer: "@train::inferer"
+    loss_function:
+      _target_: dip_multitasking_bundle.training.factor_loss
+      _mode_: callable
+    optimizer: "@train::optimizer"
+    train_handlers: "@train::handlers"
+    decollate: false
+
+initialize:
+  - $launch.configure()
+  - $monai.utils.set_determinism(seed=@seed)
+run:
+  - $launch.run("train::trainer")

@@ -1,0 +1,1 @@
+"""DIP multitasking: dynamic MRI by a network that is fitted to the one scan."""

@@ -1,0 +1,105 @@
+"""The zero-shot fit of Chen et al. 2024."""
+
+import math
+from collections.abc import Callable, Iterator
+from copy import deepcopy
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from dip_multitasking_bundle.network import FactorNet, component_sizes, is_thin
+from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.workflows.optimizer import Muon
+from hybrid_recon.workflows.runtime import has_fast_bfloat16
+
+_BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
+_CHECK_EVERY = 20
+_TOLERANCE = 1.02  # Few readouts are withheld, so a smaller rise in their error may be chance.
+_STIFFNESS = 1.5  # of the data step that renews the network's input
+
+
+@dataclass(frozen=True)
+class Fit:
+    """`withheld_error` is the norm of what the factor gets wrong of withheld readouts, over that of their noise."""
+
+    factor: Tensor
+    iterations: int
+    best_iteration: int
+    withheld_error: float
+
+
+def kspace_loss(problem: FactorProblem, u: Tensor, planes: Tensor) -> Tensor:
+    """‖AU − b‖² = UᴴAᴴAU − 2 Re(UᴴAᴴb) + bᴴb, over those planes and without the constant."""
+    # AᴴA is Hermitian, so this has the loss's value and gradient, and needs no second AᴴA in the backward pass.
+    gram = problem.operator.planes(planes).gram(u.detach())
+    return (u.conj() * 2 * (gram - problem.adjoint_data[..., planes])).real.sum() - (
+        u.detach().conj() * gram
+    ).real.sum()
+
+
+def fit(
+    problem: FactorProblem,
+    withheld: FactorProblem,
+    *,
+    iterations: int,
+    learning_rate: float,
+    jitter: float,
+    patience: int,
+    progress: Callable[[int, int], None],
+) -> Fit:
+    """Fits a new network so that its output, from the zero-filled factor, explains the data.
+
+    Noise of `jitter` times the scan's is added to the input, which the network can undo only by learning what the
+    planes have in common. The input drifts toward the output, made consistent with the data again. The fit ends once
+    `withheld` has been predicted worse than at its best for `patience` iterations.
+    """
+    inputs, sizes = problem.zero_filled.clone(), component_sizes(problem.zero_filled)
+    generator, device = torch.Generator().manual_seed(0), inputs.device
+    with torch.random.fork_rng([]):
+        torch.manual_seed(0)
+        network = FactorNet(len(inputs)).to(device)
+    optimizer, data_step = Muon(network.parameters(), learning_rate), problem.data_step(_STIFFNESS)
+    batches, deviation = _batches(inputs, generator), jitter * max(problem.noise, 0.004)
+    checked = next(batches)
+
+    def output(factor: Tensor) -> Tensor:
+        with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device)):
+            return network.refine(factor, sizes)
+
+    least_error, best_error, best_iteration, best = math.inf, math.inf, 0, (network, inputs)
+    for done in range(1, iterations + 1):
+        planes = next(batches)
+        given = inputs[..., planes]
+        noise = torch.randn(given.shape, dtype=given.dtype, generator=generator).to(device)
+        with torch.enable_grad():
+            u = output(given + deviation * noise)
+            optimizer.zero_grad()
+            kspace_loss(problem, u, planes).backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1)
+        optimizer.param_groups[0]["lr"] = learning_rate * min(done / 10, 1) * (1 - (done - 1) / iterations)
+        optimizer.step()
+        drift = min(30 * inputs.shape[3] / (len(planes) * iterations), 0.4)
+        inputs[..., planes] = given + drift * (data_step(u.detach(), planes) - given)
+
+        if done % _CHECK_EVERY == 0 or done == iterations:
+            misfit = withheld.operator.planes(checked)(output(inputs[..., checked])) - withheld.data[..., checked]
+            least_error = min(least_error, error := float(misfit.abs().square().mean().sqrt()))
+            if error <= _TOLERANCE * least_error:
+                best_error, best_iteration, best = error, done, (deepcopy(network), inputs.clone())
+        progress(done, iterations)
+        if best_iteration and done - best_iteration >= patience:
+            break
+    network, inputs = best
+    return Fit(output(inputs), done, best_iteration, best_error / max(problem.noise, 1e-6))
+
+
+def _batches(factor: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
+    _, nz, ny, nx = factor.shape
+    count = max(min(_BATCHES, nx * ny * nz // _FEWEST_PIXELS), 1)
+    while True:
+        yield from (
+            [torch.arange(nx)]
+            if is_thin(factor)
+            else torch.randperm(nx, generator=generator).tensor_split(min(count, nx))
+        )

@@ -1,0 +1,65 @@
+"""DIP multitasking and the methods it is compared with. Each returns the spatial factor U, complex (rank, z, y, x)."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from dip_multitasking_bundle.fit import fit
+from dip_multitasking_bundle.network import FactorNet
+from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.solvers import admm, total_variation
+from hybrid_recon.solvers.proximal import Proximal
+from hybrid_recon.workflows.dynamic import Monitor
+
+
+def dip(
+    problem: FactorProblem,
+    network: Any,
+    monitor: Monitor,
+    *,
+    iterations: int,
+    learning_rate: float,
+    jitter: float,
+    withheld: float,
+    patience: int,
+    final_tv_weight: float,
+    final_stiffness: float,
+) -> Tensor:
+    """U_dip, and then argmin ½‖AU − b‖² + (μ/2)‖U − U_dip‖² + λ‖∇U‖₁, which brings back the withheld readouts."""
+    mu, penalty = as_number("final_stiffness", final_stiffness), _tv(problem, "final_tv_weight", final_tv_weight)
+    fitted = fit(
+        *problem.split(as_number("withheld", withheld, 0.001, 0.5)),
+        iterations=as_count("iterations", iterations),
+        learning_rate=as_number("learning_rate", learning_rate, 0, 0.1),
+        jitter=as_number("jitter", jitter),
+        patience=as_count("patience", patience),
+        progress=monitor.progress,
+    )
+    monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
+    gram, target = (lambda u: problem.operator.gram(u) + mu * u), problem.adjoint_data + mu * fitted.factor
+    return admm(gram, target, [penalty], fitted.factor, iterations=3, coupling=2, cg_iterations=2)
+
+
+def zero_filled(problem: FactorProblem, network: Any, monitor: Monitor) -> Tensor:
+    """U₀."""
+    return problem.zero_filled
+
+
+def admm_tv(problem: FactorProblem, network: Any, monitor: Monitor, *, weight: float, iterations: int) -> Tensor:
+    """U_iter: argmin ½‖AU − b‖² + λ Σ‖∇U_l‖₁, by TV thresholding and conjugate gradients in turn."""
+    penalty, iterations = _tv(problem, "tv_weight", weight), as_count("tv_iterations", iterations)
+    gram, start = problem.operator.gram, problem.zero_filled
+    return admm(gram, problem.adjoint_data, [penalty], start, iterations=iterations, coupling=1, cg_iterations=4)
+
+
+def supervised(problem: FactorProblem, network: FactorNet, monitor: Monitor) -> Tensor:
+    """U_sup."""
+    return network.reconstruct(problem)
+
+
+def _tv(problem: FactorProblem, name: str, weight: float) -> Proximal:
+    """In 3D, of each component, with `weight` in units of the noise."""
+    maps = [total_variation(as_number(name, weight) * max(problem.noise, 0.004), steps=8) for _ in problem.strengths]
+    return lambda u, step: torch.stack([prox(component, step) for prox, component in zip(maps, u, strict=True)])

@@ -1,0 +1,81 @@
+"""The inferer for dynamic MRI."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from monai.inferers import Inferer
+from torch import Tensor, nn
+
+from hybrid_recon.operators.fourier import resize_centred
+from hybrid_recon.scans import CartesianScan, Reconstruction
+from hybrid_recon.scans.dynamic import DynamicScan
+from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.settings import as_count
+
+
+@dataclass
+class Monitor:
+    """Where a method tells how far it is, and what it found."""
+
+    progress: Callable[[int, int], None] = lambda done, total: None
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+class SubspaceInferer(Inferer):
+    """Applies `method(problem, network, monitor) -> U` to a scan. The image is the series |UΦ|.
+
+    Args:
+        rank: in place of the scan's own.
+    """
+
+    kinds = ("mri_dynamic",)
+
+    def __init__(self, method: Callable[..., Tensor], rank: int | None = None, virtual_coils: int = 8) -> None:
+        self._method, self._rank = method, None if rank is None else as_count("rank", rank)
+        self._coils = as_count("virtual_coils", virtual_coils)
+
+    def settings(self) -> dict[str, Any]:
+        own = {"rank": self._rank or "the scan's own", "virtual_coils": self._coils}
+        return {**getattr(self._method, "keywords", {}), **own}
+
+    def adopt(self, scan: Any) -> Any:
+        """A Cartesian scan of several frames is a dynamic one too."""
+        return DynamicScan.from_cartesian(scan) if isinstance(scan, CartesianScan) and len(scan.kspace) > 1 else scan
+
+    @torch.no_grad()
+    def __call__(  # type: ignore[override]
+        self, scan: DynamicScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
+    ) -> Reconstruction:
+        scan = scan if self._rank is None else replace(scan, rank=self._rank, warnings=list(scan.warnings))
+        problem = FactorProblem.of(scan, self._coils).to(next(network.parameters()).device)
+        monitor = Monitor() if progress is None else Monitor(progress)
+        u = self._method(problem, network, monitor)
+        misfit = problem.data - problem.operator(u)
+        monitor.diagnostics |= {
+            "relative_residual": float(misfit.norm() / problem.data.norm()),
+            "residual_over_noise": float(misfit.abs().square().mean().sqrt()) / max(problem.noise, 1e-6),
+            "rank": len(u),
+        }
+        spatial, plain, residual = (
+            resize_centred(factor.cpu() * problem.gain, scan.grid.shape[::-1])
+            for factor in (u, problem.zero_filled, problem.compensated.H(misfit))
+        )
+        series = torch.empty(scan.frames, *spatial.shape[1:])
+        for frame, weights in zip(series, scan.basis.T, strict=True):
+            torch.abs(torch.tensordot(weights, spatial, 1), out=frame)
+        # One volume stands for all frames of these two, so that memory holds the series only once.
+        plain, residual = (
+            (part.abs().square().sum(0) / scan.frames).sqrt().expand_as(series) for part in (plain, residual)
+        )
+        return Reconstruction(
+            series,
+            scan.grid,
+            plain,
+            residual,
+            monitor.diagnostics,
+            [*scan.warnings, *problem.warnings],
+            frame_seconds=scan.frame_seconds,
+            factors={"spatial": spatial, "temporal": scan.basis},
+        )
