@@ -19,7 +19,10 @@ from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 
 ROOT = Path(__file__).resolve().parents[1]
 ACS, PD_UNET, DEEP_IR, DIR_PCCT = (ROOT / "bundles" / name for name in ("acs", "pd_unet", "deep_ir", "dir_pcct"))
+HYPER_DPR, DCNWPDC, DIP = (ROOT / "bundles" / name for name in ("hyper_dpr", "dcnwpdc", "dip_multitasking"))
 DATA = Path(os.environ.get("HYBRID_RECON_DATA", ROOT.parent / "shared" / "data"))
+
+TWO_PROCESSES = ["-m", "torch.distributed.run", "--standalone", "--local_addr", "127.0.0.1", "--nproc_per_node", "2"]
 
 needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the public data is absent; set HYBRID_RECON_DATA")
 

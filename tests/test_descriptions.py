@@ -129,7 +129,7 @@ FAULTS = {
     CLEAN.replace("10]", ".nan]"): "voxel_mm.2",
     CLEAN + "  shape: [999999, 999999]": "larger than the encoded",
     CLEAN.replace("format: 1", "format: 2"): "upgrade",
-    CLEAN.replace("mri", "pet"): "is a PET scan.*hyper_dpr",
+    CLEAN.replace("mri", "pet"): "unknown key|is missing",
     CLEAN.replace("mri", "mrt"): "did you mean 'mri'",
     CLEAN.replace("k.npy", "gone.npy"): "gone.npy: no such file",
     CLEAN + "noise: -1": "at least 0",

@@ -101,7 +101,7 @@ BAD_FILES = {
     "image.nii.gz": (lambda path: write_nifti(path, VOXELS, np.eye(4)), "is an image, not raw data"),
     "tomography.h5": (lambda path: hdf5(path, "exchange/data", data=VOXELS), "has no flats"),
     "other.h5": (lambda path: hdf5(path, "values", data=VOXELS), "FILE:/dataset"),
-    "list.l.hdr": (lambda path: path.write_text("!INTERFILE:=\n"), "is a PET scan.*hyper_dpr"),
+    "list.l.hdr": (lambda path: path.write_text("!INTERFILE:=\n"), "number of dimensions' is missing"),
     "scan.dat": (lambda path: path.write_text("hello"), "not a known raw format"),
 }
 

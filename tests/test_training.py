@@ -2,6 +2,8 @@
 
 import csv
 import itertools
+import subprocess
+import sys
 from functools import partial
 
 import monai.bundle
@@ -13,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from acs_bundle.learned_baselines import MoDL, VarNet
 from acs_bundle.loss import log_mse
 from acs_bundle.network import AcsNetwork
-from helpers import ACS, describe, error, full_kspace, line_mask, run_bundle
+from helpers import ACS, TWO_PROCESSES, describe, error, full_kspace, line_mask
 from hybrid_recon.io.images import write_nifti
 from hybrid_recon.scans import Calibration
 from hybrid_recon.simulate import head_phantom
@@ -89,12 +91,25 @@ def test_training_never_overwrites_weights_that_it_cannot_resume(images, tmp_pat
     assert (tmp_path / "model.pt").read_text() == "mine"
 
 
-def test_training_in_two_processes(images, tmp_path):
-    launcher = ["-m", "torch.distributed.run", "--standalone", "--local_addr", "127.0.0.1", "--nproc_per_node", 2]
-    options = ["--dataset_dir", images, "--output_dir", tmp_path, "--max_epochs", 1, "--epoch_length", 2]
-    done = run_bundle("train.yaml", *options, launcher=launcher)
+def test_two_processes_train_the_same_weights_on_their_own_samples(images, tmp_path):
+    program = f"""
+import os, pathlib, monai.bundle, torch
+workflow = monai.bundle.create_workflow(
+    config_file={str(ACS / "configs" / "train.yaml")!r}, workflow_type="train", max_epochs=1, epoch_length=2,
+    dataset_dir=pathlib.Path({str(images)!r}), output_dir=pathlib.Path("run"),
+)
+workflow.run()
+trainer = workflow.parser.ref_resolver.resolved_content["train::trainer"]
+torch.save((trainer.network.state_dict(), trainer.state.output["loss"]), os.environ["RANK"] + ".pt")
+"""
+    (tmp_path / "train.py").write_text(program)
+    done = subprocess.run([sys.executable, *TWO_PROCESSES, "train.py"], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert len(logged(tmp_path, "Loss")) == 2
+    assert len(logged(tmp_path / "run", "Loss")) == 2
+    (first, first_loss), (second, second_loss) = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    assert first_loss != second_loss
+    assert first["module.network.up_to_full.1.weight"].any()
+    assert all(torch.equal(tensor, second[name]) for name, tensor in first.items())
 
 
 def test_fully_sampled_scans_train_and_evaluate_and_undersampled_ones_do_not(tmp_path):

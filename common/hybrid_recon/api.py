@@ -1,10 +1,10 @@
 """Reconstruction from Python."""
 
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 from hybrid_recon.bundles import bundle_root
-from hybrid_recon.io.scans import load_scan
 from hybrid_recon.scans import Reconstruction, Scan
 
 
@@ -16,4 +16,4 @@ def reconstruct(scan: Scan | str | PathLike[str], bundle: str = "acs", **options
     from hybrid_recon.workflows.config import build  # MONAI takes seconds to import, and `load_scan` does not need it.
 
     reconstructor = build(bundle_root(bundle), "reconstructor", options)
-    return reconstructor(scan if isinstance(scan, Scan) else load_scan(scan))
+    return reconstructor(scan if isinstance(scan, Scan) else reconstructor.load(Path(scan)))

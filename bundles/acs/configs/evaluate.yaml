@@ -20,6 +20,8 @@ accelerations: [2, 4, 8]
 centre_lines: 24
 coils: 8
 snr: [15, 60]
+lesion_mm: []  # such as [3, 5, 8], to measure how much of a lesion is kept
+lesion_contrast: 0.5
 seed: 0
 
 dataset:
@@ -47,11 +49,21 @@ contenders:
     varnet: "@varnet_weights"
 evaluator:
   _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
+lesion_study:
+  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  dataset: "@dataset"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
+  diameters_mm: "@lesion_mm"
+  contrast: "@lesion_contrast"
+  seed: "@seed"
 
 initialize:
   - $launch.configure()
 run:
   - $launch.run("evaluator")
+  - $launch.run("lesion_study")

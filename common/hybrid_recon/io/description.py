@@ -14,6 +14,7 @@ from hybrid_recon.io.files import read_text, suffix_of
 from hybrid_recon.settings import suggestion
 
 FORMAT = 1
+DESCRIPTION_SUFFIXES = (".yaml", ".yml", ".json")
 _MAX_DEPTH = 8
 
 

@@ -91,4 +91,5 @@ def suffix_of(path: Path) -> str:
 
 
 def stem_of(path: Path) -> str:
-    return path.name if path.is_dir() else path.name[: len(path.name) - len(suffix_of(path))]
+    ending = ".l.hdr" if path.name.lower().endswith(".l.hdr") else suffix_of(path)
+    return path.name if path.is_dir() else path.name[: len(path.name) - len(ending)]

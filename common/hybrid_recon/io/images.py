@@ -1,7 +1,8 @@
 """Image files: NIfTI, MetaImage, NRRD and DICOM series in; NIfTI out."""
 
+import gzip
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import nibabel
 import numpy as np
@@ -51,12 +52,17 @@ def _read_series(folder: Path) -> Any:
 
 
 def read_affine(path: Path) -> np.ndarray:
-    """The 4 × 4 matrix from a voxel's (x, y, z, 1) to LPS millimetres, from an image file's header."""
+    """The 4 × 4 matrix from a voxel's (x, y, z, 1) to LPS millimetres, from the header of what `read_image` reads."""
     with reading(path, "an image"):
         if suffix_of(path) in (".nii", ".nii.gz"):
             image = nibabel.load(path)
             assert isinstance(image, nibabel.Nifti1Pair)
             return _LPS_TO_RAS @ image.affine
+        if path.is_dir():
+            series, affine = _read_series(path), np.eye(4)
+            affine[:3, :3] = np.asarray(series.GetDirection()) * np.array(series.GetSpacing())
+            affine[:3, 3] = tuple(series.GetOrigin())
+            return affine
         if suffix_of(path) not in IMAGE_SUFFIXES:
             raise InputError("has no header that places its pixels; use MetaImage, NRRD or NIfTI")
         header, affine = _itk_header(path), np.eye(4)
@@ -68,11 +74,7 @@ def read_affine(path: Path) -> np.ndarray:
 
 def read_spacing(path: Path) -> tuple[float, float, float]:
     """The voxels' size in mm along x, y and z, of what `read_image` reads."""
-    if path.is_dir():
-        with reading(path, "an image"):
-            x, y, z = (*_read_series(path).GetSpacing(), 1.0)[:3]
-    else:
-        x, y, z = np.linalg.norm(read_affine(path)[:3, :3], axis=0)
+    x, y, z = np.linalg.norm(read_affine(path)[:3, :3], axis=0)
     return float(x), float(y), float(z)
 
 
@@ -89,9 +91,21 @@ def _itk_header(path: Path) -> Any:
 
 def write_nifti(path: Path, image: np.ndarray, affine: np.ndarray) -> None:
     """Writes ([frame,] z, y, x) as float32. `affine` takes a voxel's (x, y, z, 1) to LPS millimetres."""
+    nibabel.save(_as_nifti(image, affine, None), path)
+
+
+def stream_nifti(file: BinaryIO, image: np.ndarray, affine: np.ndarray, frame_seconds: float | None) -> None:
+    """The same, compressed, into an open file. No copy of the image is made."""
+    with gzip.GzipFile("", "wb", 1, file, mtime=0) as compressed:
+        _as_nifti(image, affine, frame_seconds).to_stream(compressed)
+
+
+def _as_nifti(image: np.ndarray, affine: np.ndarray, frame_seconds: float | None) -> nibabel.Nifti1Image:
     to_ras = _LPS_TO_RAS @ affine
     nifti = nibabel.Nifti1Image(np.asarray(image, np.float32).T, to_ras)
     nifti.set_qform(to_ras, "scanner")
     nifti.set_sform(to_ras, "scanner")
-    nifti.header.set_xyzt_units("mm")
-    nibabel.save(nifti, path)
+    nifti.header.set_xyzt_units("mm", None if frame_seconds is None else "sec")
+    if frame_seconds is not None:
+        nifti.header["pixdim"][4] = frame_seconds
+    return nifti

@@ -13,7 +13,7 @@ from hybrid_recon.settings import suggestion
 
 def names_a_path(key: str) -> bool:
     """Whether a top-level config key holds a path. As a `Path` it is safe from the parser, which rewrites strings."""
-    return key in ("input", "weights") or key.endswith(("_dir", "_weights", "_root"))
+    return key in ("input", "weights", "guide", "reference_dicom") or key.endswith(("_dir", "_weights", "_root"))
 
 
 def refuse_unknown_keys(keys: Iterable[str], declared: Mapping[str, Any]) -> None:

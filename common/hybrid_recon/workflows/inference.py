@@ -1,32 +1,22 @@
-"""What `inference.json` is made of: the inputs, the method, and the engine that takes each scan to its files."""
+"""What `inference.json` is made of: the inputs, and the method that is run on them."""
 
 import hashlib
-import logging
-import sys
-import tempfile
-import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, Self
 
 import torch
-from monai.engines import Evaluator
 from torch import nn
 from torch.utils.data import Dataset
-from tqdm import tqdm
 
-from hybrid_recon.bundles import bundle_metadata
-from hybrid_recon.errors import HybridReconError, InputError, WrongBundleError
-from hybrid_recon.evaluation.report import make_record
-from hybrid_recon.io.results import ResultFolders
+from hybrid_recon.errors import InputError, WrongBundleError
 from hybrid_recon.io.scans import find_scans, load_scan
 from hybrid_recon.io.weights import load_weights
 from hybrid_recon.scans import Reconstruction, Scan
-from hybrid_recon.settings import as_list
-from hybrid_recon.workflows.runtime import one_at_a_time
+from hybrid_recon.workflows.batch import ReconstructionEvaluator
 
-_log = logging.getLogger(__name__)
+__all__ = ["ReconstructionEvaluator", "Reconstructor", "ReconstructorByKind", "ScanFiles"]
 
 
 class ScanFiles(Dataset[Path | None]):
@@ -38,7 +28,7 @@ class ScanFiles(Dataset[Path | None]):
         if given is not None and Path(given).is_dir():
             self._files = [*find_scans(Path(given))]
             if not self._files:
-                raise InputError("holds no raw scans (.yaml, .json, .h5, .cfl, .xml or .npy)", Path(given))
+                raise InputError("holds no raw scans (.yaml, .json, .h5, .cfl, .xml, .hs, .l.hdr or .npy)", Path(given))
 
     def __len__(self) -> int:
         return len(self._files)
@@ -70,8 +60,9 @@ class Reconstructor:
         self._weights, self._limits = Path(weights), trained_for or {}
 
     def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
+        scan = self.adopt(scan)
         with _watching(self.network) as calls:
-            result: Reconstruction = self.for_scan(scan).inferer(scan, self.network, progress)
+            result: Reconstruction = self.for_kind(scan.kind).inferer(scan, self.network, progress)
         if not result.image.isfinite().all():
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
         facts = scan.summary() | result.diagnostics
@@ -84,9 +75,20 @@ class Reconstructor:
                 )
         return result
 
-    def for_scan(self, scan: Scan) -> Self:
-        if scan.kind not in getattr(self.inferer, "kinds", [scan.kind]):
-            raise WrongBundleError(scan.kind, self.inferer.kinds)
+    def load(self, path: Path) -> Scan:
+        return self.adopt(load_scan(path, dynamic="mri_dynamic" in getattr(self.inferer, "kinds", ())))
+
+    def other_inputs(self) -> list[Path]:
+        """The files that the method reads beside each scan."""
+        return list(getattr(self.inferer, "other_inputs", list)())
+
+    def adopt(self, scan: Scan) -> Scan:
+        """As the kind that the inferer takes, if it can make it one."""
+        return self.inferer.adopt(scan) if hasattr(self.inferer, "adopt") else scan
+
+    def for_kind(self, kind: str) -> Self:
+        if kind not in getattr(self.inferer, "kinds", [kind]):
+            raise WrongBundleError(kind, self.inferer.kinds)
         return self
 
     def settings(self) -> dict[str, Any]:
@@ -127,76 +129,18 @@ class ReconstructorByKind:
         if weights is not None and not Path(weights).exists():
             raise InputError("no such file or folder", Path(weights))
 
-    def for_scan(self, scan: Scan) -> Reconstructor:
-        if scan.kind not in self._makers:
-            raise WrongBundleError(scan.kind, self._makers)
-        if scan.kind not in self._made:
-            self._made[scan.kind] = self._makers[scan.kind](device=self.device, **self._options)
-        return self._made[scan.kind]
+    def load(self, path: Path) -> Scan:
+        return load_scan(path)
+
+    def other_inputs(self) -> list[Path]:
+        return []
+
+    def for_kind(self, kind: str) -> Reconstructor:
+        if kind not in self._makers:
+            raise WrongBundleError(kind, self._makers)
+        if kind not in self._made:
+            self._made[kind] = self._makers[kind](device=self.device, **self._options)
+        return self._made[kind]
 
     def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
-        return self.for_scan(scan)(scan, progress)
-
-
-class ReconstructionEvaluator(Evaluator):
-    """Takes each scan to its image and report. A bad scan does not stop the others, but `run` then raises.
-
-    Args:
-        example: writes the built-in example into a folder and returns its file.
-    """
-
-    def __init__(
-        self,
-        dataset: ScanFiles,
-        reconstructor: Reconstructor | ReconstructorByKind,
-        results: ResultFolders,
-        example: Callable[[Path], Path],
-        bundle_root: Path,
-        handlers: list[Any] | None = None,
-    ) -> None:
-        loader = one_at_a_time(dataset)
-        super().__init__(reconstructor.device, loader, val_handlers=as_list(handlers or []), decollate=False)
-        self._reconstructor, self._results, self._example = reconstructor, results, example
-        self._metadata = bundle_metadata(Path(bundle_root))
-        self._failures: list[InputError] = []
-
-    def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
-        self._failures.clear()
-        super().run(global_epoch)
-        if self._failures and self.state.epoch_length == 1:
-            raise self._failures[0]
-        for failure in self._failures:
-            print(f"error: {failure}", file=sys.stderr)
-        if self._failures:
-            raise HybridReconError(f"{len(self._failures)} of {self.state.epoch_length} scans failed")
-
-    def _iteration(self, engine: Any, batchdata: Any) -> dict[str, Any]:
-        try:
-            return {"folder": self._process(batchdata)}
-        except InputError as error:
-            self._failures.append(InputError(error.cause, error.path or batchdata))
-            return {}
-
-    def _process(self, source: Path | None) -> Path:
-        started = time.perf_counter()
-        if source is None:
-            with tempfile.TemporaryDirectory() as folder:
-                scan = load_scan(self._example(Path(folder)))
-        else:
-            scan = load_scan(source)
-        reconstructor = self._reconstructor.for_scan(scan)
-        loaded = time.perf_counter()
-        with tqdm(desc=source.name if source else "example", unit="slice", file=sys.stdout) as bar:
-
-            def progress(done: int, total: int) -> None:
-                bar.total = total
-                bar.update(done - bar.n)
-
-            result = reconstructor(scan, progress)
-        seconds = {"reading": loaded - started, "reconstruction": time.perf_counter() - loaded}
-        record = make_record(source, scan, result, self._metadata, reconstructor.settings(), seconds)
-        target = self._results.save(source, result, record)
-        for warning in result.warnings:
-            _log.warning(f"warning: {warning}")
-        _log.info(f"image:  {target / 'image.nii.gz'}\nreport: {target / 'report.html'}")
-        return target
+        return self.for_kind(scan.kind)(scan, progress)

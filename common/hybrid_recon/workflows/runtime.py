@@ -5,6 +5,7 @@ import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from datetime import timedelta
 
 import ignite.distributed
 import torch
@@ -44,7 +45,10 @@ def process_group() -> Iterator[None]:
     if int(os.environ.get("WORLD_SIZE", 1)) == 1 or torch.distributed.is_initialized():
         yield
         return
-    torch.distributed.init_process_group("nccl" if torch.cuda.is_available() else "gloo")
+    # A process that has done its share of the scans waits for the others, however long theirs take.
+    torch.distributed.init_process_group("nccl" if torch.cuda.is_available() else "gloo", timeout=timedelta(days=7))
+    if torch.cuda.is_available():
+        torch.cuda.set_device(pick_device())
     ignite.distributed.sync()
     try:
         yield
