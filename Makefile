@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test benchmark
+.PHONY: demo test benchmark deploy-env zoo
 
 demo: $(INSTALLED)
 	$(BIN)/hybrid-recon run acs --output_dir out
@@ -15,9 +15,24 @@ test: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python scripts/benchmark_acs.py
+	$(BIN)/python scripts/benchmark_dcnwpdc.py
+	$(BIN)/python scripts/benchmark_dip.py
 	$(BIN)/python scripts/benchmark_low_dose.py
 	$(BIN)/python scripts/benchmark_pd_unet.py
+	$(BIN)/python scripts/benchmark_pet.py
 	$(BIN)/python scripts/benchmark_projectors.py
+
+zoo: $(INSTALLED)
+	$(BIN)/python scripts/build_zoo.py dist/zoo
+
+# The Deploy SDK loads with every `import monai`, so it gets an environment of its own on top of the first.
+deploy-env: $(INSTALLED)
+	$(BIN)/python -m venv --without-pip .venv/deploy
+	$(BIN)/python -c "import site; print(*site.getsitepackages(), '$(CURDIR)/common', sep='\n')" \
+		> "$$(.venv/deploy/bin/python -c 'import site; print(site.getsitepackages()[0])')/base.pth"
+	.venv/deploy/bin/python -m pip install --quiet --constraint constraints.txt --ignore-installed --no-deps monai
+	.venv/deploy/bin/python -m pip install --quiet --constraint constraints.txt --editable ".[deploy]"
+	touch .venv/deploy/.installed
 
 # torch goes first and alone, so that pip takes a CPU build where one is on offer.
 $(INSTALLED): pyproject.toml constraints.txt

@@ -29,7 +29,7 @@ def main() -> None:
     make_cases = CtCases if options.modality == "ct" else RadialCases
     cases = make_cases(options.data, "val", slices_per_file=1, sparsities=options.sparsity)
     chosen = [cases[index] for index in sorted(set(np.linspace(0, len(cases) - 1, options.slices).astype(int)))]
-    reconstructor = build(bundle_root("pd_unet"), "reconstructor", {}).for_scan(chosen[0].scan)
+    reconstructor = build(bundle_root("pd_unet"), "reconstructor", {}).for_kind(chosen[0].scan.kind)
     method = build(bundle_root("pd_unet"), f"methods::{options.method}", {})
     for value in options.values:
         reconstructor.inferer = SlicewiseInferer(partial(method, **{options.setting: value}))

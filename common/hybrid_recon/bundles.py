@@ -1,4 +1,4 @@
-"""Where the bundles are: inside the package once installed, beside it in a checkout."""
+"""Where the bundles are: inside the package once installed, beside it in a checkout, around it once exported."""
 
 import json
 import sys
@@ -7,12 +7,25 @@ from typing import Any
 
 from hybrid_recon.settings import choose
 
+PACKAGE = Path(__file__).resolve().parent
+
 
 def available_bundles() -> dict[str, Path]:
     """Each bundle's folder, by name."""
-    package = Path(__file__).resolve().parent
-    home = package / "_bundles" if (package / "_bundles").is_dir() else package.parents[1] / "bundles"
-    return {path.parents[1].name: path.parents[1] for path in sorted(home.glob("*/configs/metadata.json"))}
+    if (PACKAGE.parent / "configs" / "metadata.json").is_file():
+        return {bundle_metadata(PACKAGE.parent)["name"]: PACKAGE.parent}
+    return {
+        path.parents[1].name: path.parents[1] for path in sorted(_shipped("bundles").glob("*/configs/metadata.json"))
+    }
+
+
+def manual_folder() -> Path:
+    return _shipped("docs")
+
+
+def _shipped(name: str) -> Path:
+    candidates = PACKAGE / f"_{name}", PACKAGE.parent / name / "manual", PACKAGE.parents[1] / name
+    return next(filter(Path.is_dir, candidates), candidates[0])
 
 
 def bundle_root(name: str) -> Path:

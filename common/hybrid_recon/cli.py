@@ -13,6 +13,7 @@ import yaml
 from hybrid_recon._version import __version__
 from hybrid_recon.bundles import available_bundles, bundle_metadata, bundle_root
 from hybrid_recon.errors import exit_on_error
+from hybrid_recon.export import export_bundle
 from hybrid_recon.io.scans import load_scan
 
 
@@ -37,22 +38,32 @@ def _parser() -> argparse.ArgumentParser:
 
     simulate = command("simulate", _simulate, "Write a bundle's example scan, and its true image.")
     run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
-    for subparser in (simulate, run):
+    export = command("export", _export, "Write a bundle, with the library inside it, as one archive for a model zoo.")
+    for subparser in (simulate, run, export):
         subparser.add_argument("bundle", choices=available_bundles(), metavar="BUNDLE", help="one of %(choices)s")
-    simulate.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
+    for subparser in (simulate, export):
+        subparser.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
     run.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="a scan or a folder (default: the example)")
     run.add_argument("--output_dir", type=Path, metavar="DIR", help="where each scan's folder goes (default: out)")
     run.add_argument("--method", help="the bundle's own method, or a baseline; see `hybrid-recon list`")
     run.add_argument("--weights", type=Path, metavar="FILE", help="other weights than those that ship")
     run.add_argument("--device", help="auto, cpu, cuda or cuda:N")
-    run.add_argument("--output_format", help="nifti")
+    run.add_argument("--output_format", help="nifti, or dicom as well")
+    run.add_argument("--reference_dicom", type=Path, metavar="PATH", help="DICOM to take the patient and study from")
+    run.add_argument("--guide", type=Path, metavar="PATH", help="for dcnwpdc: an image of another contrast")
+    run.add_argument("--overwrite", action="store_true", default=None, help="also redo the scans that are up to date")
     run.add_argument(
-        "--set", type=_setting, action="append", default=[], metavar="KEY=VALUE", help="any other key of inference.json"
+        "--set",
+        type=parse_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="any other key of inference.json",
     )
     return parser
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str) -> tuple[str, Any]:
     key, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE")
@@ -89,10 +100,33 @@ def _simulate(options: argparse.Namespace) -> None:
     print(_build(options.bundle, "example", {})(options.folder))
 
 
+def _export(options: argparse.Namespace) -> None:
+    print(export_bundle(options.bundle, options.folder))
+
+
 def _run(options: argparse.Namespace) -> None:
+    keys = (
+        "input",
+        "output_dir",
+        "method",
+        "weights",
+        "device",
+        "output_format",
+        "reference_dicom",
+        "guide",
+        "overwrite",
+    )
+    given = {key: value for key in keys if (value := getattr(options, key)) is not None}
+    run_bundle(options.bundle, given | dict(options.set))
+
+
+def run_bundle(bundle: str, options: dict[str, Any]) -> None:
+    """Its `inference.json`, with `options` for its keys, logging to standard output."""
+    from hybrid_recon.workflows.runtime import process_group
+
     log = logging.getLogger("hybrid_recon")
     log.setLevel(logging.INFO)
     log.handlers = [logging.StreamHandler(sys.stdout)]
     logging.getLogger("ignite").setLevel(logging.CRITICAL)
-    keys = ("input", "output_dir", "method", "weights", "device", "output_format")
-    _build(options.bundle, "evaluator", {key: getattr(options, key) for key in keys} | dict(options.set)).run()
+    with process_group():
+        _build(bundle, "evaluator", options).run()

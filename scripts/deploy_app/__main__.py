@@ -1,0 +1,5 @@
+"""The packager starts a folder as a module."""
+
+from app import main
+
+main()
