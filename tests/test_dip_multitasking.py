@@ -96,6 +96,13 @@ def test_other_forms_of_the_scan_give_the_same_series(tmp_path, change):
     assert error(tv(path).image * (1e6 if change == "scaled" else 1), TRUTH) < 0.05
 
 
+def test_a_slab_of_few_partitions(tmp_path):
+    profile, lines = np.array([0.4, 1, 0.8]), dynamic_lines((40, 3), FRAMES, 3, np.random.default_rng(0)).numpy()
+    readouts = fft(SERIES)[lines[:, 0], :, lines[:, 1]] * fft(profile, (0,))[lines[:, 2], None, None]
+    result = reconstruct(dynamic(tmp_path, readouts, lines=lines), "dip_multitasking", iterations=5)
+    assert error(result.image, TRUTH * profile[:, None, None]) < 0.1
+
+
 def test_ismrmrd_with_flagged_navigators_and_time_stamps(tmp_path):
     acquisitions = []
     for (frame, ky, _), samples in zip(LINES, READOUTS, strict=True):

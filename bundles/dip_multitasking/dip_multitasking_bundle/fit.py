@@ -63,9 +63,15 @@ def fit(
     batches, deviation = _batches(inputs, generator), jitter * max(problem.noise, 0.004)
     checked = next(batches)
 
-    def output(factor: Tensor) -> Tensor:
+    # A few slices are little to learn from, so they are mirrored. Planes are not, since a breath has a direction.
+    mirrors = [[], [2], [3], [2, 3]] if is_thin(inputs) else [[]]
+
+    def mirrored(factor: Tensor, axes: list[int]) -> Tensor:
         with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device)):
-            return network.refine(factor, sizes)
+            return network.refine(factor.flip(axes), sizes).flip(axes)
+
+    def output(factor: Tensor) -> Tensor:
+        return torch.stack([mirrored(factor, axes) for axes in mirrors]).mean(0)
 
     least_error, best_error, best_iteration, best = math.inf, math.inf, 0, (network, inputs)
     for done in range(1, iterations + 1):
@@ -73,7 +79,7 @@ def fit(
         given = inputs[..., planes]
         noise = torch.randn(given.shape, dtype=given.dtype, generator=generator).to(device)
         with torch.enable_grad():
-            u = output(given + deviation * noise)
+            u = mirrored(given + deviation * noise, mirrors[done % len(mirrors)])
             optimizer.zero_grad()
             kspace_loss(problem, u, planes).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1)

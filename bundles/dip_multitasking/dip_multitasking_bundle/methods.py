@@ -39,7 +39,7 @@ def dip(
     )
     monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
     gram, target = (lambda u: problem.operator.gram(u) + mu * u), problem.adjoint_data + mu * fitted.factor
-    return admm(gram, target, [penalty], fitted.factor, iterations=3, coupling=2, cg_iterations=2)
+    return admm(gram, target, [penalty], fitted.factor, iterations=4, coupling=2, cg_iterations=2)
 
 
 def zero_filled(problem: FactorProblem, network: Any, monitor: Monitor) -> Tensor:

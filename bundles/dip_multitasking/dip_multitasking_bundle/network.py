@@ -7,17 +7,17 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.scans.dynamic import FEWEST_PARTITIONS
 from hybrid_recon.scans.factor_problem import FactorProblem
 from hybrid_recon.settings import as_count
 from hybrid_recon.workflows.layers import Residual, UNet
 
-_FEWEST_PARTITIONS = 8
 _PIXELS_AT_ONCE = 2**16
 
 
 def is_thin(factor: Tensor) -> bool:
     """Whether the phase-encoding planes are too narrow to convolve, so that the slices are the samples."""
-    return factor.shape[1] < _FEWEST_PARTITIONS
+    return factor.shape[1] < FEWEST_PARTITIONS
 
 
 def component_sizes(factor: Tensor) -> Tensor:

@@ -18,8 +18,9 @@ from hybrid_recon.workflows.runtime import has_fast_bfloat16
 from hybrid_recon.workflows.validation import ValidationShare
 from hyper_dpr_bundle.network import Dpr, Evidence, Patches
 
-_POOL, _STEPS_PER_SCAN = 32, 5
-_PATCHES, _SLICES, _SIDE = 4, 3, 44
+_POOL, _STEPS_PER_SCAN = 32, 8
+_PATCHES, _SLICES, _SIDE = 6, 3, 32
+_ON_A_LESION = 0.6  # the share of patches that are placed on one
 
 
 @dataclass(frozen=True)
@@ -80,9 +81,14 @@ class PatchStream(IterableDataset[tuple[Patches, Tensor]]):
 
 def _random_patch(lesson: _Lesson, rng: np.random.Generator) -> list[Tensor]:
     _, depth, side, _ = lesson.targets.shape
-    corners = [[slice(at, at + _SIDE) for at in rng.integers(side - _SIDE + 1, size=2)] for _ in range(2)]
-    rows, columns = max(corners, key=lambda corner: int((lesson.targets[1, 0, corner[0], corner[1]] > 0.1).sum()))
-    parts = lesson.patch(torch.arange(_SLICES) + int(rng.integers(depth - _SLICES + 1)), rows, columns)
+    if len(peaks := lesson.targets[3].nonzero()) and rng.random() < _ON_A_LESION:
+        z, y, x = peaks[rng.integers(len(peaks))].tolist()
+        first, corners = z - _SLICES // 2, [np.array([y, x]) - rng.integers(8, _SIDE - 8, 2)]
+    else:
+        first, corners = int(rng.integers(depth - _SLICES + 1)), list(rng.integers(side - _SIDE + 1, size=(2, 2)))
+    windows = [[slice(at, at + _SIDE) for at in corner.clip(0, side - _SIDE)] for corner in corners]
+    rows, columns = max(windows, key=lambda window: int((lesson.targets[1, 0, window[0], window[1]] > 0.1).sum()))
+    parts = lesson.patch(torch.arange(_SLICES) + min(max(first, 0), depth - _SLICES), rows, columns)
     flips, turned = [axis for axis in (2, 3) if rng.random() < 0.5], rng.random() < 0.5
     return [(part.mT if turned else part).flip(flips) for part in parts]
 

@@ -10,12 +10,14 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.operators import Fourier, LinearOperator, Subspace
+from hybrid_recon.operators import Fourier, LinearOperator, Subspace, ifftc
 from hybrid_recon.scans.cartesian import CartesianScan
 from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.noise import usable_noise
 from hybrid_recon.scans.scan import Scan
 from hybrid_recon.scans.temporal_basis import navigator_series, temporal_basis
+
+FEWEST_PARTITIONS = 8  # With fewer, the phase-encoding planes are too narrow to work in, and the slices serve.
 
 
 @dataclass(eq=False)
@@ -131,9 +133,8 @@ class DynamicScan(Scan):
         sums /= torch.zeros(nz * ny).index_add_(0, points, brightness.abs().square()).clamp_min(1e-12)[:, None, None]
         known = self.sensitivities
         known = known if known is None or mixing is None else torch.einsum("vc,zcyx->zvyx", mixing, known)
-        average = CartesianScan(
-            sums.view(1, nz, ny, *sums.shape[1:]).transpose(2, 3).contiguous(), volumetric=True, sensitivities=known
-        )
+        kspace, thin = sums.view(1, nz, ny, *sums.shape[1:]).transpose(2, 3).contiguous(), nz < FEWEST_PARTITIONS
+        average = CartesianScan(ifftc(kspace, (1,)) if thin else kspace, volumetric=not thin, sensitivities=known)
         maps, warnings = average.coil_maps()
         return maps.transpose(0, 1), warnings
 

@@ -90,7 +90,7 @@ def add_random_lesions(uptake: Tensor, voxel_mm: Sequence[float], count: int, rn
     level, hot = float(uptake[::2, ::2, ::2].square().sum() / uptake[::2, ::2, ::2].sum()), []
     for centre in random_places(uptake > 0.1 * min(level, 1.5), voxel_mm, count, rng):
         stretch = np.exp(rng.normal(0, 0.2, 3) * (rng.random() < 0.4))
-        ball = Ball(centre, float(np.exp(rng.triangular(*np.log([4, 10, 30])))), tuple(stretch))
+        ball = Ball(centre, float(np.exp(rng.triangular(*np.log([4, 9, 30])))), tuple(stretch))
         around = Ball(centre, ball.diameter_mm + 12).values(uptake, voxel_mm)
         background = float(around.mean()) if len(around) else 0.0
         if rng.random() < 0.06:
