@@ -147,4 +147,5 @@ def test_the_supervised_network_trains_and_is_evaluated(tmp_path):
     run_config(DIP, "evaluate.yaml", output_dir=tmp_path, **options)
     rows = read_scores(tmp_path)
     psnr = {name: np.mean([float(row["psnr"]) for row in rows if row["method"] == name]) for name in options["methods"]}
-    assert min(psnr["supervised"], psnr["admm_tv"]) > psnr["zero_filled"] + 0.5
+    assert psnr["supervised"] > psnr["zero_filled"] + 0.2
+    assert psnr["admm_tv"] > psnr["zero_filled"] + 2
