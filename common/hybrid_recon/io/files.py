@@ -61,7 +61,7 @@ def read_text(path: Path) -> str:
         try:
             text = raw.decode("utf-8-sig")
         except UnicodeDecodeError:
-            text = raw.decode("cp1252")
+            text = raw.decode("cp1252", "replace")  # A comment or a name may be in any other.
     return "\n".join(text.replace("\u00a0", " ").rstrip("\x1a").splitlines())
 
 
