@@ -14,13 +14,7 @@ test: $(INSTALLED)
 	$(BIN)/pytest
 
 benchmark: $(INSTALLED)
-	$(BIN)/python scripts/benchmark_acs.py
-	$(BIN)/python scripts/benchmark_dcnwpdc.py
-	$(BIN)/python scripts/benchmark_dip.py
-	$(BIN)/python scripts/benchmark_low_dose.py
-	$(BIN)/python scripts/benchmark_pd_unet.py
-	$(BIN)/python scripts/benchmark_pet.py
-	$(BIN)/python scripts/benchmark_projectors.py
+	for script in scripts/benchmark_*.py; do $(BIN)/python $$script || exit; done
 
 zoo: $(INSTALLED)
 	$(BIN)/python scripts/build_zoo.py dist/zoo

@@ -2,9 +2,6 @@
 
 import argparse
 import json
-import os
-import platform
-import resource
 import subprocess
 import sys
 import tempfile
@@ -24,8 +21,7 @@ from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.scans import Plane
 from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 from hybrid_recon.workflows.config import build
-from hybrid_recon.workflows.runtime import tune_process
-from timing import best_times, peak_memory_gb
+from timing import Benchmark, Figures, best_times, measure, show
 
 
 def scan_of(size: int, coils: int, pattern: str, seed: int = 0) -> tuple[Plane, np.ndarray]:
@@ -57,25 +53,22 @@ def with_sigpy(plane: Plane) -> Tensor:
     ).abs()
 
 
-def race(
-    contenders: dict[str, Callable[[Plane], Tensor]], size: int, coils: int, pattern: str, repeats: int
-) -> list[float]:
-    """Prints and returns each contender's best time in seconds."""
-    plane, truth = scan_of(size, coils, pattern)
-    images = {}
+def against_peers(method: str, pattern: str, repeats: int) -> Figures:
+    """On 8 coils × 256². Each contender's PSNR shows that it did the work."""
+    plane, truth = scan_of(256, 8, pattern)
+    contenders, images = {"own": ours(method), "bart": with_bart, "sigpy": with_sigpy}, {}
 
     def keep_image(name: str) -> None:
         images[name] = contenders[name](plane).numpy()
 
     seconds = best_times({name: partial(keep_image, name) for name in contenders}, repeats)
-    for name, image in images.items():
-        psnr = image_metrics(image, truth, inside_object(truth))["psnr"]
-        print(f"  {name}, {coils} x {size}², {pattern}: {seconds[name]:.2f} s, {psnr:.1f} dB")
-    return list(seconds.values())
+    figures = {"seconds": seconds.pop("own"), "peer_seconds": min(seconds.values())}
+    figures |= {f"{name}_seconds": value for name, value in seconds.items()}
+    return figures | {f"{name}_db": image_metrics(x, truth, inside_object(truth))["psnr"] for name, x in images.items()}
 
 
-def whole_run(slices: int) -> None:
-    """Time and peak memory of `python -m monai.bundle run`, from the file to the reports."""
+def whole_run(slices: int, repeats: int) -> Figures:
+    """The time for each slice of 16 coils × 320² in `python -m monai.bundle run`, from the file to the reports."""
     with tempfile.TemporaryDirectory() as folder:
         kspace = np.lib.format.open_memmap(f"{folder}/scan.npy", "w+", np.complex64, (slices, 16, 320, 320))
         kspace[:] = scan_of(320, 16, "random_1d")[0].kspace.mT.numpy()
@@ -84,26 +77,21 @@ def whole_run(slices: int) -> None:
         command = ["-m", "monai.bundle", "run", "--config_file", str(config), "--input", "scan.npy", "--device", "cpu"]
         subprocess.run([sys.executable, *command], cwd=folder, check=True, capture_output=True)
         seconds = json.loads(Path(folder, "out/scan/report.json").read_text())["seconds"]["reconstruction"]
-    peak = peak_memory_gb(resource.RUSAGE_CHILDREN)
-    print(f"  16 x 320² x {slices}: {seconds / slices:.2f} s a slice, peak memory {peak:.2f} GB")
+    return {"seconds": seconds / slices}
 
 
-def main() -> None:
+BENCHMARKS: dict[str, Benchmark] = {
+    "lines": partial(against_peers, "compressed_sensing", "random_1d"),
+    "points": partial(against_peers, "compressed_sensing", "random_2d"),
+    "acs": partial(against_peers, "acs", "random_1d"),
+    "whole_run": partial(whole_run, 32),
+}
+
+if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--slices", type=int, default=32, help="of the scan whose memory is measured; 0 skips it")
     options = parser.parse_args()
-    tune_process()
-    print(f"{platform.machine()}, {os.cpu_count()} cores\nESPIRiT + 100 compressed-sensing iterations")
-    contenders = {"hybrid-recon": ours("compressed_sensing"), "BART": with_bart, "SigPy": with_sigpy}
-    for pattern in ("random_1d", "random_2d"):
-        own, *peers = race(contenders, 256, 8, pattern, options.repeats)
-        print(f"  {min(peers) / own:.1f} times as fast as the faster peer")
-    print("Full ACS")
-    race({"ACS": ours("acs"), "BART": with_bart}, 256, 8, "random_1d", options.repeats)
-    if options.slices:
-        whole_run(options.slices)
-
-
-if __name__ == "__main__":
-    main()
+    for name, benchmark in (BENCHMARKS | {"whole_run": partial(whole_run, options.slices)}).items():
+        if name != "whole_run" or options.slices:
+            show(name, measure(benchmark, options.repeats))

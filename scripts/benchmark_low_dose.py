@@ -1,7 +1,6 @@
-"""The time and memory of Deep IR and DIR-PCCT, from a loaded scan to its image. Run it on a quiet machine."""
+"""The time and memory of Deep IR beside svmbir, and of DIR-PCCT beside TV. Run it on a quiet machine."""
 
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from hybrid_recon.simulate.scanners import clinical_scanner
 from hybrid_recon.simulate.spectral import bin_spectra, materials_of, with_vials
 from hybrid_recon.workflows.spectral_cases import spectral_scan
 from svmbir_peer import svmbir_image
-from timing import best_times, run_benchmarks
+from timing import Benchmark, Figures, best_times, race, run_benchmarks
 
 
 def head(side: int, slices: int) -> Tensor:
@@ -30,32 +29,29 @@ def low_dose(beam: str, side: int, slices: int, views: int) -> CtScan:
     return scan_at_dose(sinogram, geometry, 10_000, 3.0, np.random.default_rng(0))
 
 
-def fan(repeats: int) -> str:
+def fan(repeats: int) -> Figures:
     scan = low_dose("fan", 256, 32, 360)
     with tempfile.TemporaryDirectory() as cache:
         # Neither pays here for what it caches: our kernels, and svmbir's system matrix.
         reconstruct(low_dose("fan", 64, 32, 90), "deep_ir")
         svmbir_image(low_dose("fan", 256, 1, 360), Path(cache))
-        work = partial(reconstruct, scan, "deep_ir"), partial(svmbir_image, scan, Path(cache))
-        own, peer = best_times({"own": work[0], "peer": work[1]}, repeats).values()
-    return f"Deep IR, fan, 256² × 32, 360 views: {own:.1f} s, svmbir {peer:.1f} s, {peer / own:.1f} times as fast"
+        return race(partial(reconstruct, scan, "deep_ir"), partial(svmbir_image, scan, Path(cache)), repeats)
 
 
-def helical(repeats: int) -> str:
-    scan, start = low_dose("helical", 512, 64, 180), time.perf_counter()
-    reconstruct(scan, "deep_ir")
-    views, rows, columns = scan.geometry.sinogram_shape
-    return f"Deep IR, helical, 512² × 64, {views} views of {rows} × {columns}: {time.perf_counter() - start:.0f} s"
+def helical(repeats: int) -> Figures:
+    scan = low_dose("helical", 512, 64, 180)
+    return best_times({"seconds": partial(reconstruct, scan, "deep_ir")}, repeats)
 
 
-def spectral(repeats: int) -> str:
+def spectral(repeats: int) -> Figures:
     geometry = clinical_scanner("cone", 128, 64, (1.0, 1.0), 180)
     fine = with_vials(materials_of(head(256, 64)))
     scan, _ = spectral_scan(fine, geometry, bin_spectra(), 20_000, True, np.random.default_rng(0))
-    work = {method: partial(reconstruct, scan, "dir_pcct", method=method) for method in ("dir_pcct", "tv")}
-    own, peer = best_times(work, repeats).values()
-    return f"DIR-PCCT, cone, 5 × 128² × 64, 180 views: {own:.0f} s, TV {peer:.0f} s, {peer / own:.1f} times as fast"
+    own, peer = (partial(reconstruct, scan, "dir_pcct", method=method) for method in ("dir_pcct", "tv"))
+    return race(own, peer, repeats)
 
+
+BENCHMARKS: dict[str, Benchmark] = {"fan": fan, "helical": helical, "spectral": spectral}
 
 if __name__ == "__main__":
-    run_benchmarks(__doc__, {"fan": fan, "helical": helical, "spectral": spectral})
+    run_benchmarks(__doc__, BENCHMARKS)

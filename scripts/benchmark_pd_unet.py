@@ -1,6 +1,6 @@
 """The time of a 256² slice, from its scan to its image, beside TV in the same run. Run it on a quiet machine."""
 
-import argparse
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -16,8 +16,7 @@ from hybrid_recon.simulate.ct_anatomy import ct_head_phantom
 from hybrid_recon.simulate.radial import simulate_spokes, spoke_angles
 from hybrid_recon.workflows.config import build
 from hybrid_recon.workflows.ct_cases import paper_geometry
-from hybrid_recon.workflows.runtime import tune_process
-from timing import best_times
+from timing import Benchmark, Figures, race, run_benchmarks
 
 
 def fan(sparsity: int) -> Scan:
@@ -32,23 +31,18 @@ def radial(coils: int) -> Scan:
     return RadialScan(scanned.measured[None, None], spokes.angles_deg, 256)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=3)
-    repeats = parser.parse_args().repeats
-    tune_process()
-    methods = {name: build(bundle_root("pd_unet"), "reconstructor", {"method": name}) for name in ("pd_unet", "tv")}
-    scans = {
-        "fan, 23 views": fan(16),
-        "fan, 90 views": fan(4),
-        "radial, 1 coil": radial(1),
-        "radial, 8 coils": radial(8),
-    }
-    for name, scan in scans.items():
-        methods["pd_unet"](scan)  # Loads the weights and the kernels.
-        own, tv = best_times({key: partial(method, scan) for key, method in methods.items()}, repeats).values()
-        print(f"{name}: {own:.2f} s, TV {tv:.2f} s, {tv / own:.1f} times as fast", flush=True)
+def against_tv(make: Callable[[int], Scan], size: int, repeats: int) -> Figures:
+    own, tv = (build(bundle_root("pd_unet"), "reconstructor", {"method": name}) for name in ("pd_unet", "tv"))
+    own(scan := make(size))  # Loads the weights and the kernels.
+    return race(partial(own, scan), partial(tv, scan), repeats)
 
+
+BENCHMARKS: dict[str, Benchmark] = {
+    "fan_23": partial(against_tv, fan, 16),
+    "fan_90": partial(against_tv, fan, 4),
+    "radial_1": partial(against_tv, radial, 1),
+    "radial_8": partial(against_tv, radial, 8),
+}
 
 if __name__ == "__main__":
-    main()
+    run_benchmarks(__doc__, BENCHMARKS, repeats=3)

@@ -1,4 +1,4 @@
-"""The time and memory of HYPER DPR, and the rate of the PET kernels. Run it on a quiet machine."""
+"""The time and memory of HYPER DPR beside OSEM, and the PET kernels beside plain torch. Run it on a quiet machine."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,7 +15,7 @@ from hybrid_recon.scans.attenuation import attenuation_from_ct
 from hybrid_recon.scans.pet import PetScan
 from hybrid_recon.simulate.pet import direct_scanner, expected_scan, with_noise
 from hybrid_recon.simulate.uptake import nema_phantom
-from timing import best_times, run_benchmarks
+from timing import Benchmark, Figures, race, run_benchmarks
 
 # Much like a Siemens Biograph mCT with four rings of blocks, with its columns paired.
 CLINICAL = PetGeometry(
@@ -42,22 +42,21 @@ def torso(geometry: PetGeometry, trues: float) -> PetScan:
     return with_noise(expected_scan(activity, attenuation_from_ct(hounsfield), geometry, rng, trues=trues), rng)
 
 
-def against_osem(scan: PetScan, repeats: int) -> str:
+def against_osem(scan: PetScan, repeats: int) -> Figures:
     reconstruct(torso(direct_scanner((48, 48, 32), (8, 8, 4), 60), 1e6), "hyper_dpr")  # loads MONAI and the kernels
-    work = {method: partial(reconstruct, scan, "hyper_dpr", method=method) for method in ("hyper_dpr", "osem")}
-    own, peer = best_times(work, repeats).values()
-    return f"{tuple(scan.data.shape)} to {scan.grid.shape}: {own:.1f} s, {own / peer:.1f} times OSEM's {peer:.1f} s"
+    own, peer = (partial(reconstruct, scan, "hyper_dpr", method=method) for method in ("hyper_dpr", "osem"))
+    return race(own, peer, repeats)
 
 
-def direct(repeats: int) -> str:
+def direct(repeats: int) -> Figures:
     return against_osem(torso(direct_scanner((128, 128, 64), (4, 4, 3), 160), 1e7), repeats)
 
 
-def clinical(repeats: int) -> str:
+def clinical(repeats: int) -> Figures:
     return against_osem(torso(CLINICAL, 3e7), repeats)
 
 
-def kernels(repeats: int) -> str:
+def kernels(repeats: int) -> Figures:
     operator = PetProjector(replace(CLINICAL, angles_deg=np.array([3.0, 26, 48, 71])))
     x = torch.rand(operator.domain_shape)
 
@@ -65,10 +64,11 @@ def kernels(repeats: int) -> str:
         with mock.patch.object(projector, "uses_kernels", return_value=False):
             operator.gram(x)
 
-    own, peer = best_times({"kernels": partial(operator.gram, x), "plain": plain}, repeats + 1).values()
-    rate = 2 * np.prod(operator.range_shape[1:]) / own / 1e6
-    return f"forward and adjoint: {rate:.1f} million rays of 13 TOF bins a second, {peer / own:.0f} times plain torch"
+    times = race(partial(operator.gram, x), plain, repeats + 1)
+    return times | {"million_rays_a_second": 2 * float(np.prod(operator.range_shape[1:])) / times["seconds"] / 1e6}
 
+
+BENCHMARKS: dict[str, Benchmark] = {"direct": direct, "clinical": clinical, "kernels": kernels}
 
 if __name__ == "__main__":
-    run_benchmarks(__doc__, {"direct": direct, "clinical": clinical, "kernels": kernels})
+    run_benchmarks(__doc__, BENCHMARKS)

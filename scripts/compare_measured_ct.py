@@ -1,6 +1,5 @@
 """From every 8th view of two measured scans, how close PD-UNet and TV come to the FBP of all views."""
 
-import argparse
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,8 @@ from matplotlib.image import imsave
 
 from hybrid_recon import load_scan, reconstruct
 from hybrid_recon.scans.ct import CtScan
-from hybrid_recon.workflows.runtime import tune_process
-from measured_ct import load_quail
+from measured_ct import compare_from_command_line, load_quail
+from timing import Figures
 
 _TV_WEIGHTS = {"tooth": (0.009, 0.014, 0.022), "quail": (0.05, 0.075, 0.11)}  # about the best for each
 
@@ -28,13 +27,10 @@ def first_slices(measured: Path) -> dict[str, CtScan]:
     return slices
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds measured/")
-    parser.add_argument("--pictures", type=Path, metavar="DIR", help="where to write the images, side by side")
-    options = parser.parse_args()
-    tune_process()
-    for name, scan in first_slices(options.data / "measured").items():
+def measured(data: Path, pictures: Path | None = None) -> Figures:
+    """The relative distances, in percent."""
+    figures = {}
+    for name, scan in first_slices(data / "measured").items():
         runs: dict[str, dict[str, Any]] = {key: {"method": key} for key in ("fbp", "pd_unet", "pd_unet_consistent")}
         runs |= {f"tv {weight:g}": {"method": "tv", "tv_weight": weight} for weight in _TV_WEIGHTS[name]}
         reference = reconstruct(scan, "pd_unet", method="fbp").image[0]
@@ -44,13 +40,14 @@ def main() -> None:
         errors = {
             run: float((image - reference)[seen].norm() / reference[seen].norm()) for run, image in images.items()
         }
-        print(f"{name}: " + ", ".join(f"{run} {100 * error:.2f}%" for run, error in errors.items()), flush=True)
-        if options.pictures:
-            options.pictures.mkdir(parents=True, exist_ok=True)
-            best_tv = min((run for run in runs if run.startswith("tv")), key=errors.__getitem__)
+        best_tv = min((run for run in runs if run.startswith("tv")), key=errors.__getitem__)
+        figures |= {f"{name}/{run}": 100 * error for run, error in (errors | {"tv": errors[best_tv]}).items()}
+        if pictures:
+            pictures.mkdir(parents=True, exist_ok=True)
             row = torch.cat([reference, images[best_tv], images["pd_unet"]], 1).numpy()
-            imsave(options.pictures / f"{name}.png", row, vmin=0, vmax=float(np.quantile(row, 0.999)), cmap="gray")
+            imsave(pictures / f"{name}.png", row, vmin=0, vmax=float(np.quantile(row, 0.999)), cmap="gray")
+    return figures
 
 
 if __name__ == "__main__":
-    main()
+    compare_from_command_line(__doc__, measured)

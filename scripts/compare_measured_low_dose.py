@@ -1,6 +1,5 @@
 """Deep IR and DIR-PCCT on the measured quail, and DIR-PCCT on a measured photon-counting slice with three vials."""
 
-import argparse
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +14,8 @@ from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.simulate.ct import simulate_counts, simulate_sinogram
 from hybrid_recon.simulate.fields import resample
 from hybrid_recon.simulate.scanners import clinical_scanner
-from hybrid_recon.workflows.runtime import tune_process
-from measured_ct import load_quail
+from measured_ct import compare_from_command_line, load_quail
+from timing import Figures
 
 _VIAL_CENTRES, _VIAL_CORE = ((157, 67), (226, 84), (259, 147)), 18  # (y, x) and a radius, in pixels
 _PIXEL_MM, _PHOTONS = 0.2, 5000  # The file has no scale; this one gives line integrals of up to about 2.
@@ -38,8 +37,8 @@ def vial_errors(measured: Path, **options: Any) -> tuple[Tensor, Tensor]:
     return errors, torch.stack([truth, result.plain[:, 0], result.image[:, 0]])
 
 
-def quail_images(quail: CtScan) -> dict[str, Tensor]:
-    """From the even views, (energy, y, x). Prints how far each is from the FBP of the odd ones, its unseen half."""
+def quail_images(quail: CtScan) -> tuple[Tensor, Figures]:
+    """From the even views, (run, energy, y, x); and how far each is from the FBP of the odd ones, its unseen half."""
     odd = slice(1, None, 2)
     unseen = reconstruct(CtScan(quail.line_integrals[:, odd], quail.geometry.subset(odd)), "deep_ir", method="fbp")
     runs = {"fbp": "deep_ir", "mbir": "deep_ir", "deep_ir": "deep_ir", "tv": "dir_pcct", "dir_pcct": "dir_pcct"}
@@ -48,27 +47,25 @@ def quail_images(quail: CtScan) -> dict[str, Tensor]:
     tissue = torch.nn.functional.avg_pool2d(reference.mean(0, keepdim=True), 15, 1, 7)[0] > 0.5 * images["tv"].quantile(
         0.9
     )
+    figures = {}
     for run, image in images.items():
         distance = (image - reference)[:, tissue].norm() / reference[:, tissue].norm()
         shift = (image[:, tissue].mean(1) / reference[:, tissue].mean(1) - 1).abs().max()
-        print(f"quail, {run}: {100 * distance:.2f}% from the unseen views; mean off by {100 * shift:.2f}%", flush=True)
-    return images
+        figures |= {f"quail/{run}/distance": 100 * float(distance), f"quail/{run}/shift": 100 * float(shift)}
+    return torch.stack(list(images.values())), figures
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder that holds measured/")
-    parser.add_argument("--pictures", type=Path, metavar="DIR", help="where to write the images, side by side")
-    options = parser.parse_args()
-    tune_process()
-    errors, slices = vial_errors(options.data / "measured")
-    print(f"vials: each bin's mean is off by at most {100 * errors.abs().max():.2f}%", flush=True)
-    quail = torch.stack(list(quail_images(load_quail(options.data / "measured")).values()))
-    for name, images in {"vials": slices[:, [0, -1]], "quail": quail[:, [0, -1]]}.items() if options.pictures else ():
-        options.pictures.mkdir(parents=True, exist_ok=True)
+def measured(data: Path, pictures: Path | None = None) -> Figures:
+    """In percent."""
+    errors, slices = vial_errors(data / "measured")
+    quail, figures = quail_images(load_quail(data / "measured"))
+    figures["vials"] = 100 * float(errors.abs().max())
+    for name, images in {"vials": slices[:, [0, -1]], "quail": quail[:, [0, -1]]}.items() if pictures else ():
+        pictures.mkdir(parents=True, exist_ok=True)
         rows = [torch.cat(list(row), 1) / row[-1].quantile(0.995) for row in images.transpose(0, 1)]
-        imsave(options.pictures / f"{name}.png", torch.cat(rows).numpy(), vmin=0, vmax=1, cmap="gray")
+        imsave(pictures / f"{name}.png", torch.cat(rows).numpy(), vmin=0, vmax=1, cmap="gray")
+    return figures
 
 
 if __name__ == "__main__":
-    main()
+    compare_from_command_line(__doc__, measured)

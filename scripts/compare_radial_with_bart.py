@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,25 @@ from hybrid_recon import reconstruct
 from hybrid_recon.scans.radial import RadialScan
 from hybrid_recon.workflows.radial_cases import RadialCases
 from hybrid_recon.workflows.runtime import tune_process
+from timing import Figures, show
+
+_WEIGHTS = (0.018, 0.032)
+
+
+def simulated(
+    data: Path, split: str = "test", slices: int = 2, weights: Sequence[float] = _WEIGHTS, iterations: int = 100
+) -> Figures:
+    """Mean PSNR. BART gets the best of `weights` for each slice."""
+    cases, pairs = RadialCases(data, split, slices_per_file=slices, sparsities=16), []
+    for case in (cases[index] for index in range(len(cases))):
+        assert isinstance(case.scan, RadialScan)
+        with tempfile.TemporaryDirectory() as folder:
+            bart = RadialBart(case.scan, Path(folder))
+            tried = {f"λ {weight:g}": case.metrics(bart.pics(weight, iterations))["psnr"] for weight in weights}
+        pairs.append((case.metrics(reconstruct(case.scan, "pd_unet").image[0])["psnr"], max(tried.values())))
+        show(case.name, {"pd_unet": pairs[-1][0], **tried})
+    own, peer = np.array(pairs).T
+    return {"pd_unet": own.mean(), "bart": peer.mean(), "slices": len(own), "behind": (own < peer).sum()}
 
 
 def main() -> None:
@@ -18,25 +38,11 @@ def main() -> None:
     parser.add_argument("data", type=Path)
     parser.add_argument("--split", default="test")
     parser.add_argument("--slices_per_file", type=int, default=2)
-    parser.add_argument("--weights", type=float, nargs="+", default=[0.018, 0.032], help="BART's λ")
+    parser.add_argument("--weights", type=float, nargs="+", default=_WEIGHTS, help="BART's λ")
     parser.add_argument("--iterations", type=int, default=100)
     options = parser.parse_args()
     tune_process()
-    cases = RadialCases(options.data, options.split, slices_per_file=options.slices_per_file, sparsities=16)
-    scores: dict[str, list[dict[str, float]]] = {}
-    for case in (cases[index] for index in range(len(cases))):
-        assert isinstance(case.scan, RadialScan)
-        images = {"pd_unet": reconstruct(case.scan, "pd_unet").image[0]}
-        with tempfile.TemporaryDirectory() as folder:
-            bart = RadialBart(case.scan, Path(folder))
-            images |= {f"BART, λ {weight:g}": bart.pics(weight, options.iterations) for weight in options.weights}
-        for name, image in images.items():
-            scores.setdefault(name, []).append(case.metrics(image))
-        tried = [rows[-1] for name, rows in scores.items() if name.startswith("BART, λ")]
-        scores.setdefault("BART, each slice's best", []).append(max(tried, key=lambda row: row["psnr"]))
-        print(case.name, {name: round(rows[-1]["psnr"], 2) for name, rows in scores.items()}, flush=True)
-    for name, rows in scores.items():
-        print(f"{name}: " + ", ".join(f"{metric} {np.mean([row[metric] for row in rows]):.4g}" for metric in rows[0]))
+    show("mean", simulated(options.data, options.split, options.slices_per_file, options.weights, options.iterations))
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from hybrid_recon.workflows.config import build
 from hybrid_recon.workflows.inference import Reconstructor
 from hybrid_recon.workflows.mri_cases import Case, EvaluationCases
 from hybrid_recon.workflows.runtime import tune_process
+from timing import Figures, show
 
 
 def best_of_bart(plane: Plane, score: Callable[[Tensor], float], sets: int) -> tuple[float, float]:
@@ -56,8 +57,8 @@ def compare(case: Case, acs: Reconstructor, sets: int) -> tuple[float, float]:
     return own, peer
 
 
-def withheld_samples(path: Path, acs: Reconstructor) -> None:
-    """Withholds a tenth of the samples outside the central 30 × 30, and prints how well each method predicts them."""
+def withheld_samples(path: Path, acs: Reconstructor) -> Figures:
+    """Withholds a tenth of the samples outside the central 30 × 30, and gives each method's error there in percent."""
     kspace = torch.from_numpy(np.load(path))
     sampled = (kspace != 0).any(0)
     withheld = sampled & torch.from_numpy(np.random.default_rng(0).random(sampled.shape) < 0.1)
@@ -69,8 +70,36 @@ def withheld_samples(path: Path, acs: Reconstructor) -> None:
         return float((predicted - kspace)[:, withheld].norm() / kspace[:, withheld].norm())
 
     own = error(acs.inferer.solve(plane, acs.network).kspace)
-    peer, weight = max(best_of_bart(plane, lambda predicted: -error(predicted), sets) for sets in (1, 2))
-    print(f"  {path.name}, error on withheld samples: ACS {own:.2%}, BART {-peer:.2%} at λ = {weight:g}")
+    peer, _ = max(best_of_bart(plane, lambda predicted: -error(predicted), sets) for sets in (1, 2))
+    return {"brain/acs": 100 * own, "brain/bart": -100 * peer}
+
+
+def _acs(weights: Path | None) -> Reconstructor:
+    return build(bundle_root("acs"), "reconstructor", {"weights": weights})
+
+
+def simulated(
+    data: Path,
+    split: str = "test",
+    slices: int = 4,
+    mask: str = "random_1d",
+    sets: int = 1,
+    weights: Path | None = None,
+) -> Figures:
+    """Mean PSNR at 4×."""
+    cases, acs = EvaluationCases(data, split, slices_per_file=slices, masks=mask), _acs(weights)
+    own, peer = np.array([compare(cases[index], acs, sets) for index in range(len(cases))]).T
+    return {"acs": own.mean(), "bart": peer.mean(), "least_margin": min(own - peer)}
+
+
+def measured(data: Path, mask: str = "random_1d", weights: Path | None = None) -> Figures:
+    acs, head = _acs(weights), torch.from_numpy(np.load(data / "measured" / "head-1coil.npy"))[None]
+    figures = withheld_samples(data / "measured" / "brain-8coil.npy", acs)
+    for rate in (2, 4):
+        lines = sampling_mask((256, 256), mask, rate, np.random.default_rng(0))
+        case = Case(f"head-1coil.npy at {rate}×", {}, FullKspace(head, head), lines)
+        figures[f"head/{rate}/acs"], figures[f"head/{rate}/bart"] = compare(case, acs, sets=1)
+    return figures
 
 
 def main() -> None:
@@ -84,22 +113,11 @@ def main() -> None:
     parser.add_argument("--weights", type=Path)
     options = parser.parse_args()
     tune_process()
-    acs = build(bundle_root("acs"), "reconstructor", {"weights": options.weights})
-
     if "simulated" in options.parts:
-        print(f"The {options.split} split, {options.mask} at 4×")
-        cases = EvaluationCases(
-            options.dataset_dir, options.split, slices_per_file=options.slices_per_file, masks=options.mask
-        )
-        own, peer = np.array([compare(cases[index], acs, options.bart_sets) for index in range(len(cases))]).T
-        print(f"  mean: ACS {own.mean():.2f} dB, BART {peer.mean():.2f} dB; least margin {min(own - peer):.2f} dB")
+        settings = options.split, options.slices_per_file, options.mask, options.bart_sets
+        show("simulated", simulated(options.dataset_dir, *settings, options.weights))
     if "measured" in options.parts:
-        print("Measured k-space")
-        withheld_samples(options.dataset_dir / "measured" / "brain-8coil.npy", acs)
-        head = torch.from_numpy(np.load(options.dataset_dir / "measured" / "head-1coil.npy"))[None]
-        for rate in (2, 4):
-            mask = sampling_mask((256, 256), options.mask, rate, np.random.default_rng(0))
-            compare(Case(f"head-1coil.npy at {rate}×", {}, FullKspace(head, head), mask), acs, sets=1)
+        show("measured", measured(options.dataset_dir, options.mask, options.weights))
 
 
 if __name__ == "__main__":

@@ -3,6 +3,7 @@
 import argparse
 import itertools
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,36 @@ from hybrid_recon import reconstruct
 from hybrid_recon.workflows.low_dose_cases import LowDoseCase, LowDoseCases
 from hybrid_recon.workflows.runtime import tune_process
 from svmbir_peer import svmbir_image
+from timing import Figures, show
+
+_SETTINGS = (0, 0.3), (1, 0.3), (2, 0.3), (0, 0.05), (0.5, 0.05)
 
 
 def rmse(case: LowDoseCase, image: Tensor) -> float:
     return float(np.mean([each["rmse_hu"] for each in case.metrics(image).values()]))
+
+
+def simulated(
+    data: Path,
+    split: str = "test",
+    slices: int = 4,
+    settings: Sequence[tuple[float, float]] = _SETTINGS,
+    cache: Path | None = None,
+) -> Figures:
+    """Each volume's RMSE in HU. `settings` are pairs of svmbir's sharpness and its weight along z."""
+    cases, figures = LowDoseCases(data, split, slices_per_file=slices), {}
+    with tempfile.TemporaryDirectory() as folder:
+        for case in (cases[index] for index in range(len(cases))):
+            tried = {
+                f"sharpness {sharpness:g} interslice {along_z:g}:": rmse(
+                    case, svmbir_image(case.scan, cache or Path(folder), sharpness=sharpness, b_interslice=along_z)
+                )
+                for sharpness, along_z in settings
+            }
+            show(name := Path(case.name).name.partition(".")[0], tried)
+            figures[f"{name}/svmbir"] = min(tried.values())
+            figures[f"{name}/deep_ir"] = rmse(case, reconstruct(case.scan, "deep_ir").image)
+    return figures
 
 
 def main() -> None:
@@ -28,22 +55,8 @@ def main() -> None:
     parser.add_argument("--cache", type=Path, metavar="DIR", help="keeps svmbir's system matrices, which take minutes")
     options = parser.parse_args()
     tune_process()
-    cases = LowDoseCases(options.data, options.split, slices_per_file=options.slices)
-    with tempfile.TemporaryDirectory() as cache:
-        for case in (cases[index] for index in range(len(cases))):
-            errors = []
-            for sharpness, interslice in itertools.product(options.sharpness, options.interslice):
-                errors.append(
-                    rmse(
-                        case,
-                        svmbir_image(
-                            case.scan, options.cache or Path(cache), sharpness=sharpness, b_interslice=interslice
-                        ),
-                    )
-                )
-                print(f"  sharpness {sharpness:g}, interslice {interslice:g}: {errors[-1]:.2f} HU", flush=True)
-            own = rmse(case, reconstruct(case.scan, "deep_ir").image)
-            print(f"{case.name}: Deep IR {own:.2f} HU, svmbir {min(errors):.2f} HU, ratio {own / min(errors):.3f}")
+    settings = list(itertools.product(options.sharpness, options.interslice))
+    show("RMSE", simulated(options.data, options.split, options.slices, settings, options.cache))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,16 @@
 """The measured CT data that the comparisons share. `measured` is the folder that holds it."""
 
+import argparse
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import yaml
 
 from hybrid_recon import load_scan
 from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.workflows.runtime import tune_process
+from timing import Figures, show
 
 _QUAIL = {
     "beam": "fan",
@@ -27,3 +31,12 @@ def load_quail(measured: Path) -> CtScan:
         scan = load_scan(path)
     assert isinstance(scan, CtScan)
     return scan
+
+
+def compare_from_command_line(description: str, compare: Callable[[Path, Path | None], Figures]) -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("data", type=Path, help="the folder that holds measured/")
+    parser.add_argument("--pictures", type=Path, metavar="DIR", help="where to write the images, side by side")
+    options = parser.parse_args()
+    tune_process()
+    show("percent", compare(options.data, options.pictures))

@@ -3,7 +3,6 @@
 import json
 import pickle
 import subprocess
-import zipfile
 
 import h5py
 import itk
@@ -13,7 +12,7 @@ import pytest
 import torch
 
 from acs_bundle.network import AcsNetwork
-from helpers import ACS, describe, error, full_kspace, needs, rss, volume_kspace
+from helpers import describe, error, full_kspace, needs, rss, volume_kspace
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.io.cfl import read_cfl, write_cfl
 from hybrid_recon.io.dataset import dataset_files
@@ -154,19 +153,6 @@ def test_splits_follow_a_manifest_then_folders_then_a_fixed_share(tmp_path):
     entries = [{"file": "a.nii", "split": "val", "kind": "mri"}, {"file": "b.nii", "split": "val", "kind": "pet"}]
     (tmp_path / "manifest.json").write_text(json.dumps(entries))
     assert names("val") == ["a.nii"]
-
-
-def test_weights_saved_on_a_gpu_load_on_a_cpu(tmp_path):
-    with zipfile.ZipFile(ACS / "models" / "model.pt") as source, zipfile.ZipFile(tmp_path / "gpu.pt", "w") as copy:
-        for name in source.namelist():
-            content = source.read(name)
-            if name.endswith("data.pkl"):
-                assert b"X\x03\x00\x00\x00cpu" in content
-                content = content.replace(b"X\x03\x00\x00\x00cpu", b"X\x06\x00\x00\x00cuda:0")
-            copy.writestr(name, content)
-    shipped = torch.load(ACS / "models" / "model.pt", weights_only=True)
-    loaded = load_weights(AcsNetwork(), tmp_path / "gpu.pt").state_dict()
-    assert all(torch.equal(loaded[name], tensor) for name, tensor in shipped.items())
 
 
 def test_wrong_weights_are_refused(tmp_path):

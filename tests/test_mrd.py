@@ -12,22 +12,9 @@ from helpers import mrd_header as header
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.cli import main
 from hybrid_recon.operators.fourier import centre_slice
+from mri_helpers import AXIAL, ORIENTATIONS, readouts
 
 KSPACE = full_kspace()
-AXIAL = {"read_dir": (1, 0, 0), "phase_dir": (0, 1, 0), "slice_dir": (0, 0, 1)}
-
-
-def readouts(kspace, lines=None, first=0, flag=None, fields=None, **counters):
-    """One acquisition for each of `lines` of (coil, ky, kx), numbered from line `first`."""
-    for line in range(kspace.shape[1]) if lines is None else lines:
-        acquisition = ismrmrd.Acquisition.from_array(np.ascontiguousarray(kspace[:, line], np.complex64))
-        for name, value in {"center_sample": kspace.shape[2] // 2, **AXIAL, **(fields or {})}.items():
-            setattr(acquisition, name, tuple(value) if np.ndim(value) else value)
-        for name, value in {"kspace_encode_step_1": int(line) - first, **counters}.items():
-            setattr(acquisition.idx, name, value)
-        if flag:
-            acquisition.set_flag(flag)
-        yield acquisition
 
 
 @pytest.fixture
@@ -143,14 +130,6 @@ def test_a_volume(write):
     partitions = (readouts(plane, kspace_encode_step_2=index) for index, plane in enumerate(kspace))
     result = plain(write(header((12, 16, 10), image=(12, 16, 8)), *partitions))
     assert error(result.image, image[1:9]) < 1e-5
-
-
-ORIENTATIONS = {
-    "LPS": np.eye(3),
-    "RAS": np.diag([-1, -1, 1]),
-    "LAS": np.diag([1, -1, 1]),
-    "oblique": np.array([[0, 0.6, 0.8], [1, 0, 0], [0, 0.8, -0.6]]),
-}
 
 
 @pytest.mark.parametrize("axes", ORIENTATIONS.values(), ids=ORIENTATIONS)

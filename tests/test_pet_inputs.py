@@ -15,6 +15,7 @@ from hybrid_recon.operators import PetGeometry, PetProjector
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.scans import ImageGrid
 from hybrid_recon.simulate.pet import direct_scanner
+from pet_helpers import LIST_MODE, STIR
 
 GEOMETRY = direct_scanner((32, 32, 4), (8.0, 8.0, 5.0), 60)
 Y, X = np.indices((32, 32)) - 15.5
@@ -114,38 +115,6 @@ def test_bad_descriptions(tmp_path, keys, cause):
         load_scan(pet(tmp_path, **keys))
 
 
-STIR = """!INTERFILE :=
-name of data file := scan.s
-patient orientation := head_in
-patient rotation := supine
-!type of data := PET
-imagedata byte order := LITTLEENDIAN
-applied corrections := {None}
-!number format := float
-!number of bytes per pixel := 4
-number of dimensions := 5
-matrix axis label [5] := timing positions
-!matrix size [5] := 3
-matrix axis label [4] := segment
-!matrix size [4] := 3
-matrix axis label [3] := view
-!matrix size [3] := 32
-matrix axis label [2] := axial coordinate
-!matrix size [2] := { 7,11,7}
-matrix axis label [1] := tangential coordinate
-!matrix size [1] := 24
-TOF mashing factor := 10
-minimum ring difference per segment := { -4,-1,2}
-maximum ring difference per segment := { -2,1,4}
-Number of rings := 6
-Number of detectors per ring := 64
-Inner ring diameter (cm) := 19
-Average depth of interaction (cm) := 0.5
-Distance between rings (cm) := 1.2
-Size of unmashed TOF time bins (ps) := 20
-TOF timing resolution (ps) := 300
-!END OF INTERFILE :=
-"""
 RING = PetGeometry(
     beam="cylinder",
     angles_deg=np.arange(32) * 180 / 32,
@@ -211,20 +180,6 @@ def test_bad_stir_headers(tmp_path, old, new, cause):
     (tmp_path / "scan.hs").write_text(STIR.replace(old, new))
     with pytest.raises(InputError, match=cause):
         load_scan(tmp_path / "scan.hs")
-
-
-LIST_MODE = """!INTERFILE:=
-name of data file := scan.l
-data format:=CoincidenceList
-%patient orientation:=FFS
-number of rings:=6
-distance between rings (cm):=1.2
-gantry crystal radius (cm):=9.3
-%maximum ring difference:=4
-%number of projections:=24
-%number of views:=32
-%number of segments:=3
-"""
 
 
 def test_list_mode_finds_a_point_and_is_cut_by_its_time_tags(tmp_path):

@@ -51,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--output_format", help="nifti, or dicom as well")
     run.add_argument("--reference_dicom", type=Path, metavar="PATH", help="DICOM to take the patient and study from")
     run.add_argument("--guide", type=Path, metavar="PATH", help="for dcnwpdc: an image of another contrast")
+    run.add_argument("--verify", nargs="?", const="true", metavar="true", help="also test on withheld measurements")
     run.add_argument("--overwrite", action="store_true", default=None, help="also redo the scans that are up to date")
     run.add_argument(
         "--set",
@@ -105,18 +106,11 @@ def _export(options: argparse.Namespace) -> None:
 
 
 def _run(options: argparse.Namespace) -> None:
-    keys = (
-        "input",
-        "output_dir",
-        "method",
-        "weights",
-        "device",
-        "output_format",
-        "reference_dicom",
-        "guide",
-        "overwrite",
-    )
-    given = {key: value for key in keys if (value := getattr(options, key)) is not None}
+    given = {
+        key: value
+        for key, value in vars(options).items()
+        if key not in ("command", "bundle", "set") and value is not None
+    }
     run_bundle(options.bundle, given | dict(options.set))
 
 

@@ -27,6 +27,8 @@ electronic_noise: 3
 beam: fan  # or parallel, cone, helical
 side: 256
 views: 360
+lesion_mm: []  # such as [3, 6, 12], to measure how much of a lesion is kept
+lesion_contrast: 0.1  # 100 HU in soft tissue
 seed: 0
 
 study_methods: [fbp_ram_lak, deep_ir]  # the first, at the full dose, is the reference
@@ -48,7 +50,7 @@ dataset:
   seed: "@seed"
 evaluator:
   _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
-  _requires_: "@study"  # so that its settings are checked before the comparison takes its time
+  _requires_: ["@study", "@lesion_study"]  # so that their settings are checked before the comparison takes its time
   dataset: "@dataset"
   contenders:
     _target_: hybrid_recon.workflows.evaluation.contenders
@@ -72,9 +74,18 @@ study:
   scans: "@study_scans"
   slices: "@study_slices"
   seed: "@seed"
+lesion_study:
+  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  dataset: "@dataset"
+  contenders: "@evaluator::contenders"
+  output_dir: "@output_dir"
+  diameters_mm: "@lesion_mm"
+  contrast: "@lesion_contrast"
+  seed: "@seed"
 
 initialize:
   - $launch.configure()
 run:
   - $launch.run("evaluator")
   - $launch.run("study")
+  - $launch.run("lesion_study")

@@ -15,6 +15,7 @@ methods: [zero_filled, supervised, admm_tv, dip]
 presets:  # names for sets of inference.json's keys
   admm_tv_weak: {method: admm_tv, tv_weight: 0.2}
   admm_tv_strong: {method: admm_tv, tv_weight: 0.7}
+  admm_tv_stronger: {method: admm_tv, tv_weight: 1.3}
 
 split: test
 abdomens: 1

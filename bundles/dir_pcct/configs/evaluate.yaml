@@ -26,6 +26,8 @@ beam: cone  # or fan, parallel, helical
 side: 128
 views: 360
 field_mm: 120
+lesion_mm: []  # such as [2, 4, 8], to measure how much of a lesion is kept
+lesion_contrast: 0.1  # 100 HU in soft tissue
 seed: 0
 
 dataset:
@@ -53,11 +55,21 @@ contenders:
     keep_every: "@keep_every"
 evaluator:
   _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
+lesion_study:
+  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  dataset: "@dataset"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
+  diameters_mm: "@lesion_mm"
+  contrast: "@lesion_contrast"
+  seed: "@seed"
 
 initialize:
   - $launch.configure()
 run:
   - $launch.run("evaluator")
+  - $launch.run("lesion_study")

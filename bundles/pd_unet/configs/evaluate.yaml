@@ -23,6 +23,8 @@ sparsities: [4, 8, 16]
 side: 256
 labels_dir: null  # label maps named as their images are; each label is a region of interest
 label_names: {}  # such as {1: liver, 2: spleen}
+lesion_mm: []  # such as [4, 8, 16], to measure how much of a lesion is kept
+lesion_contrast: 0.1  # 100 HU in soft tissue
 seed: 0
 # CT
 beam: fan  # or parallel
@@ -77,14 +79,24 @@ contenders:
     paper_pd_unet: "@paper_pd_unet_weights"
 evaluator:
   _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
   comparison:
     _target_: hybrid_recon.evaluation.comparison.RankComparison
     _mode_: callable
+lesion_study:
+  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  dataset: "@dataset"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
+  diameters_mm: "@lesion_mm"
+  contrast: "@lesion_contrast"
+  seed: "@seed"
 
 initialize:
   - $launch.configure()
 run:
   - $launch.run("evaluator")
+  - $launch.run("lesion_study")

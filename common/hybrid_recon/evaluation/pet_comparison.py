@@ -26,6 +26,7 @@ class PetComparison(Comparison):
         ]
         for title, region, metric in (
             ("Lesion peaks, in percent of the true peak", "lesion", "peak_recovery"),
+            ("Lesion contrast over the surroundings, in percent of the true image's", "lesion", "contrast_recovery"),
             ("Contrast of the NEMA-like spheres, in percent of the true image's", "sphere", "contrast_recovery"),
         ):
             if sizes := self._sizes(region):

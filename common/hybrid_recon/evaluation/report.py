@@ -48,6 +48,7 @@ def make_record(
         "maps": dict.fromkeys(result.maps, result.map_units),
         **times,
         "warnings": result.warnings,
+        "fidelity": result.fidelity,
         "scan": scan.summary(),
         "diagnostics": result.diagnostics,
         "settings": dict(settings),
@@ -63,7 +64,7 @@ def make_record(
 
 def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["plain"] = _plain
+    environment.filters |= {"plain": _plain, "percent": "{:.1%}".format}
     template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
     return template.render(
         record=record,
@@ -93,7 +94,10 @@ def _views(result: Reconstruction) -> list[dict[str, Any]]:
     height, width = (
         size * step for axis, (size, step) in enumerate(zip(sizes, spacing, strict=True)) if axis != across
     )
-    volumes = [part.numpy().reshape(-1, *sizes) for part in (result.image, result.plain, result.residual)]
+    parts = result.image, result.plain, result.residual
+    if result.frame_seconds is not None:
+        parts = result.plain[0] + result.change(), result.plain[0], result.residual[0]
+    volumes = [part.numpy().reshape(-1, *sizes) for part in parts]
     frames, total = len(volumes[0]), len(volumes[0]) * sizes[across]
     count = min(total, _MOST_SLICES)
     views = []

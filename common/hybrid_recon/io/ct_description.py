@@ -12,7 +12,18 @@ from hybrid_recon.io.arrays import locate, read_array
 from hybrid_recon.io.ct_assembly import assemble_ct, scanner_geometry
 from hybrid_recon.io.ct_values import line_integrals, stated_noise
 from hybrid_recon.io.described_arrays import Angles, fit_companion, read_angles, read_data
-from hybrid_recon.io.description import Description, Length, Number, Section, arrange, check_axes, lower, validate
+from hybrid_recon.io.description import (
+    Description,
+    Millimetres,
+    Number,
+    Offset,
+    Positive,
+    Section,
+    arrange,
+    check_axes,
+    lower,
+    validate,
+)
 from hybrid_recon.io.dicom_ct_pd import is_ct_pd, read_ct_pd
 from hybrid_recon.io.rtk import rtk_scan
 from hybrid_recon.scans.ct import CtScan
@@ -39,14 +50,14 @@ Level = Annotated[Number | list[Number] | str, Field(union_mode="left_to_right")
 class GeometrySection(Section):
     beam: Annotated[Literal["parallel", "fan", "cone"], BeforeValidator(lower)]
     angles_deg: Angles
-    source_to_center_mm: Length | None = None
-    source_to_detector_mm: Length | None = None
+    source_to_center_mm: Millimetres | None = None
+    source_to_detector_mm: Millimetres | None = None
     detector: Annotated[Literal["flat", "arc"], BeforeValidator(lower)] = "flat"
-    column_mm: Length
-    row_mm: Length | None = None
-    column_offset_mm: Annotated[Number | Literal["auto"], BeforeValidator(lower)] = 0.0
-    row_offset_mm: Number = 0.0
-    feed_mm_per_turn: Number = 0.0
+    column_mm: Millimetres
+    row_mm: Millimetres | None = None
+    column_offset_mm: Annotated[Offset | Literal["auto"], BeforeValidator(lower)] = 0.0
+    row_offset_mm: Offset = 0.0
+    feed_mm_per_turn: Offset = 0.0
 
 
 class _CtKeys(Description):
@@ -55,9 +66,9 @@ class _CtKeys(Description):
     dark: Level = 0.0
     electronic_noise: Annotated[Number, Field(ge=0)] = 0.0
     bad_pixels: str | None = None
-    energies_kev: list[Length] | None = None
+    energies_kev: list[Positive] | None = None
     spectra: str | None = None
-    water_per_mm: Length | None = None
+    water_per_mm: Positive | None = None
 
 
 class CtDescription(_CtKeys):
@@ -75,7 +86,7 @@ class SeriesDescription(Description):
     """The data is a DICOM-CT-PD folder, which has its own geometry."""
 
     axes: list[str] = Field([], max_length=0)
-    water_per_mm: Length | None = None
+    water_per_mm: Positive | None = None
 
 
 def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:

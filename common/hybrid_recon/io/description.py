@@ -15,7 +15,8 @@ from hybrid_recon.settings import suggestion
 
 FORMAT = 1
 DESCRIPTION_SUFFIXES = (".yaml", ".yml", ".json")
-_MAX_DEPTH = 8
+_MAX_DEPTH, _MAX_VALUES = 8, 200_000
+_TOO_DEEP, _TOO_MANY = f"is nested more than {_MAX_DEPTH} levels deep", f"expands to more than {_MAX_VALUES:,} values"
 
 
 def _whole(value: Any) -> Any:
@@ -32,7 +33,9 @@ def lower(value: Any) -> Any:
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
 Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
-Length = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Millimetres = Annotated[float, Field(ge=1e-9, le=1e9)]
+Offset = Annotated[float, Field(ge=-1e9, le=1e9)]
 Word = Annotated[str, BeforeValidator(lower)]
 
 
@@ -44,7 +47,7 @@ class ImageSection(Section):
     """In x, y, z order; z may be left out."""
 
     shape: Annotated[list[Count], Field(min_length=2, max_length=3)] | None = None
-    voxel_mm: Annotated[list[Length], Field(min_length=2, max_length=3)] | None = None
+    voxel_mm: Annotated[list[Millimetres], Field(min_length=2, max_length=3)] | None = None
 
 
 class Description(Section):
@@ -69,6 +72,8 @@ def parse_description(path: Path) -> dict[str, Any]:
         else:
             _check_yaml(text := text.expandtabs(4))
             content = _from_node(yaml.compose(text, yaml.BaseLoader))
+    except RecursionError as error:
+        raise InputError(_TOO_DEEP) from error
     except json.JSONDecodeError as error:
         raise InputError(f"is not valid JSON: {error.msg} on line {error.lineno}") from error
     except yaml.MarkedYAMLError as error:
@@ -85,18 +90,20 @@ class _Pairs(list[tuple[str, Any]]):
 
 def _check_yaml(text: str) -> None:
     depth = 0
-    for event in yaml.parse(text, yaml.BaseLoader):
+    for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > _MAX_DEPTH:
-            raise InputError(f"is nested more than {_MAX_DEPTH} levels deep")
+            raise InputError(_TOO_DEEP)
+        if count > _MAX_VALUES:
+            raise InputError(_TOO_MANY)
 
 
 def _from_node(root: yaml.Node | None) -> Any:
-    budget = iter(range(200_000))  # Aliases let a few lines stand for billions of values.
+    budget = iter(range(_MAX_VALUES))  # Aliases let a few lines stand for billions of values.
 
     def convert(node: yaml.Node | None) -> Any:
         if next(budget, None) is None:
-            raise InputError("expands to more than 200,000 values")
+            raise InputError(_TOO_MANY)
         if isinstance(node, yaml.MappingNode):
             return _Pairs((str(convert(key)), convert(value)) for key, value in node.value)
         if isinstance(node, yaml.SequenceNode):
@@ -106,16 +113,18 @@ def _from_node(root: yaml.Node | None) -> Any:
     return convert(root)
 
 
-def _tidy(value: Any) -> Any:
+def _tidy(value: Any, depth: int = 1) -> Any:
+    if isinstance(value, list) and depth > _MAX_DEPTH:
+        raise InputError(_TOO_DEEP)
     if isinstance(value, _Pairs):
         mapping: dict[str, Any] = {}
         for key, item in value:
             if (name := key.strip().lower()) in mapping:
                 raise InputError(f"has the key '{name}' twice")
-            mapping[name] = _tidy(item)
+            mapping[name] = _tidy(item, depth + 1)
         return {name: item for name, item in mapping.items() if item is not None}
     if isinstance(value, list):
-        return [_tidy(item) for item in value]
+        return [_tidy(item, depth + 1) for item in value]
     return value.strip() if isinstance(value, str) else value
 
 

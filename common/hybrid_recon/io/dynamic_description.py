@@ -10,7 +10,7 @@ from torch import Tensor
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.arrays import locate, read_array
 from hybrid_recon.io.described_arrays import read_data, read_noise
-from hybrid_recon.io.description import Count, Description, Length, arrange, check_axes, validate
+from hybrid_recon.io.description import Count, Description, Positive, arrange, check_axes, validate
 from hybrid_recon.io.files import check_size
 from hybrid_recon.io.tensors import as_complex_tensor
 from hybrid_recon.scans import ImageGrid
@@ -22,7 +22,7 @@ MAX_FRAMES = 5000
 
 class DynamicDescription(Description):
     lines: str
-    frame_seconds: Length | None = None
+    frame_seconds: Positive | None = None
     rank: Count | None = None
     basis: str | None = None
     sensitivities: str | None = None

@@ -1,5 +1,7 @@
 """Dynamic Cartesian ISMRMRD, kept as readouts: a grid for each frame would be almost empty, and very large."""
 
+import itertools
+
 import numpy as np
 import torch
 
@@ -59,4 +61,23 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan:
         seconds if seconds > 0 else 1.0,
         noise=readouts.noise_samples(),
         warnings=readouts.warnings + warnings,
+        reference=_separate_calibration(readouts, shape[1]),
     )
+
+
+def _separate_calibration(readouts: Readouts, coils: int) -> torch.Tensor | None:
+    """(z, coil, ky, kx). Calibration lines among the image's own are in the time average already."""
+    heads, matrix = readouts.heads, readouts.encoding.padded_matrix()
+    if not (chosen := readouts.calibrating & ~readouts.imaging).any():
+        return None
+    steps, reference = np.zeros((len(heads), 3), int), np.zeros((matrix[2], coils, matrix[1], matrix[0]), np.complex64)
+    for space, axis in itertools.product(np.unique(heads["encoding_space_ref"][chosen]), (1, 2)):
+        if matrix[axis] > 1:
+            rows = chosen & (heads["encoding_space_ref"] == space)
+            steps[rows, axis] = place(
+                heads["idx"][f"kspace_encode_step_{axis}"][rows], readouts.encodings[space], matrix, axis
+            )
+    for row, samples in readouts.samples(chosen):
+        columns, samples = placed_samples(heads[row], samples, int(matrix[0]))
+        reference[steps[row, 2], :, steps[row, 1]][:, columns] = samples
+    return torch.from_numpy(reference)

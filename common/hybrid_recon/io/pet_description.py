@@ -13,8 +13,10 @@ from hybrid_recon.io.described_arrays import Angles, fit_companion, read_angles,
 from hybrid_recon.io.description import (
     Count,
     Description,
-    Length,
+    Millimetres,
     Number,
+    Offset,
+    Positive,
     Section,
     arrange,
     check_axes,
@@ -44,17 +46,17 @@ Level = Annotated[Number | str, Field(union_mode="left_to_right")]
 class GeometrySection(Section):
     beam: Annotated[Literal["parallel", "cylinder"], BeforeValidator(lower)]
     angles_deg: Angles
-    column_mm: Length
-    row_mm: Length | None = None
-    column_offset_mm: Number = 0.0
+    column_mm: Millimetres
+    row_mm: Millimetres | None = None
+    column_offset_mm: Offset = 0.0
     arc_corrected: bool = True
-    radius_mm: Length | None = None
+    radius_mm: Millimetres | None = None
     rings: Annotated[Count, Field(le=4096)] | None = None
-    ring_mm: Length | None = None
+    ring_mm: Millimetres | None = None
     span: Count = 1
     max_ring_difference: Annotated[int, Field(ge=0, lt=4096)] | None = None
-    tof_bin_ps: Length | None = None
-    tof_fwhm_ps: Length | None = None
+    tof_bin_ps: Positive | None = None
+    tof_fwhm_ps: Positive | None = None
 
 
 class InterfileDescription(Description):
@@ -68,13 +70,13 @@ class InterfileDescription(Description):
     normalization_inverted: bool = False
     background: Level | None = None
     psf_fwhm_mm: NotNegative | Annotated[list[NotNegative], Field(min_length=3, max_length=3)] = 0.0
-    calibration: Length | None = None
-    centre_mm: Annotated[list[Number], Field(min_length=3, max_length=3)] = Field([0, 0, 0])
-    duration_s: Length | None = None
-    injected_mbq: Length | None = None
+    calibration: Positive | None = None
+    centre_mm: Annotated[list[Offset], Field(min_length=3, max_length=3)] = Field([0, 0, 0])
+    duration_s: Positive | None = None
+    injected_mbq: Positive | None = None
     uptake_min: NotNegative = 0.0
-    half_life_s: Length = _F18_HALF_LIFE_S
-    weight_kg: Length | None = None
+    half_life_s: Positive = _F18_HALF_LIFE_S
+    weight_kg: Positive | None = None
 
 
 class PetDescription(InterfileDescription):

@@ -102,6 +102,9 @@ class ResultFolders:
         for name, image in {"image": result.image, **result.maps}.items():
             with new(f"{name}.nii.gz") as file:
                 stream_nifti(file, image.numpy(), result.grid.affine, result.frame_seconds)
+        if record["settings"].get("verify"):
+            with new("change.nii.gz") as file:
+                stream_nifti(file, result.change().numpy(), result.grid.affine, None)
         if result.factors:
             with new("factors.npz") as file:
                 factors: dict[str, Any] = {

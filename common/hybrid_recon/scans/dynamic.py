@@ -32,6 +32,7 @@ class DynamicScan(Scan):
         rank, given_basis: how many temporal components to find; or Φ itself, (rank, frame).
         sensitivities: known coil maps (z, coil, y, x).
         noise: noise-only samples (coil, sample).
+        reference: a separate calibration scan (z, coil, ky, kx).
     """
 
     kind = "mri_dynamic"
@@ -45,6 +46,7 @@ class DynamicScan(Scan):
     sensitivities: Tensor | None = None
     noise: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
+    reference: Tensor | None = None
 
     def __post_init__(self) -> None:
         encoded, finite = (self.readouts.shape[2], *self.matrix), self.readouts.isfinite()
@@ -131,12 +133,16 @@ class DynamicScan(Scan):
             0, points, readouts * brightness.conj()[:, None, None]
         )
         sums /= torch.zeros(nz * ny).index_add_(0, points, brightness.abs().square()).clamp_min(1e-12)[:, None, None]
-        known = self.sensitivities
-        known = known if known is None or mixing is None else torch.einsum("vc,zcyx->zvyx", mixing, known)
+        known, reference = (
+            part if part is None or mixing is None else torch.einsum("vc,zcyx->zvyx", mixing, part)
+            for part in (self.sensitivities, self.reference)
+        )
         kspace, thin = sums.view(1, nz, ny, *sums.shape[1:]).transpose(2, 3).contiguous(), nz < FEWEST_PARTITIONS
-        average = CartesianScan(ifftc(kspace, (1,)) if thin else kspace, volumetric=not thin, sensitivities=known)
+        if thin:
+            kspace, reference = ifftc(kspace, (1,)), None if reference is None else ifftc(reference, (0,))
+        average = CartesianScan(kspace, volumetric=not thin, sensitivities=known, reference=reference)
         maps, warnings = average.coil_maps()
-        return maps.transpose(0, 1), warnings
+        return maps.transpose(0, 1), warnings + [text for text in average.warnings if "peak of k-space" in text]
 
     def summary(self) -> dict[str, Any]:
         readouts, coils, kx = self.readouts.shape

@@ -1,6 +1,7 @@
 """A PET scan as a problem for OSEM: its subsets, its field of view, and the noise that an image has."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.scans.pet import PetScan
+from hybrid_recon.scans.residual import Residual
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import Subset, osem
 
@@ -43,7 +45,9 @@ class Emission:
         iterations = round(as_count("iterations", iterations) * subsets / count)
         if count == affordable < subsets:
             self.warnings.append(f"The counts are too few for {subsets} subsets, so there were {count}.")
-        self._split(count)
+        if len(self._subsets) != count:
+            self._subsets.clear()
+            self._subsets += self.subsets_of(self.scan, count)
         uniform = self._uniform()
         spread = torch.zeros_like(uniform)
         x = osem(
@@ -66,20 +70,18 @@ class Emission:
 
     def misfit(self, x: Tensor) -> tuple[Tensor, dict[str, float]]:
         """What one more update would add to `x`, and figures about counts − expected."""
-        back, (squares, energy, expected_sum) = torch.zeros_like(x), np.zeros(3)
+        back, tally, expected_sum = torch.zeros_like(x), Residual(by_views=True), 0.0
         for subset in self._subsets:
             expected = subset.expected(x)
             residual = subset.counts - expected
-            squares += float(residual.square().sum(dtype=torch.float64))
-            energy += float(subset.counts.square().sum(dtype=torch.float64))
+            # A Poisson count's variance is its mean.
+            tally.add(residual, subset.counts, float(subset.counts.sum(dtype=torch.float64)))
             expected_sum += float(expected.sum(dtype=torch.float64))
             back += subset.operator.H(residual.div_(expected.clamp_min_(1e-9)))
-        return (x * back / self._sensitivity()).nan_to_num_(0, 0, 0).abs(), {
-            "relative_residual": math.sqrt(squares / energy) if energy else 0.0,
-            # A Poisson count's variance is its mean.
-            "residual_over_noise": math.sqrt(squares / self.scan.prompts) if energy else 0.0,
-            "expected_over_measured": expected_sum / self.scan.prompts if energy else 1.0,
+        figures = tally.figures() | {
+            "expected_over_measured": expected_sum / self.scan.prompts if self.scan.prompts else 1.0
         }
+        return (x * back / self._sensitivity()).nan_to_num_(0, 0, 0).abs(), figures
 
     def cropped(self, x: Tensor) -> Tensor:
         """On the scan's own grid, and on the CPU."""
@@ -96,24 +98,20 @@ class Emission:
         total = float((self._sensitivity() * seen).sum(dtype=torch.float64))
         return seen * (max(self.scan.prompts - randoms, 0.1 * self.scan.prompts) / total if total else 0.0)
 
-    def _split(self, count: int) -> None:
-        if len(self._subsets) == count:
-            return
-        self._subsets.clear()
+    def subsets_of(self, scan: PetScan, count: int = 5) -> Iterator[Subset]:
+        """Of this scan, or of another on the same lines."""
         by_angle = np.argsort(self.geometry.angles_deg % 180, kind="stable")
         # Each subset is far in angle from those just before it.
         for offset in np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1):
             views = by_angle[offset::count]
             counts, efficiency, background = (
-                _of_views(part, views).to(self._device)
-                for part in (self.scan.counts, self.scan.efficiency, self.scan.background)
+                _of_views(part, views).to(self._device) for part in (scan.counts, scan.efficiency, scan.background)
             )
             geometry = self.geometry.subset(views)
-            operator = summed = self.scan.system(geometry, efficiency)
+            operator = summed = scan.system(geometry, efficiency)
             if geometry.tof_bins > 1 and efficiency.ndim < 4:
-                summed = self.scan.system(geometry.without_tof(), efficiency)
-            sensitivity = summed.H(counts.new_ones(()).expand(summed.range_shape))
-            self._subsets.append(Subset(operator, counts, background, sensitivity))
+                summed = scan.system(geometry.without_tof(), efficiency)
+            yield Subset(operator, counts, background, summed.H(counts.new_ones(()).expand(summed.range_shape)))
 
 
 def _of_views(array: Tensor, views: np.ndarray) -> Tensor:

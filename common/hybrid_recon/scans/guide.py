@@ -12,7 +12,7 @@ from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.registration import register
 from hybrid_recon.scans.resampling import resample_onto
 
-_POOR_MATCH = 0.15
+POOR_MATCH = 0.15
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ def align_guide(guide: np.ndarray, affine: np.ndarray, image: np.ndarray, grid: 
         warnings.append(f"The guide misses {missed:.0%} of the anatomy, where the image is poorer.")
     volume = volume.clip(0) * covered
     diagnostics["guide_match"] = round(edge_agreement(image, volume, anatomy & covered), 3)
-    if diagnostics["guide_match"] < _POOR_MATCH:
+    if diagnostics["guide_match"] < POOR_MATCH:
         warnings.append("The guide's edges do not follow the scan's. Check its subject, orientation and voxel size.")
     return AlignedGuide(torch.from_numpy(volume), diagnostics, warnings)
 

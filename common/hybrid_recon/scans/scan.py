@@ -54,6 +54,7 @@ class Reconstruction:
         map_units: of all of those.
         frame_seconds: the time from one frame to the next, if the frames are a series in time.
         factors: of a low-rank series: `spatial` (rank, z, y, x) and `temporal` (rank, frame), both complex.
+        fidelity: whether the data bears the image out; see `judge`.
     """
 
     image: Tensor
@@ -67,3 +68,10 @@ class Reconstruction:
     map_units: str = ""
     frame_seconds: float | None = None
     factors: dict[str, Tensor] = field(default_factory=dict)
+    fidelity: dict[str, Any] = field(default_factory=dict)
+
+    def change(self) -> Tensor:
+        """The image less the plain one. Of a series in time, that of their root mean squares, (z, y, x)."""
+        if self.frame_seconds is None:
+            return self.image - self.plain
+        return self.image.norm(dim=0) / len(self.image) ** 0.5 - self.plain[0]

@@ -53,6 +53,10 @@ class Views(ABC):
     def at(self, angles_deg: np.ndarray) -> Views:
         """The same scanner with other views."""
 
+    @abstractmethod
+    def subset(self, views: np.ndarray) -> Views:
+        """Only those."""
+
     def to(self, device: torch.device | str) -> Views:
         return self
 
@@ -96,6 +100,16 @@ class Slice:
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""
         return self._masked(self.sinogram - self.views.operator(x))
+
+    def noise_variance(self) -> float:
+        """Summed over the sinogram. It is read from the finest detail along the columns, so it errs upward."""
+        power = torch.fft.fft(self.sinogram, norm="ortho").abs().double().square()
+        sampled = (power > 1e-12 * power.amax(-1, keepdim=True)).any(1).any(0)  # A readout may be padded with zeros.
+        finest = (torch.fft.fftfreq(len(sampled)).abs().to(power.device) * sampled).topk(len(sampled) // 8 + 1).indices
+        # The median of an exponential variable is ln 2 of its mean.
+        return (
+            float(power[..., finest].transpose(0, 1).flatten(1).median(1).values.mean()) / math.log(2) * power.numel()
+        )
 
     def backproject(self, sinogram: Tensor) -> Tensor:
         """AᴴP, of what was measured."""

@@ -159,6 +159,9 @@ class RadialViews(Views):
     def mirror(self, sinogram: Tensor) -> Tensor:
         return sinogram.flip(-1).roll(1 - self.spokes.samples % 2, -1)
 
+    def subset(self, views: np.ndarray) -> RadialViews:
+        return RadialViews(self.spokes.subset(views), self.maps)
+
     def at(self, angles_deg: np.ndarray) -> RadialViews:
         return RadialViews(Spokes.through_centre(angles_deg, self.spokes.samples, self.side), self.maps)
 

@@ -48,6 +48,9 @@ class XrayViews(Views):
         after, weight = np.minimum(before + 1, columns - 1), torch.from_numpy(source - before).to(sinogram)
         return torch.lerp(sinogram[..., before], sinogram[..., after], weight)
 
+    def subset(self, views: np.ndarray) -> XrayViews:
+        return XrayViews(self.geometry.subset(views))
+
     def at(self, angles_deg: np.ndarray) -> XrayViews:
         if self.geometry.is_helical:
             raise InputError("is helical, so its views cannot be interpolated; choose another method")

@@ -12,6 +12,7 @@ from hybrid_recon.scans.spokes import GOLDEN_DEG, Spokes
 from hybrid_recon.settings import as_count, as_number, choose
 from hybrid_recon.simulate.coils import coil_array, coil_noise
 from hybrid_recon.simulate.fields import object_mask, resample
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.simulate.mri import image_phase
 
 
@@ -36,12 +37,19 @@ def spoke_angles(order: str, count: int) -> np.ndarray:
 
 
 def simulate_spokes(
-    image: Tensor, spokes: Spokes, rng: np.random.Generator, *, coils: int, snr: float, refinement: float = 2.0
+    image: Tensor,
+    spokes: Spokes,
+    rng: np.random.Generator,
+    *,
+    coils: int,
+    snr: float,
+    refinement: float = 2.0,
+    plant: Plant = unchanged,
 ) -> RadialKspace:
-    """Scans a square magnitude image (y, x). The other arguments are those of `simulate_kspace`."""
+    """Scans a square magnitude image (y, x), as `plant` changes it. The rest is as for `simulate_kspace`."""
     side = round(spokes.side * as_number("refinement", refinement, 1))
     fine = resample(image.float(), (side, side)).clamp_min(0)
-    coil_images = coil_array(fine, as_count("coils", coils), rng) * torch.polar(fine, image_phase(fine, rng))
+    coil_images = coil_array(fine, as_count("coils", coils), rng) * torch.polar(plant(fine), image_phase(fine, rng))
     kspace = Nufft(coil_images.shape, spokes.trajectory, 3e-4)(coil_images) * (spokes.side / side)
     truth = ifftc(resize_centred(fftc(coil_images), (spokes.side, spokes.side))) * (spokes.side / side)
     signal = torch.linalg.vector_norm(coil_images[:, ::4, ::4], dim=0)[object_mask(fine)[::4, ::4]].mean().nan_to_num()

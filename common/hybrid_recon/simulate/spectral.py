@@ -86,6 +86,11 @@ def with_vials(materials: Tensor) -> Tensor:
     return materials
 
 
+def bin_integrals(fine: Tensor, geometry: XrayGeometry, spectra: np.ndarray) -> Tensor:
+    """The line integrals behind `simulate_bins`, without noise."""
+    return polychromatic(torch.stack([simulate_long_object(material, geometry) for material in fine]), spectra)
+
+
 def simulate_bins(
     fine: Tensor, geometry: XrayGeometry, spectra: np.ndarray, photons: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -93,9 +98,8 @@ def simulate_bins(
 
     `photons` is for all bins together, and `fine` is as for `simulate_long_object`.
     """
-    paths = torch.stack([simulate_long_object(material, geometry) for material in fine])
     flats = photons * spectra.sum(1) / spectra.sum()
-    return simulate_counts(polychromatic(paths, spectra), flats[:, None, None, None], rng).numpy(), flats
+    return simulate_counts(bin_integrals(fine, geometry, spectra), flats[:, None, None, None], rng).numpy(), flats
 
 
 def tiled_detector(rows: int, columns: int, rng: np.random.Generator, tile: int = 48) -> np.ndarray:

@@ -16,6 +16,7 @@ from hybrid_recon.settings import as_flag, as_number, choose
 from hybrid_recon.simulate.ct import WATER_PER_MM, simulate_counts, simulate_sinogram
 from hybrid_recon.simulate.ct_anatomy import add_needle
 from hybrid_recon.simulate.fields import resample
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.workflows.slice_cases import SliceCase, SliceCases, SourceSlice, evenly_spaced, read_volume
 
 _FIELD_MM = 360.0
@@ -81,7 +82,9 @@ class CtCases(SliceCases):
     def _read(self, path: Path) -> list[SourceSlice]:
         return read_ct_slices(path, self._most)
 
-    def _case(self, name: str, image: Tensor, regions: dict[str, np.ndarray], variant: int, seed: int) -> SliceCase:
+    def _case(
+        self, name: str, image: Tensor, regions: dict[str, np.ndarray], variant: int, seed: int, plant: Plant
+    ) -> SliceCase:
         rng, sparsity = np.random.default_rng(seed), [*self._sparsities, max(self._sparsities)][variant]
         fine = resample(image, (2 * self._side,) * 2).clamp_min(0)
         if variant == len(self._sparsities):
@@ -93,6 +96,8 @@ class CtCases(SliceCases):
         sinogram = simulate_sinogram(WATER_PER_MM * fine[None], geometry)
         if self._photons is not None:
             sinogram = -(simulate_counts(sinogram, self._photons, rng).clamp_min(0.5) / self._photons).log()
+        if plant is not unchanged:  # The noise stays the same.
+            sinogram += simulate_sinogram(WATER_PER_MM * (plant(fine) - fine)[None], geometry)
         scan = CtScan(sinogram[None], geometry, water_per_mm=WATER_PER_MM)
-        truth = 1000 * avg_pool2d(fine[None], 2)[0] - 1000
+        truth = 1000 * avg_pool2d(plant(fine)[None], 2)[0] - 1000
         return SliceCase(name, {"sparsity": float(sparsity)}, scan, truth, _WINDOW_HU, regions)

@@ -1,15 +1,24 @@
-"""The CT images of a dataset, as volumes."""
+"""The CT images of a dataset, as volumes and as fixed cases."""
 
+from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.utils.data import Dataset
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.io.dataset import dataset_files
 from hybrid_recon.io.images import read_spacing
+from hybrid_recon.scans.ct import CtScan
+from hybrid_recon.settings import as_count, as_list
 from hybrid_recon.simulate.fields import coordinates, resample
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.workflows.slice_cases import read_volume, squared
 
 
@@ -36,3 +45,61 @@ def read_ct_volume(path: Path) -> SourceVolume:
         raise InputError("is empty, or its slices are under 32 pixels a side", path)
     dx, dy, dz = read_spacing(path)
     return SourceVolume(squared((hounsfield / 1000 + 1).clamp_min(0)), float(np.sqrt(dx * dy)), dz)
+
+
+@dataclass(frozen=True)
+class VolumeCase:
+    """One simulated scan, with its true image ([energy,] z, y, x) in the units of the scan's output."""
+
+    name: str
+    condition: dict[str, str | float]
+    scan: CtScan
+    truth: Tensor
+
+    @property
+    def voxel_mm(self) -> tuple[float, ...]:
+        return self.scan.grid.voxel_mm
+
+    def image(self, reconstructor: Any) -> Tensor:
+        return reconstructor(self.scan).image
+
+
+class VolumeCases(Dataset[Any]):
+    """The middle slices of each image of a dataset, which subclasses scan on a grid twice as fine.
+
+    Args:
+        dataset_dir, split, kinds: see `dataset_files`.
+        beam, side, views: see `clinical_scanner`.
+    """
+
+    def __init__(
+        self,
+        dataset_dir: Path | None,
+        split: str,
+        kinds: Sequence[str],
+        slices_per_file: int,
+        beam: str,
+        side: int,
+        views: int,
+        seed: int,
+    ) -> None:
+        self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
+        self._most, self._seed = as_count("slices_per_file", slices_per_file), as_count("seed", seed, 0)
+        self._beam, self._side, self._views = beam, as_count("side", side, 32), as_count("views", views, 8)
+
+    @cached_property
+    def _files(self) -> list[Path]:
+        return dataset_files(self._dataset_dir, self._split, self._kinds)
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def __getitem__(self, index: int) -> Any:
+        return self.case(index, unchanged)
+
+    @abstractmethod
+    def case(self, index: int, plant: Plant) -> VolumeCase:
+        """Of the object that `plant` makes, with the noise that the scan has without it."""
+
+    def _name(self, path: Path) -> str:
+        return str(path.relative_to(self._dataset_dir or ""))

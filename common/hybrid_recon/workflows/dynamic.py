@@ -8,10 +8,12 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans import CartesianScan, Reconstruction
 from hybrid_recon.scans.dynamic import DynamicScan
 from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.scans.residual import Residual
 from hybrid_recon.settings import as_count
 
 
@@ -48,16 +50,12 @@ class SubspaceInferer(Inferer):
     def __call__(  # type: ignore[override]
         self, scan: DynamicScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
     ) -> Reconstruction:
-        scan = scan if self._rank is None else replace(scan, rank=self._rank, warnings=list(scan.warnings))
-        problem = FactorProblem.of(scan, self._coils).to(next(network.parameters()).device)
+        scan, problem = self._problem(scan, network)
         monitor = Monitor() if progress is None else Monitor(progress)
         u = self._method(problem, network, monitor)
-        misfit = problem.data - problem.operator(u)
-        monitor.diagnostics |= {
-            "relative_residual": float(misfit.norm() / problem.data.norm()),
-            "residual_over_noise": float(misfit.abs().square().mean().sqrt()) / max(problem.noise, 1e-6),
-            "rank": len(u),
-        }
+        misfit, tally = problem.data - problem.operator(u), Residual()
+        tally.add(misfit[None], problem.data[None], problem.noise**2 * misfit.numel())
+        monitor.diagnostics |= tally.figures() | {"rank": len(u)}
         spatial, plain, residual = (
             resize_centred(factor.cpu() * problem.gain, scan.grid.shape[::-1])
             for factor in (u, problem.zero_filled, problem.compensated.H(misfit))
@@ -79,3 +77,14 @@ class SubspaceInferer(Inferer):
             frame_seconds=scan.frame_seconds,
             factors={"spatial": spatial, "temporal": scan.basis},
         )
+
+    @torch.no_grad()
+    def forecast(self, scan: DynamicScan, network: nn.Module, baseline: Callable[..., Tensor], tally: Forecast) -> None:
+        """Withholds readouts other than the navigators."""
+        rest, withheld = self._problem(scan, network)[1].split(WITHHELD_SHARE)
+        factors = (method(rest, network, Monitor()) for method in (self._method, baseline))
+        tally.add(withheld.data, *(withheld.data - withheld.operator(u) for u in factors))
+
+    def _problem(self, scan: DynamicScan, network: nn.Module) -> tuple[DynamicScan, FactorProblem]:
+        scan = scan if self._rank is None else replace(scan, rank=self._rank, warnings=list(scan.warnings))
+        return scan, FactorProblem.of(scan, self._coils).to(next(network.parameters()).device)

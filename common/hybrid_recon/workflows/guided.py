@@ -7,12 +7,13 @@ from typing import Any
 from torch import nn
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.evaluation.fidelity import Forecast
 from hybrid_recon.io.arrays import locate
 from hybrid_recon.io.guides import read_guide
 from hybrid_recon.scans import CartesianScan, Reconstruction
-from hybrid_recon.scans.guide import align_guide
+from hybrid_recon.scans.guide import AlignedGuide, align_guide
 from hybrid_recon.settings import as_flag
-from hybrid_recon.workflows.mri import PlanewiseInferer
+from hybrid_recon.workflows.mri import Method, PlanewiseInferer
 
 
 class GuidedInferer(PlanewiseInferer):
@@ -43,6 +44,17 @@ class GuidedInferer(PlanewiseInferer):
     ) -> Reconstruction:
         if not self._guided:
             return super().__call__(scan, network, progress)
+        guide = self._aligned_guide(scan)
+        result = super().__call__(scan.with_guide(guide.volume), network, progress)
+        result.diagnostics |= guide.diagnostics
+        result.warnings += guide.warnings
+        return result
+
+    def forecast(self, scan: CartesianScan, network: nn.Module, baseline: Method | None, tally: Forecast) -> None:
+        scan = scan.with_guide(self._aligned_guide(scan).volume) if self._guided else scan
+        super().forecast(scan, network, baseline, tally)
+
+    def _aligned_guide(self, scan: CartesianScan) -> AlignedGuide:
         if (source := self._guide or scan.guide_file) is None:
             raise InputError(
                 "has no guide. Name an image of another contrast with --guide, or as `guide` in the scan description. "
@@ -50,10 +62,6 @@ class GuidedInferer(PlanewiseInferer):
             )
         volume, affine = read_guide(*source, scan.grid)
         try:
-            guide = align_guide(volume, affine, scan.first_plain_image().numpy(), scan.grid, self._register)
+            return align_guide(volume, affine, scan.first_plain_image().numpy(), scan.grid, self._register)
         except InputError as error:
             raise InputError(error.cause, source[0]) from error
-        result = super().__call__(scan.with_guide(guide.volume), network, progress)
-        result.diagnostics |= guide.diagnostics
-        result.warnings += guide.warnings
-        return result

@@ -11,10 +11,12 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from hybrid_recon.errors import InputError, WrongBundleError
+from hybrid_recon.evaluation.fidelity import Limits, judge, outside_training
 from hybrid_recon.io.scans import find_scans, load_scan
 from hybrid_recon.io.weights import load_weights
 from hybrid_recon.scans import Reconstruction, Scan
 from hybrid_recon.workflows.batch import ReconstructionEvaluator
+from hybrid_recon.workflows.verification import FidelityCheck
 
 __all__ = ["ReconstructionEvaluator", "Reconstructor", "ReconstructorByKind", "ScanFiles"]
 
@@ -42,8 +44,8 @@ class Reconstructor:
 
     Args:
         method: the method's name, for reports.
-        trained_for: for any fact of a scan's `summary()` or a result's `diagnostics`, the largest value that the
-            weights have seen, or a list of all. A result of the network on another gets a warning.
+        trained_for: what the weights have seen of `pixel_mm`, or of any fact of a scan's `summary()` or a result's
+            `diagnostics`; see `outside_training`. It counts only if the method runs the network.
     """
 
     def __init__(
@@ -53,11 +55,13 @@ class Reconstructor:
         network: nn.Module,
         weights: Path,
         device: torch.device,
-        trained_for: Mapping[str, float | list[str]] | None = None,
+        trained_for: Limits | None = None,
+        fidelity: FidelityCheck | None = None,
     ) -> None:
         self.method, self.inferer, self.device = method, inferer, device
         self.network = load_weights(network, Path(weights)).to(device).eval()
         self._weights, self._limits = Path(weights), trained_for or {}
+        self._check = fidelity or FidelityCheck()
 
     def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
         scan = self.adopt(scan)
@@ -65,14 +69,13 @@ class Reconstructor:
             result: Reconstruction = self.for_kind(scan.kind).inferer(scan, self.network, progress)
         if not result.image.isfinite().all():
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
-        facts = scan.summary() | result.diagnostics
-        for name, limit in self._limits.items() if calls else ():
-            if isinstance(limit, list) and facts[name] not in limit:
-                result.warnings.append(f"The network was not trained for a {facts[name]} {name}.")
-            elif not isinstance(limit, list) and facts[name] > 1.1 * limit:
-                result.warnings.append(
-                    f"The {name} of {facts[name]:g} is beyond the {limit:g} that the network was trained for."
-                )
+        facts = scan.summary() | result.diagnostics | {"pixel_mm": float(f"{max(scan.grid.voxel_mm[:2]):.3g}")}
+        outside = outside_training(facts, self._limits if calls else {})
+        withheld = self._check.withheld(self.method, self.inferer, scan, self.network)
+        result.fidelity = judge(result, self._check.tolerance, outside, withheld)
+        result.warnings += [*outside.values(), *result.fidelity["findings"].values()]
+        if self._check.verify and withheld is None:
+            result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")
         return result
 
     def load(self, path: Path) -> Scan:
@@ -95,6 +98,7 @@ class Reconstructor:
         return {
             "method": self.method,
             **self.inferer.settings(),
+            **self._check.settings(),
             "network": type(self.network).__name__,
             "weights": self._weights.name,
             "weights_sha256": hashlib.sha256(self._weights.read_bytes()).hexdigest(),

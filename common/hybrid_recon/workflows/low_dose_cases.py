@@ -1,8 +1,6 @@
 """The fixed cases that low-dose CT methods are validated and compared on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,19 +9,17 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
-from torch.utils.data import Dataset
 
 from hybrid_recon.errors import SettingError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics
-from hybrid_recon.io.dataset import dataset_files
-from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.scans.ct_slabs import CtSlabs
-from hybrid_recon.settings import as_count, as_list, as_number
+from hybrid_recon.settings import as_list, as_number
 from hybrid_recon.simulate.ct import WATER_PER_MM, simulate_long_object
 from hybrid_recon.simulate.dose import scan_at_dose
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.simulate.scanners import clinical_scanner
-from hybrid_recon.workflows.ct_volumes import read_ct_volume
+from hybrid_recon.workflows.ct_volumes import VolumeCase, VolumeCases, read_ct_volume
 from hybrid_recon.workflows.validation import ValidationShare
 
 _WINDOW_HU = (-1000.0, 1000.0)
@@ -36,14 +32,8 @@ def body_of(hounsfield: Tensor) -> np.ndarray:
     return np.stack([ndimage.binary_fill_holes(each) for each in tissue])
 
 
-@dataclass(frozen=True)
-class LowDoseCase:
+class LowDoseCase(VolumeCase):
     """One simulated scan, with its true image (z, y, x) in HU."""
-
-    name: str
-    condition: dict[str, str | float]
-    scan: CtScan
-    truth: Tensor
 
     def metrics(self, image: Tensor) -> dict[int, dict[str, float]]:
         """For each slice, inside the body. The bias is the mean error in soft tissue, away from its edges."""
@@ -66,14 +56,12 @@ class LowDoseCase:
         return [Score(f"{self.name}:{z}", self.condition, method, metrics) for z, metrics in found.items()]
 
 
-class LowDoseCases(Dataset[LowDoseCase]):
+class LowDoseCases(VolumeCases):
     """The middle slices of each image, at their own size, scanned on a grid twice as fine at each dose.
 
     Args:
-        dataset_dir, split, kinds: see `dataset_files`.
         photons: for each ray; one value for each dose.
         electronic_noise: a standard deviation, in counts.
-        beam, side, views: see `clinical_scanner`.
     """
 
     def __init__(
@@ -89,22 +77,16 @@ class LowDoseCases(Dataset[LowDoseCase]):
         views: int = 360,
         seed: int = 0,
     ) -> None:
-        self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
+        super().__init__(dataset_dir, split, kinds, slices_per_file, beam, side, views, seed)
         self._photons = list(dict.fromkeys(as_number("photons", each, 1) for each in as_list(photons)))
         if not self._photons:
             raise SettingError("photons needs at least one value")
         self._electronic = as_number("electronic_noise", electronic_noise)
-        self._most, self._seed = as_count("slices_per_file", slices_per_file), as_count("seed", seed, 0)
-        self._beam, self._side, self._views = beam, as_count("side", side, 32), as_count("views", views, 8)
-
-    @cached_property
-    def _files(self) -> list[Path]:
-        return dataset_files(self._dataset_dir, self._split, self._kinds)
 
     def __len__(self) -> int:
         return len(self._files) * len(self._photons)
 
-    def __getitem__(self, index: int) -> LowDoseCase:
+    def case(self, index: int, plant: Plant) -> LowDoseCase:
         number, dose = divmod(index, len(self._photons))
         path, photons = self._files[number], self._photons[dose]
         source = read_ct_volume(path)
@@ -114,8 +96,11 @@ class LowDoseCases(Dataset[LowDoseCase]):
         rng = np.random.default_rng([self._seed, index])
         sinogram = simulate_long_object(WATER_PER_MM * fine, geometry)
         scan = scan_at_dose(sinogram, geometry, photons, self._electronic, rng)
-        name = str(path.relative_to(self._dataset_dir or ""))
-        return LowDoseCase(name, {"photons": f"{photons:g}"}, scan, 1000 * avg_pool2d(fine, 2) - 1000)
+        if plant is not unchanged:
+            scan.line_integrals += simulate_long_object(WATER_PER_MM * (plant(fine) - fine), geometry)
+        return LowDoseCase(
+            self._name(path), {"photons": f"{photons:g}"}, scan, 1000 * avg_pool2d(plant(fine), 2) - 1000
+        )
 
 
 class ValidationSlabs(ValidationShare):

@@ -1,5 +1,6 @@
 """The inferer for Cartesian MRI: a scan is calibrated and solved plane by plane."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +10,11 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.scans import Calibration, CartesianScan, Plane, Reconstruction, SenseProblem
+from hybrid_recon.scans.residual import Residual
+from hybrid_recon.scans.withholding import split_plane
 from hybrid_recon.settings import as_flag
 
 Method = Callable[[SenseProblem, Any], Tensor]
@@ -69,26 +73,26 @@ class PlanewiseInferer(Inferer):
         self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
     ) -> Reconstruction:
         """`progress` is told how many planes are done, and of how many."""
-        energies, noise, sets, channels = [], [], [], []
+        tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
         warnings = dict.fromkeys(scan.warnings)
 
         def images_of(plane: Plane) -> Tensor:
             result = self.solve(plane, network)
             plain = plain_image(plane.kspace)
-            residual = plain_image((plane.kspace - result.kspace) * plane.mask)
-            energies.append([float(image.double().square().sum()) for image in (residual, plain)])
+            misfit, variance = (plane.kspace - result.kspace) * plane.mask, 0.0
             if (problem := result.problem) is not None:
                 noise.append(problem.noise * problem.scale)
+                variance = noise[-1] ** 2 * len(plane.kspace) * int(plane.mask.sum())
                 sets.append(len(problem.maps))
                 channels.append(len(problem.kspace))
                 warnings.update(dict.fromkeys(problem.warnings))
+            tally.add(misfit, plane.kspace, variance)
             if progress is not None:
-                progress(len(energies), scan.plane_count)
-            return torch.stack([result.image, plain, residual])
+                progress(next(done), scan.plane_count)
+            return torch.stack([result.image, plain, plain_image(misfit)])
 
         image, plain, residual = scan.map_planes(images_of)
-        unexplained, measured = np.sum(energies, axis=0)
-        diagnostics: dict[str, Any] = {"relative_residual": float(np.sqrt(unexplained / measured))}
+        diagnostics: dict[str, Any] = tally.figures()
         if noise:
             diagnostics |= {
                 "noise_deviation": float(np.median(noise)),
@@ -96,3 +100,19 @@ class PlanewiseInferer(Inferer):
                 "map_sets": max(sets),
             }
         return Reconstruction(image, scan.grid, plain, residual, diagnostics, list(warnings))
+
+    @torch.no_grad()
+    def forecast(self, scan: CartesianScan, network: nn.Module, baseline: Method | None, tally: Forecast) -> None:
+        """Withholds lines, or points, from outside the centre of each plane."""
+        for plane in (plane for plane in scan.planes() if plane.kspace.any()):
+            rest, withheld = split_plane(plane, WITHHELD_SHARE)
+            if withheld.any():
+                problem, measured = (
+                    self._calibration(rest).to(next(network.parameters()).device),
+                    plane.kspace[:, withheld],
+                )
+                errors = (
+                    measured if method is None else measured - problem.predict(method(problem, network))[:, withheld]
+                    for method in (self._method, baseline)
+                )
+                tally.add(measured, *errors)

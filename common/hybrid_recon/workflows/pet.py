@@ -7,6 +7,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.emission import Emission
 from hybrid_recon.scans.pet import PetScan
@@ -35,7 +36,7 @@ class EmissionInferer(Inferer):
     def __call__(  # type: ignore[override]
         self, scan: PetScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
     ) -> Reconstruction:
-        scan = (scan if self._seconds is None else scan.first(self._seconds)).thinned(self._fraction)
+        scan = self._lightened(scan)
         emission = Emission(scan, next(network.parameters()).device)
         x = self._method(emission, network) * emission.seen()
         residual, diagnostics = emission.misfit(x)
@@ -55,3 +56,20 @@ class EmissionInferer(Inferer):
         maps = {"suv": image / scan.bq_per_g} if scan.calibrated and scan.bq_per_g else {}
         units = "Bq/mL" if scan.calibrated else ""
         return Reconstruction(image, scan.grid, plain, residual, diagnostics, warnings, units, maps, "g/mL")
+
+    @torch.no_grad()
+    def forecast(
+        self, scan: PetScan, network: nn.Module, baseline: Callable[[Emission, Any], Tensor], tally: Forecast
+    ) -> None:
+        """Withholds counts by chance, which gives two independent scans of the same activity."""
+        scan = self._lightened(scan)
+        rest, images = scan.thinned(1 - WITHHELD_SHARE, seed=1), []
+        for method in (self._method, baseline):
+            emission = Emission(rest, next(network.parameters()).device)
+            images.append(method(emission, network) * emission.seen())
+        withheld = scan.with_share(scan.counts - rest.counts, WITHHELD_SHARE)
+        for subset in emission.subsets_of(withheld):
+            tally.add(subset.counts, *(subset.counts - subset.expected(x) for x in images))
+
+    def _lightened(self, scan: PetScan) -> PetScan:
+        return (scan if self._seconds is None else scan.first(self._seconds)).thinned(self._fraction)

@@ -63,9 +63,20 @@ class PetCase:
             if self.kind == "sphere":
                 inside, true_inside = within(ball)
                 contrast = (inside.mean() / level.mean() - 1) / (true_inside.mean() / true_level.mean() - 1)
-                metrics["contrast_recovery"] = 100 * contrast
+            else:
+                own, wanted = (_above_surroundings(ball, volume, voxel_mm) for volume in (image, self.truth))
+                contrast = own / wanted
+            metrics["contrast_recovery"] = 100 * contrast
             scores.append(score(self.kind, ball.diameter_mm, **metrics))
         return scores
+
+
+def _above_surroundings(lesion: Ball, volume: Tensor, voxel_mm: Sequence[float]) -> Tensor:
+    """Its mean, less that of a shell that keeps clear of its blur and of other lesions."""
+    core, inner, outer = (
+        Ball(lesion.centre_mm, lesion.diameter_mm + more).values(volume, voxel_mm) for more in (min(voxel_mm), 16, 28)
+    )
+    return core.mean() - (outer.sum() - inner.sum()) / (len(outer) - len(inner))
 
 
 class PetCases(Dataset[PetCase]):

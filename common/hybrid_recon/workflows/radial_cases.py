@@ -13,6 +13,7 @@ from hybrid_recon.scans.spokes import Spokes
 from hybrid_recon.settings import as_list, as_number
 from hybrid_recon.simulate.anatomy import mri_like
 from hybrid_recon.simulate.fields import log_uniform
+from hybrid_recon.simulate.lesions import Plant
 from hybrid_recon.simulate.radial import simulate_spokes, spoke_angles
 from hybrid_recon.workflows.slice_cases import SliceCase, SliceCases, SourceSlice, evenly_spaced, read_volume
 
@@ -50,11 +51,13 @@ class RadialCases(SliceCases):
     def _read(self, path: Path) -> list[SourceSlice]:
         return read_mri_slices(path, self._most)
 
-    def _case(self, name: str, image: Tensor, regions: dict[str, np.ndarray], variant: int, seed: int) -> SliceCase:
+    def _case(
+        self, name: str, image: Tensor, regions: dict[str, np.ndarray], variant: int, seed: int, plant: Plant
+    ) -> SliceCase:
         rng, sparsity, side = np.random.default_rng(seed), self._sparsities[variant], self._side
         spokes = Spokes.through_centre(spoke_angles(self._angles, max(2 * side // sparsity, 2)), 2 * side, side)
         snr = log_uniform(rng, self._snr[0], self._snr[-1])
-        scanned = simulate_spokes(image, spokes, rng, coils=self._coils, snr=snr)
+        scanned = simulate_spokes(image, spokes, rng, coils=self._coils, snr=snr, plant=plant)
         scan = RadialScan(scanned.measured[None, None], spokes.angles_deg, side, noise=scanned.noise)
         truth = root_sum_of_squares(scanned.truth)
         window = 0.0, float(np.quantile(truth.numpy(), 0.99)) or float(truth.max())

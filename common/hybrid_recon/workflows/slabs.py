@@ -8,11 +8,14 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.scans.ct_slabs import CtSlabs
 from hybrid_recon.scans.materials import HIGHEST_KEV, MATERIALS, attenuation, basis_of, decompose, separable
+from hybrid_recon.scans.residual import Residual
 from hybrid_recon.scans.slab import Bins
+from hybrid_recon.scans.withholding import split_slab
 from hybrid_recon.settings import as_count, as_flag, as_list, as_number, choose
 from hybrid_recon.simulate.dose import lower_dose
 from hybrid_recon.workflows.patchwise import PatchwiseInferer
@@ -49,30 +52,26 @@ class SlabwiseInferer(Inferer):
     @torch.no_grad()
     def __call__(self, scan: CtScan, network: nn.Module, progress: Progress = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many slices are done, and of how many."""
-        scan = scan.every(self._keep_every) if self._keep_every > 1 else scan
-        if self._dose < 1:
-            scan = lower_dose(scan, CtSlabs(scan).noise, self._dose, np.random.default_rng(0))
-        slabs = CtSlabs(scan, self._slab_slices)
-        device, slices, sums = next(network.parameters()).device, scan.grid.shape[2], []
+        scan = self._lightened(scan)
+        slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True), []
+        device, slices = next(network.parameters()).device, scan.grid.shape[2]
 
         def images_of(bins: Bins) -> Tensor:
             bins = bins.to(device)
-            images = self._solve(bins, network).repeat(3, 1, 1, 1, 1)
-            sums.append(np.zeros((len(bins), 3)))
-            for (x, plain, residual), slab, own in zip(images.transpose(0, 1), bins, sums[-1], strict=True):
+            images = self._solve(self._method, bins, network).repeat(3, 1, 1, 1, 1)
+            for (x, plain, residual), slab in zip(images.transpose(0, 1), bins, strict=True):
                 misfit = slab.misfit(x)
                 plain[:], residual[:] = slab.start, slab.fbp(misfit)
-                own[:2] = [float(part.norm()) ** 2 * slab.scale**2 for part in (misfit, slab.sinogram)]
-                own[2] = slab.typical_deviation()
+                variance = slab.variance if slab.measured is None else slab.variance * slab.measured
+                tally.add(misfit.mul_(slab.scale), slab.sinogram * slab.scale, float(variance.sum()) * slab.scale**2)
+            noise.append([slab.typical_deviation() for slab in bins])
             if progress is not None:
-                progress(round(len(sums) * slices / len(slabs)), slices)
+                progress(round(len(noise) * slices / len(slabs)), slices)
             return images.cpu()
 
         image, plain, residual = slabs.map(images_of).squeeze(1)
-        unexplained, measured, _ = np.sum(sums, axis=(0, 1))
-        deviations = np.mean(sums, axis=0)[:, 2]
-        diagnostics = {
-            "relative_residual": float(np.sqrt(unexplained / (measured or 1))),
+        deviations = np.mean(noise, axis=0)
+        diagnostics = tally.figures() | {
             "sparsity": round(scan.sparsity, 2),
             "noise": float(f"{deviations.max():.3g}"),
             "noise_estimated": slabs.estimated,
@@ -83,8 +82,24 @@ class SlabwiseInferer(Inferer):
         self._add_maps(result, scan, (np.maximum(deviations, 1e-6) * slabs.scales).tolist())
         return result
 
-    def _solve(self, bins: Bins, network: nn.Module) -> Tensor:
-        return torch.stack([self._method(slab, network, self._patchwise) for slab in bins])
+    @torch.no_grad()
+    def forecast(self, scan: CtScan, network: nn.Module, baseline: Callable[..., Tensor], tally: Forecast) -> None:
+        """Withholds views. Each ray counts as it does in the fit."""
+        slabs = CtSlabs(self._lightened(scan), self._slab_slices)
+        for part in slabs.parts:
+            bins = slabs.bins_of(part).to(next(network.parameters()).device)
+            rest, withheld = zip(*(split_slab(slab, WITHHELD_SHARE) for slab in bins), strict=True)
+            images = [self._solve(method, Bins(rest), network) for method in (self._method, baseline)]
+            for slab, views, *pair in zip(bins, withheld, *images, strict=True):
+                weights = slab.weights()[views].sqrt()
+                tally.add(*(weights * values[views] for values in (slab.sinogram, *map(slab.misfit, pair))))
+
+    def _lightened(self, scan: CtScan) -> CtScan:
+        scan = scan.every(self._keep_every) if self._keep_every > 1 else scan
+        return lower_dose(scan, CtSlabs(scan).noise, self._dose, np.random.default_rng(0)) if self._dose < 1 else scan
+
+    def _solve(self, method: Callable[..., Tensor], bins: Bins, network: nn.Module) -> Tensor:
+        return torch.stack([method(slab, network, self._patchwise) for slab in bins])
 
     def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
         """`deviations` are those of each energy's noise, in 1/mm."""
@@ -115,8 +130,8 @@ class SpectralInferer(SlabwiseInferer):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"materials": ", ".join(self._materials), "non_negative": self._non_negative}
 
-    def _solve(self, bins: Bins, network: nn.Module) -> Tensor:
-        return self._method(bins, network, self._patchwise)
+    def _solve(self, method: Callable[..., Tensor], bins: Bins, network: nn.Module) -> Tensor:
+        return method(bins, network, self._patchwise)
 
     def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
         if len(deviations) < 2 or not self._materials:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,10 +17,11 @@ from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics
 from hybrid_recon.io.dataset import dataset_files, is_image
-from hybrid_recon.io.images import read_image
+from hybrid_recon.io.images import read_image, read_spacing
 from hybrid_recon.scans.projections import ProjectionScan
 from hybrid_recon.scans.slices import Slice, SliceProblem
 from hybrid_recon.settings import as_count, as_list
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.workflows.validation import ValidationShare
 
 _SMALLEST_REGION = 10
@@ -67,6 +68,7 @@ class SliceCase:
         truth: (y, x), in the units of the scan's output.
         window: the values that SSIM and PSNR take as black and white.
         regions: the boolean (y, x) masks to score, by name.
+        voxel_mm: as the anatomy has them, whatever the scan says.
     """
 
     name: str
@@ -75,6 +77,10 @@ class SliceCase:
     truth: Tensor
     window: tuple[float, float]
     regions: Mapping[str, np.ndarray]
+    voxel_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def image(self, reconstructor: Any) -> Tensor:
+        return reconstructor(self.scan).image[0]
 
     def metrics(self, image: Tensor, region: np.ndarray | None = None) -> dict[str, float]:
         """SSIM, RMSE and PSNR of (y, x). RMSE is in HU for CT, and a share of white for MRI."""
@@ -85,7 +91,7 @@ class SliceCase:
         return {"ssim": found["ssim"], **error, "psnr": found["psnr"]}
 
     def scores(self, method: str, reconstructor: Any) -> list[Score]:
-        image = reconstructor(self.scan).image[0]
+        image = self.image(reconstructor)
         return [
             Score(self.name, {"region": name, **self.condition}, method, self.metrics(image, region))
             for name, region in self.regions.items()
@@ -129,7 +135,9 @@ class SliceCases(Dataset[SliceCase]):
     def _read(self, path: Path) -> list[SourceSlice]: ...
 
     @abstractmethod
-    def _case(self, name: str, image: Tensor, regions: dict[str, np.ndarray], variant: int, seed: int) -> SliceCase: ...
+    def _case(
+        self, name: str, image: Tensor, regions: dict[str, np.ndarray], variant: int, seed: int, plant: Plant
+    ) -> SliceCase: ...
 
     @property
     def _variants(self) -> int:
@@ -139,11 +147,16 @@ class SliceCases(Dataset[SliceCase]):
         return len(self._slices) * self._variants
 
     def __getitem__(self, index: int) -> SliceCase:
+        return self.case(index, unchanged)
+
+    def case(self, index: int, plant: Plant) -> SliceCase:
         number, variant = divmod(index, self._variants)
-        return self._case(*self._slices[number], variant, self._seed * 10**6 + number)
+        name, image, regions, pixel_mm = self._slices[number]
+        case = self._case(name, image, regions, variant, self._seed * 10**6 + number, plant)
+        return replace(case, voxel_mm=(pixel_mm * len(image) / self._side,) * 3)
 
     @cached_property
-    def _slices(self) -> list[tuple[str, Tensor, dict[str, np.ndarray]]]:
+    def _slices(self) -> list[tuple[str, Tensor, dict[str, np.ndarray], float]]:
         if self._labels is not None and not self._labels.exists():
             raise InputError("no such file or folder", self._labels)
         files = dataset_files(self._dataset_dir, self._split, self._kinds)
@@ -151,12 +164,12 @@ class SliceCases(Dataset[SliceCase]):
         slices = []
         for path in files:
             name = path.relative_to(self._dataset_dir or "")
-            labels = self._label_map(path, name)
+            labels, pixel_mm = self._label_map(path, name), read_spacing(path)[0]
             for source in self._read(path):
                 regions = {"whole": np.ones((self._side, self._side), bool)}
                 regions |= {} if labels is None else self._regions(squared(labels[source.index]))
-                slices.append((f"{name}:{source.index}", source.image, regions))
-        if self._labels is not None and all(len(regions) == 1 for *_, regions in slices):
+                slices.append((f"{name}:{source.index}", source.image, regions, pixel_mm))
+        if self._labels is not None and all(len(regions) == 1 for _, _, regions, _ in slices):
             raise InputError("has no labels on the chosen slices; name each label map as its image is", self._labels)
         return slices
 

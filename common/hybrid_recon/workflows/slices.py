@@ -1,19 +1,23 @@
 """The inferer for CT and radial MRI: a scan is solved slice by slice."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.projections import ProjectionScan
+from hybrid_recon.scans.residual import Residual
 from hybrid_recon.scans.slices import Slice
+from hybrid_recon.scans.withholding import split_slice
 from hybrid_recon.settings import as_count
 
 Method = Callable[[Slice, Any], Tensor]
+_FEWEST_VIEWS = 4  # to withhold one of
 
 
 class SlicewiseInferer(Inferer):
@@ -37,26 +41,40 @@ class SlicewiseInferer(Inferer):
         self, scan: ProjectionScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
     ) -> Reconstruction:
         """`progress` is told how many slices are done, and of how many."""
-        scan = scan.every(self._keep_every) if self._keep_every > 1 else scan
-        device, energies = next(network.parameters()).device, []
+        scan = self._lightened(scan)
+        device, tally, done = next(network.parameters()).device, Residual(), itertools.count(1)
 
         def images_of(problem: Slice) -> Tensor:
             problem = problem.to(device)
             plain = problem.views.fbp(problem.sinogram)
             x = self._method(problem, network) if problem.sinogram.any() else plain
             misfit = problem.misfit(x)
-            energies.append([float(part.abs().double().square().sum()) for part in (misfit, problem.sinogram)])
+            tally.add(misfit, problem.sinogram, problem.noise_variance())
             if progress is not None:
-                progress(len(energies), scan.slice_count)
+                progress(next(done), scan.slice_count)
             images = torch.stack([x, plain, problem.views.fbp(misfit)]).cpu()
             return images.abs() if images.is_complex() else images
 
         image, plain, residual = scan.map_slices(images_of)
-        unexplained, measured = np.sum(energies, axis=0)
-        diagnostics = {
-            "relative_residual": float(np.sqrt(unexplained / (measured or 1))),
-            "sparsity": round(scan.sparsity, 2),
-        }
+        diagnostics = tally.figures() | {"sparsity": round(scan.sparsity, 2)}
         residual = scan.to_output(residual, difference=True).abs()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
         return Reconstruction(*images, diagnostics, list(scan.warnings), scan.units)
+
+    @torch.no_grad()
+    def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method, tally: Forecast) -> None:
+        """Withholds views. They are compared after a ramp filter, which weighs their detail as an image does."""
+
+        def image_of(problem: Slice) -> Tensor:
+            problem = problem.to(next(network.parameters()).device)
+            if len(problem.sinogram) < _FEWEST_VIEWS or not problem.sinogram.any():
+                return torch.zeros(1, *problem.views.operator.domain_shape)
+            rest, withheld = split_slice(problem, WITHHELD_SHARE)
+            images = [method(rest, network) for method in (self._method, baseline)]
+            tally.add(*map(withheld.views.balance, (withheld.sinogram, *map(withheld.misfit, images))))
+            return images[0].abs().cpu()[None]
+
+        self._lightened(scan).map_slices(image_of)
+
+    def _lightened(self, scan: ProjectionScan) -> ProjectionScan:
+        return scan.every(self._keep_every) if self._keep_every > 1 else scan

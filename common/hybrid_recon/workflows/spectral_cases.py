@@ -1,8 +1,7 @@
 """The fixed cases that photon-counting methods are validated and compared on."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
-from torch.utils.data import Dataset
 
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.io.ct_values import line_integrals, stated_noise
-from hybrid_recon.io.dataset import dataset_files
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.scans.materials import MATERIALS, basis_of
-from hybrid_recon.settings import as_count, as_flag, as_list, as_number
+from hybrid_recon.settings import as_flag, as_number
+from hybrid_recon.simulate.lesions import Plant, unchanged
 from hybrid_recon.simulate.scanners import clinical_scanner
 from hybrid_recon.simulate.spectral import (
     THRESHOLDS_KEV,
     VIAL_RADIUS,
     VIALS,
+    bin_integrals,
     bin_spectra,
     materials_of,
     simulate_bins,
@@ -33,7 +32,7 @@ from hybrid_recon.simulate.spectral import (
     vial_mask,
     with_vials,
 )
-from hybrid_recon.workflows.ct_volumes import read_ct_volume
+from hybrid_recon.workflows.ct_volumes import VolumeCase, VolumeCases, read_ct_volume
 
 
 def spectral_scan(
@@ -56,14 +55,8 @@ def true_bins(fine: Tensor, spectra: np.ndarray) -> Tensor:
     )
 
 
-@dataclass(frozen=True)
-class SpectralCase:
+class SpectralCase(VolumeCase):
     """One simulated scan with all of its views, and its true images (energy, z, y, x) in 1/mm."""
-
-    name: str
-    condition: dict[str, str | float]
-    scan: CtScan
-    truth: Tensor
 
     def metrics(self, result: Reconstruction) -> dict[int, dict[str, float]]:
         """For each slice. PSNR and SSIM are means over the bins, inside the object, with each bin's own peak.
@@ -91,14 +84,12 @@ class SpectralCase:
         return [Score(f"{self.name}:{z}", self.condition, method, metrics) for z, metrics in found.items()]
 
 
-class SpectralCases(Dataset[SpectralCase]):
+class SpectralCases(VolumeCases):
     """The middle slices of each image, shrunk to the size of a limb, turned into water and bone, and given three vials.
 
     Args:
-        dataset_dir, split, kinds: see `dataset_files`.
         photons: for each ray, in all bins together.
         kvp, thresholds_kev: see `bin_spectra`.
-        beam, side, views: see `clinical_scanner`.
         field_mm: the image's side. Voxels are cubes.
         gaps: the detector is tiled, and has bad pixels.
     """
@@ -119,23 +110,19 @@ class SpectralCases(Dataset[SpectralCase]):
         gaps: bool | str = True,
         seed: int = 0,
     ) -> None:
-        self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
+        super().__init__(dataset_dir, split, kinds, slices_per_file, beam, side, views, seed)
         self._photons, self._tube = as_number("photons", photons, 1), (kvp, thresholds_kev)
-        self._most, self._seed = as_count("slices_per_file", slices_per_file), as_count("seed", seed, 0)
-        self._beam, self._side, self._views = beam, as_count("side", side, 32), as_count("views", views, 8)
         self._voxel, self._gaps = as_number("field_mm", field_mm, 1) / self._side, as_flag("gaps", gaps)
 
-    @cached_property
-    def _files(self) -> list[Path]:
-        return dataset_files(self._dataset_dir, self._split, self._kinds)
-
-    def __len__(self) -> int:
-        return len(self._files)
-
-    def __getitem__(self, index: int) -> SpectralCase:
+    def case(self, index: int, plant: Plant) -> SpectralCase:
         path, rng = self._files[index], np.random.default_rng([self._seed, index])
         fine = with_vials(materials_of(read_ct_volume(path).middle(self._most, 2 * self._side)))
         geometry = clinical_scanner(self._beam, self._side, fine.shape[1], (self._voxel,) * 2, self._views)
-        scan, truth = spectral_scan(fine, geometry, bin_spectra(*self._tube), self._photons, self._gaps, rng)
-        name = str(path.relative_to(self._dataset_dir or ""))
-        return SpectralCase(name, {"beam": self._beam}, scan, truth)
+        spectra = bin_spectra(*self._tube)
+        scan, truth = spectral_scan(fine, geometry, spectra, self._photons, self._gaps, rng)
+        if plant is not unchanged:
+            scan.line_integrals += bin_integrals(plant(fine), geometry, spectra) - bin_integrals(
+                fine, geometry, spectra
+            )
+            truth = true_bins(plant(fine), spectra)
+        return SpectralCase(self._name(path), {"beam": self._beam}, scan, truth)

@@ -1,0 +1,110 @@
+"""Whether the scan's own data bears an image out. Every bundle's verdict comes from here."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from hybrid_recon.scans import Reconstruction
+from hybrid_recon.scans.guide import POOR_MATCH
+from hybrid_recon.scans.residual import inner
+
+Limits = Mapping[str, float | Sequence[float] | Sequence[str]]
+
+WITHHELD_SHARE = 0.1
+_LEAST_SUPPORT = 0.3  # At 0.5 the two predict equally well.
+_RANGE_MARGIN = 1.1
+
+
+@dataclass
+class Forecast:
+    """How well a method and its baseline predict measurements that neither has seen, as sums of squares."""
+
+    count: int = 0
+    _data: float = 0.0
+    _own: float = 0.0
+    _baseline: float = 0.0
+    _apart: float = 0.0
+
+    def add(self, withheld: Tensor, own: Tensor, baseline: Tensor) -> None:
+        """The measurements, and what each prediction gets wrong of them."""
+        self.count += withheld.numel()
+        self._data += inner(withheld, withheld)
+        self._own += inner(own, own)
+        self._baseline += inner(baseline, baseline)
+        self._apart += inner(own - baseline, own - baseline)
+
+    def figures(self, method: str, baseline: str) -> dict[str, Any] | None:
+        """None if nothing could be withheld.
+
+        `support` is the w for which baseline + w · (method − baseline) predicts best: the share of their difference
+        that the data confirms. Noise swamps the two errors, but cancels in it.
+        """
+        if not self._data:
+            return None
+        support = 0.5 + (self._baseline - self._own) / (2 * self._apart) if self._apart else 0.5
+        uncertainty = math.sqrt(min(self._own, self._baseline) / self.count / self._apart) if self._apart else 0.0
+        return {
+            "baseline": baseline,
+            "better": method if self._own <= self._baseline else baseline,
+            "method_error": math.sqrt(self._own / self._data),
+            "baseline_error": math.sqrt(self._baseline / self._data),
+            "support": support,
+            "support_uncertainty": uncertainty,
+            "values": self.count,
+        }
+
+
+def outside_training(facts: Mapping[str, Any], limits: Limits) -> dict[str, str]:
+    """A sentence for each fact beyond its limit, which is a largest value, a range, or a list of all names."""
+    found = {}
+    for name, limit in limits.items():
+        value, allowed = facts[name], list(limit) if isinstance(limit, Sequence) else [0, limit]
+        if isinstance(value, str):
+            if value not in allowed:
+                found[name] = f"The network was not trained for a {value} {name}."
+        elif value > _RANGE_MARGIN * allowed[1]:
+            found[name] = f"The {name} of {value:g} is beyond the {allowed[1]:g} that the network was trained for."
+        elif _RANGE_MARGIN * value < allowed[0]:
+            found[name] = f"The {name} of {value:g} is below the {allowed[0]:g} that the network was trained for."
+    return found
+
+
+def judge(
+    result: Reconstruction, tolerance: float, outside: Mapping[str, str], withheld: Mapping[str, Any] | None
+) -> dict[str, Any]:
+    """The `fidelity` of `report.json`. `tolerance` is the share of the data that the scanner's model may miss."""
+    findings = dict(_findings(result.diagnostics, tolerance, withheld))
+    change, plain = result.change(), result.plain[0] if result.frame_seconds else result.plain
+    plain = plain + 1000 if result.units == "HU" else plain
+    return {
+        "verdict": "fail" if findings else "caution" if outside else "pass",
+        "findings": findings,
+        "outside_training": dict(outside),
+        **{name: result.diagnostics.get(name) for name in ("residual_over_noise", "unexplained_share")},
+        "tolerance": tolerance,
+        "change": math.sqrt(inner(change, change) / (inner(plain, plain) or 1)),
+        "withheld": withheld,
+    }
+
+
+def _findings(
+    diagnostics: Mapping[str, Any], tolerance: float, withheld: Mapping[str, Any] | None
+) -> Iterator[tuple[str, str]]:
+    if (share := diagnostics.get("unexplained_share", 0)) > tolerance:
+        yield (
+            "residual",
+            (
+                f"Beyond the noise, the image leaves {share:.1%} of the data unexplained, where {tolerance:.1%} is "
+                "tolerated. Check the geometry and the weights, and look for motion."
+            ),
+        )
+    if diagnostics.get("guide_match", 1) < POOR_MATCH:
+        yield "guide", "The guide does not match the scan, so detail that comes from it may be false."
+    if withheld is not None and withheld["support"] + 2 * withheld["support_uncertainty"] < _LEAST_SUPPORT:
+        yield (
+            "withheld",
+            (f"Withheld measurements are predicted clearly better by {withheld['baseline']}. Prefer that method here."),
+        )

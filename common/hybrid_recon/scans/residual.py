@@ -1,0 +1,62 @@
+"""How much of the data an image leaves unexplained, summed over the parts of a scan."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_NOISE_MARGIN = 2.0  # on an estimated variance
+_STANDARD_ERRORS = 3.0
+
+
+def inner(a: Tensor, b: Tensor) -> float:
+    """Re⟨a, b⟩, in double precision, since a scanner's units may be anything."""
+    wide = torch.complex128 if a.is_complex() else torch.float64
+    return sum(float(torch.vdot(x.flatten().to(wide), y.flatten().to(wide)).real) for x, y in zip(a, b, strict=True))
+
+
+@dataclass
+class Residual:
+    """Sums of squares.
+
+    Args:
+        by_views: axis −3 holds close views in order of angle. What neighbours share is then not noise, whatever its
+            level. Otherwise it is what exceeds the stated variance by a margin.
+    """
+
+    by_views: bool = False
+    _misfit: float = 0.0
+    _data: float = 0.0
+    _noise: float = 0.0
+    _shared_misfit: float = 0.0
+    _shared_data: float = 0.0
+    _shared_variance: float = 0.0
+
+    def add(self, misfit: Tensor, data: Tensor, variance: float) -> None:
+        """`variance` is that of the noise, summed over all measured values."""
+        self._misfit += inner(misfit, misfit)
+        self._data += inner(data, data)
+        self._noise += variance
+        if self.by_views:
+            before, after = (..., slice(-1), slice(None), slice(None)), (..., slice(1, None), slice(None), slice(None))
+            products = misfit[before] * misfit[after]
+            self._shared_misfit += float(products.sum(dtype=torch.float64))
+            self._shared_variance += inner(products, products)
+            self._shared_data += inner(data[before], data[after])
+
+    def figures(self) -> dict[str, float]:
+        """Norms of the misfit: over the data's, over the noise's, and of what is not noise over the data's."""
+        excess, data = self._misfit - _NOISE_MARGIN * self._noise, self._data
+        if self.by_views:
+            excess, data = self._shared_misfit - _STANDARD_ERRORS * math.sqrt(self._shared_variance), self._shared_data
+        return {
+            "relative_residual": _root_ratio(self._misfit, self._data),
+            # Float32 leaves a misfit even where there is no noise.
+            "residual_over_noise": _root_ratio(self._misfit, max(self._noise, 1e-12 * self._data)),
+            "unexplained_share": _root_ratio(excess, data),
+        }
+
+
+def _root_ratio(part: float, whole: float) -> float:
+    return math.sqrt(max(part, 0) / whole) if whole > 0 else 0.0

@@ -1,0 +1,1 @@
+"""What docs/results.md is made from: the studies, and the page that shows their figures."""
