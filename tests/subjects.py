@@ -76,7 +76,10 @@ class Subject:
         return path, voxelised(geometry) / scale
 
     def _pet(self, folder, geometry=RING, scale=1, spoil=None, scanner=None, **keys):
-        counts = np.random.default_rng(0).poisson(2000 * exact_sinogram(geometry)).astype(np.float32)
+        strips = exact_sinogram(replace(geometry, columns=6 * geometry.columns, column_mm=geometry.column_mm / 6))
+        counts = (
+            np.random.default_rng(0).poisson(2000 * strips.reshape(len(strips), 1, -1, 6).mean(3)).astype(np.float32)
+        )
         section = {name: scale * getattr(geometry, name) for name in ("column_mm", "column_offset_mm")}
         section |= {"beam": "parallel", "angles_deg": geometry.angles_deg.tolist(), **(scanner or {})}
         image = {"shape": list(geometry.image_shape), "voxel_mm": [scale * size for size in geometry.voxel_mm]}

@@ -98,7 +98,7 @@ def test_a_wrong_geometry_fails(tmp_path, subject):
 def test_anothers_guide_fails(tmp_path):
     subject = SUBJECTS["dcnwpdc"]
     path, _ = subject.write(tmp_path, kspace=full_kspace((96, 96), 1))
-    np.save(tmp_path / "other.npy", guide_of(full_kspace((96, 96), 1, seed=5))[:, ::-1])
+    np.save(tmp_path / "other.npy", guide_of(full_kspace((96, 96), 1, seed=5)).swapaxes(1, 2))
     assert "guide" in subject.run(path, guide=tmp_path / "other.npy").fidelity["findings"]
 
 
@@ -117,7 +117,7 @@ def test_a_scan_with_nothing_to_spare_and_bad_options(tmp_path):
     ("bundle", "options"),
     [
         (PD_UNET, {"methods": ["fbp"], "sparsities": [1], "needle": False, "photons": 1e5}),
-        (PD_UNET, {"methods": ["fbp"], "sparsities": [1], "modality": "mri_radial", "coils": 2}),
+        (PD_UNET, {"methods": ["fbp"], "sparsities": [1], "modality": "mri_radial", "coils": 2, "window": "ram-lak"}),
         (DEEP_IR, {"methods": ["fbp_ram_lak"], "photons": [1e4], "views": 120, "study_scans": 0}),
         (DIR_PCCT, {"methods": ["fdk_all_ram_lak"], "views": 120, "beam": "fan", "field_mm": 240}),
     ],

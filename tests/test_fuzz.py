@@ -13,8 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import yaml
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 from helpers import full_kspace, read_nifti
@@ -25,6 +26,7 @@ from hybrid_recon.io.cfl import write_cfl
 from hybrid_recon.io.fingerprint import content_hash
 from hybrid_recon.io.results import ResultFolders
 from hybrid_recon.io.scans import find_scans
+from hybrid_recon.operators.blur import blur
 from hybrid_recon.workflows.config import build
 from pet_helpers import LIST_MODE, STIR
 from subjects import SUBJECTS
@@ -34,6 +36,7 @@ fuzz = settings(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.generate],  # A case is one small change already, so shrinking it would only take time.
     suppress_health_check=list(HealthCheck),
 )
 QUICKEST = {
@@ -87,13 +90,15 @@ def check(path):
     try:
         scan = load_scan(path)
         json.dumps(scan.summary(), allow_nan=False)
-        if math.prod(scan.grid.shape) > 30_000:
+        if math.prod(scan.grid.shape) > 30_000 or scan.data.numel() > 10**6:
             return
         result = quickest(scan.kind)(scan)
     except HybridReconError as error:
         message = str(error)
     else:
-        record = make_record(path, scan, result, {"name": "fuzz", "version": "0"}, {"method": "fuzz"}, {})
+        record = make_record(
+            path, scan, result, {"name": "fuzz", "version": "0"}, quickest(scan.kind).for_kind(scan.kind).settings(), {}
+        )
         json.dumps(record, allow_nan=False)
         with tempfile.TemporaryDirectory() as out:
             ResultFolders(Path(out)).save(Path(out, "scan"), path, result, record)
@@ -203,6 +208,24 @@ def test_limits(tmp_path, name, text, cause):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=cause):
         load_scan(tmp_path / name)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "cause"),
+    [
+        ("deep_ir", {"scanner": {"column_offset_mm": 1e8}}, "ten times the detector's width"),
+        ("deep_ir", {"water_per_mm": 1e300}, "water_per_mm: input should be less"),
+        ("hyper_dpr", {"background": 1e30}, "background"),
+        ("acs", {"image": {"voxel_mm": [1e-300, 1]}}, "voxel_mm.0: input should be greater"),
+    ],
+)
+def test_absurd_numbers_are_refused(tmp_path, name, keys, cause):
+    with pytest.raises(InputError, match=cause):
+        load_scan(SUBJECTS[name].write(tmp_path, **keys)[0])
+
+
+def test_a_filter_far_wider_than_the_image_takes_no_more_time_or_memory():
+    assert blur(torch.ones(2, 5, 4), 1e12).numpy() == pytest.approx(1)
 
 
 class Trap:

@@ -67,7 +67,7 @@ def test_unusable_values_get_no_weight_and_are_counted(tmp_path, subject):
 
     clean = subject.run(subject.write(tmp_path)[0])
     result = subject.run(subject.write(tmp_path, spoil=spoil)[0])
-    assert error(result.image, clean.image) < 0.05
+    assert error(result.image, clean.image) < 0.6 * subject.tolerance
     bins = 2 if subject.bundle == "dir_pcct" else 1
     counted = (
         ["66 bins hold NaN", "5 bins hold negative"]

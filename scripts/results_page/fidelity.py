@@ -126,7 +126,7 @@ def measure_check(bundle: str, split: str, data: Path) -> Figures:
                 findings, withheld = list(result.fidelity["findings"]), result.fidelity["withheld"]
                 shown = {
                     name: result.diagnostics.get(name, 0)
-                    for name in ("residual_over_noise", "unexplained_share", "guide_match")
+                    for name in ("residual_over_noise", "unexplained_share", "guide_match", "ghost_share")
                 }
                 shown |= {name: withheld[name] for name in ("support", "support_uncertainty", "method_error")}
             except InputError:  # An image that is not finite is refused outright.

@@ -8,13 +8,14 @@ import itertools
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
 from hybrid_recon.operators import Wavelet
 from hybrid_recon.scans import SenseProblem
 from hybrid_recon.settings import as_count, as_number
-from hybrid_recon.solvers import admm, conjugate_gradient, fista, l1_distance, wavelet_l1
+from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 
 # What the coil model cannot explain acts as noise, even in a noiseless scan.
 _MODEL_ERROR = 0.002
@@ -57,11 +58,7 @@ def parallel_imaging(problem: SenseProblem, network: Any, *, weight: float, crop
     """SENSE: argmin ‖Ex − y‖² + λ‖x‖², with the maps cropped to the object."""
     problem = problem.cropped(as_number("crop", crop, 0, 1))
     damping = as_number("weight", weight) * _noise(problem)
-    return conjugate_gradient(
-        lambda x: problem.operator.gram(x) + damping * x,
-        problem.adjoint_data,
-        iterations=as_count("iterations", iterations),
-    )
+    return problem.least_squares(torch.zeros_like(problem.adjoint_data), damping, as_count("iterations", iterations))
 
 
 def parallel_imaging_network(problem: SenseProblem, network: AcsNetwork, **parallel_imaging_settings: Any) -> Tensor:

@@ -1,7 +1,9 @@
-"""DCNwPDC and its baselines. Each takes a calibrated problem, and returns complex (1, row, column)."""
+"""DCNwPDC and its baselines. Each takes a calibrated problem, and returns complex (set, row, column)."""
 
+from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from hybrid_recon.scans import SenseProblem
@@ -10,8 +12,20 @@ from hybrid_recon.solvers import fista, total_variation
 
 
 def dcnwpdc(problem: SenseProblem, network: Any) -> Tensor:
-    """Equations 2 to 6, which are `Dcn.reconstruct`; or the image of a learned baseline."""
-    return network.reconstruct(problem)
+    """Equations 2 to 6, which are `Dcn.reconstruct`; or the image of a learned baseline.
+
+    The network knows one set of coil maps. Anatomy that folds in is found by least squares, and taken out of its data.
+    """
+    if len(problem.maps) == 1:
+        return network.reconstruct(problem)
+    x, damping = torch.zeros_like(problem.adjoint_data), problem.noise + 0.002
+    for _ in range(2):
+        x = problem.least_squares(x, damping, 20)
+        rest = problem.kspace - problem.operator(torch.cat([0 * x[:1], x[1:]]))
+        x[:1] = network.reconstruct(
+            replace(problem, kspace=rest, maps=problem.maps[:1], eigenvalues=problem.eigenvalues[:1])
+        )
+    return problem.least_squares(x, 10 * damping, 5)
 
 
 def tv(problem: SenseProblem, network: Any, *, weight: float, iterations: int) -> Tensor:

@@ -36,7 +36,8 @@ class Evidence:
         maps = [image, level, 1.5 * (image / level - 0.9), 2 * (level / wide).log(), (noise + 1e-3).log() + 4.4]
         maps += [] if first is None else [first / level - 0.9]
         along_z, _, across = scan.psf_voxels
-        optics = image.new_tensor([along_z - 1.5, across - 1.3, 2 * math.log(scan.geometry.voxel_mm[0] / 3.5)])
+        voxel_mm = min(max(scan.geometry.voxel_mm[0], 1.8), 6.2)  # Beyond its training, the nearest size serves best.
+        optics = image.new_tensor([along_z - 1.5, across - 1.3, 2 * math.log(voxel_mm / 3.5)])
         return cls(torch.stack(maps), optics)
 
     def features(self, slices: Tensor) -> Tensor:

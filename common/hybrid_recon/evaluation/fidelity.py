@@ -5,8 +5,10 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.guide import POOR_MATCH
 from hybrid_recon.scans.residual import inner
@@ -14,8 +16,11 @@ from hybrid_recon.scans.residual import inner
 Limits = Mapping[str, float | Sequence[float] | Sequence[str]]
 
 WITHHELD_SHARE = 0.1
-_LEAST_SUPPORT = 0.3  # At 0.5 the two predict equally well.
+_LEAST_SUPPORT = 0.4  # At 0.5 the two predict equally well.
 _RANGE_MARGIN = 1.1
+_LARGEST_GHOST = 0.03
+# The share of the data that a good image may leave unexplained: what voxels, coil maps or a low rank cannot hold.
+TOLERANCES = {"ct": 0.035, "pet": 0.06, "mri": 0.1, "mri_radial": 0.1, "mri_dynamic": 0.12}
 
 
 @dataclass
@@ -30,6 +35,7 @@ class Forecast:
 
     def add(self, withheld: Tensor, own: Tensor, baseline: Tensor) -> None:
         """The measurements, and what each prediction gets wrong of them."""
+        own, baseline = (error.nan_to_num(1e30, 1e30, 1e30) for error in (own, baseline))  # A method may diverge.
         self.count += withheld.numel()
         self._data += inner(withheld, withheld)
         self._own += inner(own, own)
@@ -55,6 +61,18 @@ class Forecast:
             "support_uncertainty": uncertainty,
             "values": self.count,
         }
+
+
+def as_image_error(sinogram: Tensor) -> Tensor:
+    """Filtered along its columns by the root of the ramp, so that its norm weighs detail as the image's does."""
+    ramp = torch.fft.fftfreq(sinogram.shape[-1], device=sinogram.device).abs()
+    return torch.fft.fft(sinogram, norm="ortho") * ramp.sqrt()
+
+
+def ghost_energy(second_set: Tensor) -> float:
+    """Of the middle half of (..., row, column). Anatomy folds in at the edges, but a ghost lies anywhere."""
+    middle = resize_centred(second_set, [max(size // 2, 1) for size in second_set.shape[-2:]])
+    return inner(middle, middle)
 
 
 def outside_training(facts: Mapping[str, Any], limits: Limits) -> dict[str, str]:
@@ -100,6 +118,11 @@ def _findings(
                 f"Beyond the noise, the image leaves {share:.1%} of the data unexplained, where {tolerance:.1%} is "
                 "tolerated. Check the geometry and the weights, and look for motion."
             ),
+        )
+    if diagnostics.get("ghost_share", 0) > _LARGEST_GHOST:
+        yield (
+            "ghost",
+            "The coils see two places at once in the image's middle. Check the order of the lines, and for motion.",
         )
     if diagnostics.get("guide_match", 1) < POOR_MATCH:
         yield "guide", "The guide does not match the scan, so detail that comes from it may be false."

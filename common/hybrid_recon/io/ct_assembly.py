@@ -26,6 +26,8 @@ def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: A
         raise InputError(f"has {np.size(angles_deg)} angles for {views} views; check the order of the axes")
     if columns < _MIN_COLUMNS:
         raise InputError(f"a detector of {columns} columns is too small for an image; check the order of the axes")
+    if abs(offset := fields.get("column_offset_mm", 0)) > 10 * columns * fields["column_mm"]:
+        raise InputError(f"a column offset of {offset:g} mm is over ten times the detector's width")
     refuse_radians(angles_deg)
     with as_input_error():
         speck = (1e-9, 1e-9, 1e-9)

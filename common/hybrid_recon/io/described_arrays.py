@@ -85,7 +85,7 @@ def read_noise(
     except ValueError:
         array = read_array(*locate(str(value), folder))
     else:
-        if not 0 <= deviation < np.inf:
+        if not 0 <= deviation < 1e18:
             raise InputError(f"noise must be a file, or a deviation of at least 0, not {value}")
         return None, deviation
     if array.shape == (coils, coils) and np.allclose(array, array.conj().T, atol=1e-4 * np.abs(array).max()):

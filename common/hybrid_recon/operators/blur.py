@@ -16,6 +16,7 @@ FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
 
 @lru_cache(32)
 def _matrix(size: int, fwhm: float) -> Tensor:
+    fwhm = min(fwhm, 10 * size)  # Wider ones give the mean all the same, from a kernel of any length.
     matrix = ndimage.gaussian_filter1d(np.eye(size), fwhm / FWHM_PER_SIGMA, mode="reflect")
     return torch.from_numpy(np.where(matrix > 1e-9, matrix, 0)).float()
 

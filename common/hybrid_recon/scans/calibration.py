@@ -23,6 +23,7 @@ from hybrid_recon.scans.espirit import (
 )
 from hybrid_recon.scans.noise import noise_from_periphery, whitening_matrix
 from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.solvers import conjugate_gradient
 
 _FEW_LINES = (
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
@@ -104,6 +105,13 @@ class SenseProblem:
     def cropped(self, eigenvalue: float) -> SenseProblem:
         """The problem with its maps zeroed below `eigenvalue`, which tells a solver where the object ends."""
         return replace(self, maps=self.maps * (self.eigenvalues >= eigenvalue)[:, None])
+
+    def least_squares(self, start: Tensor, damping: float, iterations: int) -> Tensor:
+        """Steps toward argmin ‖Ex − y‖² + damping · ‖x − start‖²."""
+        gram = self.operator.gram
+        return start + conjugate_gradient(
+            lambda x: gram(x) + damping * x, self.adjoint_data - gram(start), iterations=iterations
+        )
 
     def predict(self, x: Tensor) -> Tensor:
         """All of the scanner's k-space (coil, row, column) that the images `x` imply, on the CPU."""

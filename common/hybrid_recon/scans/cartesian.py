@@ -14,7 +14,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.operators import CoilMaps, Fourier, LinearOperator, Sampling, fftc, ifftc
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
-from hybrid_recon.scans.calibration import Calibration, Plane, mix_coils
+from hybrid_recon.scans.calibration import Calibration, Plane, SenseProblem, mix_coils
 from hybrid_recon.scans.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
 from hybrid_recon.scans.grid import ImageGrid
 from hybrid_recon.scans.noise import usable_noise
@@ -99,14 +99,32 @@ class CartesianScan(Scan):
 
     def coil_maps(self) -> tuple[Tensor, list[str]]:
         """One set, ([frame,] z, coil, y, x), of unit norm; and warnings about it."""
-        calibrate, warnings = Calibration(map_sets=1), set[str]()
+        return self._calibrated(1, lambda problem: unit_vectors(mix_coils(problem.unmixing, problem.maps[0])))
 
-        def maps_of(plane: Plane) -> Tensor:
-            problem = calibrate(plane)
-            warnings.update(problem.warnings)
-            return unit_vectors(mix_coils(problem.unmixing, problem.maps[0]))
+    def maps_and_folded(self) -> tuple[Tensor, Tensor, list[str]]:
+        """As `coil_maps`, with the coil images of any anatomy that folds in, which one set cannot hold."""
 
-        return self._map(maps_of, recentre=False).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
+        def both(problem: SenseProblem) -> Tensor:
+            folded = torch.zeros_like(problem.maps[0])
+            if len(problem.maps) > 1:
+                x = problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.noise + 0.002, 20)
+                folded = problem.maps[1] * x[1]
+            return torch.cat(
+                [unit_vectors(mix_coils(problem.unmixing, problem.maps[0])), mix_coils(problem.unmixing, folded)]
+            )
+
+        joined, warnings = self._calibrated(2, both)
+        maps, folded = joined.chunk(2, -3)
+        return maps, folded, warnings
+
+    def _calibrated(self, map_sets: int, images_of: Callable[[SenseProblem], Tensor]) -> tuple[Tensor, list[str]]:
+        calibrate, warnings = Calibration(map_sets=map_sets), set[str]()
+
+        def of_plane(plane: Plane) -> Tensor:
+            warnings.update((problem := calibrate(plane)).warnings)
+            return images_of(problem)
+
+        return self._map(of_plane, recentre=False).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
 
     @property
     def acceleration(self) -> float:

@@ -50,7 +50,7 @@ class DynamicScan(Scan):
 
     def __post_init__(self) -> None:
         encoded, finite = (self.readouts.shape[2], *self.matrix), self.readouts.isfinite()
-        if min(encoded[:2]) < 8:
+        if min(encoded[1], max(encoded[0], encoded[2])) < 8:
             raise InputError(f"a matrix of {encoded} is too small for an image; check the order of the axes")
         if any(wanted > size for wanted, size in zip(self.grid.shape, encoded, strict=True)):
             raise InputError(f"an image of shape {self.grid.shape} is larger than the encoded {encoded}")
@@ -120,15 +120,23 @@ class DynamicScan(Scan):
         )
 
     @property
+    def brightness(self) -> Tensor:
+        """Of each frame as a whole."""
+        return self.basis[0] if self.given_basis is None else torch.ones(self.frames)
+
+    @property
     def acceleration(self) -> float:
         """Of each frame."""
         return self.frames * self.matrix[0] * self.matrix[1] / len(self.lines.unique(dim=0))
 
-    def coil_maps(self, readouts: Tensor, mixing: Tensor | None = None) -> tuple[Tensor, list[str]]:
-        """(coil, z, y, x), by ESPIRiT on the time average of `readouts`, whose coils are `mixing` of the scanner's."""
+    def coil_maps(self, readouts: Tensor, mixing: Tensor | None = None) -> tuple[Tensor, Tensor, list[str]]:
+        """(coil, z, y, x), by ESPIRiT on the time average of `readouts`, whose coils are `mixing` of the scanner's.
+
+        Also the coil images of what folds in, for a `brightness` of 1; and warnings.
+        """
         (ny, nz), points = self.matrix, self.lines[:, 2] * self.matrix[0] + self.lines[:, 1]
         # Each line is divided by its frames' overall brightness, so that lines from before and after contrast agree.
-        brightness = self.basis[0, self.lines[:, 0]] if self.given_basis is None else torch.ones(len(points))
+        brightness = self.brightness[self.lines[:, 0]]
         sums = readouts.new_zeros(nz * ny, *readouts.shape[1:]).index_add_(
             0, points, readouts * brightness.conj()[:, None, None]
         )
@@ -141,8 +149,9 @@ class DynamicScan(Scan):
         if thin:
             kspace, reference = ifftc(kspace, (1,)), None if reference is None else ifftc(reference, (0,))
         average = CartesianScan(kspace, volumetric=not thin, sensitivities=known, reference=reference)
-        maps, warnings = average.coil_maps()
-        return maps.transpose(0, 1), warnings + [text for text in average.warnings if "peak of k-space" in text]
+        maps, folded, warnings = average.maps_and_folded()
+        warnings += [text for text in average.warnings if "peak of k-space" in text]
+        return maps.transpose(0, 1), folded.transpose(0, 1), warnings
 
     def summary(self) -> dict[str, Any]:
         readouts, coils, kx = self.readouts.shape

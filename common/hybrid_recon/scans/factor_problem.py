@@ -11,9 +11,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hybrid_recon.operators import Subspace, ifftc
+from hybrid_recon.operators import Subspace, fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
-from hybrid_recon.scans.calibration import compression_matrix
+from hybrid_recon.scans.calibration import compression_matrix, mix_coils
 from hybrid_recon.scans.dynamic import DynamicScan
 from hybrid_recon.scans.noise import whitening_matrix
 from hybrid_recon.scans.temporal_basis import navigator_series
@@ -29,6 +29,8 @@ class FactorProblem:
         strengths: of each component against the first, as the navigators show them.
         noise: the deviation of one complex sample of b.
         gain: (z, y, x), from U to the scale of the root-sum-of-squares of the scanner's coils.
+        folded: (z, y, x), on that scale: anatomy from outside the field of view, which was taken out of b. It follows
+            the scan's `brightness`.
     """
 
     data: Tensor
@@ -38,6 +40,7 @@ class FactorProblem:
     strengths: Tensor
     noise: float
     gain: Tensor
+    folded: Tensor
     warnings: tuple[str, ...] = ()
 
     @classmethod
@@ -51,11 +54,15 @@ class FactorProblem:
         sample = scan.readouts[:: max(len(scan.readouts) // 500, 1)] / peak
         compression = compression_matrix((whitening @ sample).transpose(0, 1), virtual_coils)
         readouts = (mixing := compression @ whitening) @ scan.readouts / peak
-        maps, warnings = scan.coil_maps(readouts, mixing)
-        data, maps = (resize_centred(part, scan.grid.shape[:1]) for part in (ifftc(readouts, (-1,)), maps))
-        gain = peak * torch.linalg.vector_norm(
-            torch.tensordot(torch.linalg.solve(whitening, compression.mH), maps, 1), dim=0
+        maps, folded, warnings = scan.coil_maps(readouts, mixing)
+        data, maps, folded = (
+            resize_centred(part, scan.grid.shape[:1]) for part in (ifftc(readouts, (-1,)), maps, folded)
         )
+        unmixing = peak * torch.linalg.solve(whitening, compression.mH)
+        gain, folded_image = (torch.linalg.vector_norm(mix_coils(unmixing, part), dim=0) for part in (maps, folded))
+        if folded_image.any():
+            frame, ky, kz = scan.lines.T
+            data = data - fftc(folded, (1, 2))[:, kz, ky].transpose(0, 1) * scan.brightness[frame, None, None]
 
         if len(scan.lines[scan.navigators, 0].unique()) > 1:
             series, noise = navigator_series(data[scan.navigators], scan.lines[scan.navigators, 0], scan.frames)
@@ -65,7 +72,15 @@ class FactorProblem:
         strengths = (strengths / strengths.max()).clamp_min(2e-3)
         weights = math.sqrt(scan.frames) * scan.basis.T[scan.lines[:, 0]]
         problem = cls(
-            data, maps, weights, scan.lines[:, 1:], strengths, noise, gain * math.sqrt(scan.frames), tuple(warnings)
+            data,
+            maps,
+            weights,
+            scan.lines[:, 1:],
+            strengths,
+            noise,
+            gain * math.sqrt(scan.frames),
+            folded_image,
+            tuple(warnings),
         )
         first = problem.zero_filled[int(strengths.argmax())].abs().flatten()
         scale = float(first.kthvalue(math.ceil(0.99 * len(first))).values) or 1.0

@@ -1,5 +1,6 @@
 """How much of the data an image leaves unexplained, summed over the parts of a scan."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -8,12 +9,15 @@ from torch import Tensor
 
 _NOISE_MARGIN = 2.0  # on an estimated variance
 _STANDARD_ERRORS = 3.0
+_VALUES_AT_ONCE = 2**18
 
 
 def inner(a: Tensor, b: Tensor) -> float:
     """Re⟨a, b⟩, in double precision, since a scanner's units may be anything."""
     wide = torch.complex128 if a.is_complex() else torch.float64
-    return sum(float(torch.vdot(x.flatten().to(wide), y.flatten().to(wide)).real) for x, y in zip(a, b, strict=True))
+    rows = max(_VALUES_AT_ONCE // max(a[:1].numel(), 1), 1)
+    pairs = zip(a.split(rows), b.split(rows), strict=True)
+    return sum(float(torch.vdot(x.to(wide).flatten(), y.to(wide).flatten()).real) for x, y in pairs)
 
 
 @dataclass
@@ -39,11 +43,12 @@ class Residual:
         self._data += inner(data, data)
         self._noise += variance
         if self.by_views:
-            before, after = (..., slice(-1), slice(None), slice(None)), (..., slice(1, None), slice(None), slice(None))
-            products = misfit[before] * misfit[after]
-            self._shared_misfit += float(products.sum(dtype=torch.float64))
-            self._shared_variance += inner(products, products)
-            self._shared_data += inner(data[before], data[after])
+            misfit, data = misfit.movedim(-3, 0), data.movedim(-3, 0)
+            for before, after in itertools.pairwise(misfit):
+                products = before.double() * after
+                self._shared_misfit += float(products.sum())
+                self._shared_variance += float(products.square_().sum())
+            self._shared_data += inner(data[:-1], data[1:])
 
     def figures(self) -> dict[str, float]:
         """Norms of the misfit: over the data's, over the noise's, and of what is not noise over the data's."""

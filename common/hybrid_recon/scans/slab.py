@@ -55,16 +55,13 @@ class Slab:
         measured = None if self.measured is None else self.measured.to(device)
         return replace(self, sinogram=self.sinogram.to(device), variance=self.variance.to(device), measured=measured)
 
-    def weights(self) -> Tensor:
-        """Of each ray in a fit."""
+    @cached_property
+    def least_squares(self) -> WeightedLeastSquares:
         dx, dy, _ = self.geometry.voxel_mm
         floor = _SHARE_OF_MEAN_VARIANCE * self.variance.mean((0, 2), keepdim=True) + _MODEL_ERROR_VOXELS**2 * dx * dy
         weights = (self.variance + floor).reciprocal_()
-        return weights if self.measured is None else weights.mul_(self.measured)
-
-    @cached_property
-    def least_squares(self) -> WeightedLeastSquares:
-        return WeightedLeastSquares(self.projector, self.sinogram, self.weights(), self.geometry.voxel_mm[:2])
+        weights = weights if self.measured is None else weights.mul_(self.measured)
+        return WeightedLeastSquares(self.projector, self.sinogram, weights, (dx, dy))
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""

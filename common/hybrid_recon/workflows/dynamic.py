@@ -8,12 +8,12 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, ghost_energy
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.scans import CartesianScan, Reconstruction
 from hybrid_recon.scans.dynamic import DynamicScan
 from hybrid_recon.scans.factor_problem import FactorProblem
-from hybrid_recon.scans.residual import Residual
+from hybrid_recon.scans.residual import Residual, inner
 from hybrid_recon.settings import as_count
 
 
@@ -54,15 +54,18 @@ class SubspaceInferer(Inferer):
         monitor = Monitor() if progress is None else Monitor(progress)
         u = self._method(problem, network, monitor)
         misfit, tally = problem.data - problem.operator(u), Residual()
-        tally.add(misfit[None], problem.data[None], problem.noise**2 * misfit.numel())
+        tally.add(misfit, problem.data, problem.noise**2 * misfit.numel())
         monitor.diagnostics |= tally.figures() | {"rank": len(u)}
         spatial, plain, residual = (
             resize_centred(factor.cpu() * problem.gain, scan.grid.shape[::-1])
             for factor in (u, problem.zero_filled, problem.compensated.H(misfit))
         )
         series = torch.empty(scan.frames, *spatial.shape[1:])
-        for frame, weights in zip(series, scan.basis.T, strict=True):
-            torch.abs(torch.tensordot(weights, spatial, 1), out=frame)
+        folded = resize_centred(problem.folded, scan.grid.shape[::-1])
+        for frame, weights, brightness in zip(series, scan.basis.T, scan.brightness.abs(), strict=True):
+            torch.hypot(torch.tensordot(weights, spatial, 1).abs(), brightness * folded, out=frame)
+        ghost = ghost_energy(folded.permute(2, 0, 1)) * float(scan.brightness.norm()) ** 2
+        monitor.diagnostics["ghost_share"] = (ghost / (inner(series, series) or 1)) ** 0.5
         # One volume stands for all frames of these two, so that memory holds the series only once.
         plain, residual = (
             (part.abs().square().sum(0) / scan.frames).sqrt().expand_as(series) for part in (plain, residual)

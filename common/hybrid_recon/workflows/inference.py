@@ -1,6 +1,7 @@
 """What `inference.json` is made of: the inputs, and the method that is run on them."""
 
 import hashlib
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -11,7 +12,7 @@ from torch import nn
 from torch.utils.data import Dataset
 
 from hybrid_recon.errors import InputError, WrongBundleError
-from hybrid_recon.evaluation.fidelity import Limits, judge, outside_training
+from hybrid_recon.evaluation.fidelity import TOLERANCES, Limits, judge, outside_training
 from hybrid_recon.io.scans import find_scans, load_scan
 from hybrid_recon.io.weights import load_weights
 from hybrid_recon.scans import Reconstruction, Scan
@@ -67,12 +68,14 @@ class Reconstructor:
         scan = self.adopt(scan)
         with _watching(self.network) as calls:
             result: Reconstruction = self.for_kind(scan.kind).inferer(scan, self.network, progress)
-        if not result.image.isfinite().all():
+        figures = [value for value in result.diagnostics.values() if isinstance(value, float)]
+        if not (result.image.isfinite().all() and all(map(math.isfinite, figures))):
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
         facts = scan.summary() | result.diagnostics | {"pixel_mm": float(f"{max(scan.grid.voxel_mm[:2]):.3g}")}
         outside = outside_training(facts, self._limits if calls else {})
         withheld = self._check.withheld(self.method, self.inferer, scan, self.network)
-        result.fidelity = judge(result, self._check.tolerance, outside, withheld)
+        tolerance = TOLERANCES[scan.kind] if self._check.tolerance is None else self._check.tolerance
+        result.fidelity = judge(result, tolerance, outside, withheld)
         result.warnings += [*outside.values(), *result.fidelity["findings"].values()]
         if self._check.verify and withheld is None:
             result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")

@@ -10,10 +10,10 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, ghost_energy
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.scans import Calibration, CartesianScan, Plane, Reconstruction, SenseProblem
-from hybrid_recon.scans.residual import Residual
+from hybrid_recon.scans.residual import Residual, inner
 from hybrid_recon.scans.withholding import split_plane
 from hybrid_recon.settings import as_flag
 
@@ -28,11 +28,13 @@ class PlaneResult:
         image: the magnitude (row, column).
         kspace: the method's estimate of all of k-space, (coil, row, column).
         problem: the calibration behind it; None where none was needed.
+        ghost: see `ghost_energy`; on the scale of `image`.
     """
 
     image: Tensor
     kspace: Tensor
     problem: SenseProblem | None = None
+    ghost: float = 0.0
 
 
 class PlanewiseInferer(Inferer):
@@ -65,16 +67,16 @@ class PlanewiseInferer(Inferer):
         if self._method is None or not plane.kspace.any():
             return PlaneResult(plain_image(plane.kspace), plane.kspace)
         problem = self._calibration(plane).to(next(network.parameters()).device)
-        estimate = problem.predict(self._method(problem, network))
+        estimate = problem.predict(x := self._method(problem, network))
         image = plane.completed_image(estimate) if self._keep_measured else plain_image(estimate)
-        return PlaneResult(image, estimate, problem)
+        return PlaneResult(image, estimate, problem, ghost_energy(x[1:]) * problem.scale**2)
 
     def __call__(  # type: ignore[override]
         self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
     ) -> Reconstruction:
         """`progress` is told how many planes are done, and of how many."""
         tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
-        warnings = dict.fromkeys(scan.warnings)
+        warnings, ghosts = dict.fromkeys(scan.warnings), []
 
         def images_of(plane: Plane) -> Tensor:
             result = self.solve(plane, network)
@@ -83,6 +85,7 @@ class PlanewiseInferer(Inferer):
             if (problem := result.problem) is not None:
                 noise.append(problem.noise * problem.scale)
                 variance = noise[-1] ** 2 * len(plane.kspace) * int(plane.mask.sum())
+                ghosts.append([result.ghost, inner(result.image, result.image)])
                 sets.append(len(problem.maps))
                 channels.append(len(problem.kspace))
                 warnings.update(dict.fromkeys(problem.warnings))
@@ -98,6 +101,7 @@ class PlanewiseInferer(Inferer):
                 "noise_deviation": float(np.median(noise)),
                 "virtual_coils": max(channels),
                 "map_sets": max(sets),
+                "ghost_share": float(np.sqrt(np.divide(*np.sum(ghosts, 0)))),
             }
         return Reconstruction(image, scan.grid, plain, residual, diagnostics, list(warnings))
 

@@ -8,7 +8,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, as_image_error
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.ct import CtScan
 from hybrid_recon.scans.ct_slabs import CtSlabs
@@ -84,15 +84,14 @@ class SlabwiseInferer(Inferer):
 
     @torch.no_grad()
     def forecast(self, scan: CtScan, network: nn.Module, baseline: Callable[..., Tensor], tally: Forecast) -> None:
-        """Withholds views. Each ray counts as it does in the fit."""
+        """Withholds views."""
         slabs = CtSlabs(self._lightened(scan), self._slab_slices)
         for part in slabs.parts:
             bins = slabs.bins_of(part).to(next(network.parameters()).device)
             rest, withheld = zip(*(split_slab(slab, WITHHELD_SHARE) for slab in bins), strict=True)
             images = [self._solve(method, Bins(rest), network) for method in (self._method, baseline)]
             for slab, views, *pair in zip(bins, withheld, *images, strict=True):
-                weights = slab.weights()[views].sqrt()
-                tally.add(*(weights * values[views] for values in (slab.sinogram, *map(slab.misfit, pair))))
+                tally.add(*(as_image_error(values[views]) for values in (slab.sinogram, *map(slab.misfit, pair))))
 
     def _lightened(self, scan: CtScan) -> CtScan:
         scan = scan.every(self._keep_every) if self._keep_every > 1 else scan

@@ -8,7 +8,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, as_image_error
 from hybrid_recon.scans import Reconstruction
 from hybrid_recon.scans.projections import ProjectionScan
 from hybrid_recon.scans.residual import Residual
@@ -63,7 +63,7 @@ class SlicewiseInferer(Inferer):
 
     @torch.no_grad()
     def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method, tally: Forecast) -> None:
-        """Withholds views. They are compared after a ramp filter, which weighs their detail as an image does."""
+        """Withholds views."""
 
         def image_of(problem: Slice) -> Tensor:
             problem = problem.to(next(network.parameters()).device)
@@ -71,7 +71,7 @@ class SlicewiseInferer(Inferer):
                 return torch.zeros(1, *problem.views.operator.domain_shape)
             rest, withheld = split_slice(problem, WITHHELD_SHARE)
             images = [method(rest, network) for method in (self._method, baseline)]
-            tally.add(*map(withheld.views.balance, (withheld.sinogram, *map(withheld.misfit, images))))
+            tally.add(*map(as_image_error, (withheld.sinogram, *map(withheld.misfit, images))))
             return images[0].abs().cpu()[None]
 
         self._lightened(scan).map_slices(image_of)
