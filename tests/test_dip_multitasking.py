@@ -56,7 +56,8 @@ def test_the_expanded_loss_is_the_kspace_loss(tmp_path):
     problem = FactorProblem.of(load_scan(dynamic(tmp_path)))
     u = (0.7 * problem.zero_filled).requires_grad_()
     direct = (problem.operator(u) - problem.data).abs().square().sum()
-    expanded = kspace_loss(problem, u, torch.arange(32)) + problem.data.abs().square().sum()
+    gram, _ = problem.data_step(1.0)(u.detach(), torch.arange(32))
+    expanded = kspace_loss(u, gram, problem.adjoint_data) + problem.data.abs().square().sum()
     assert expanded.item() == pytest.approx(direct.item(), rel=1e-3)
     assert error(*(torch.autograd.grad(loss, u)[0].resolve_conj() for loss in (expanded, direct))) < 1e-3
 

@@ -2,7 +2,9 @@
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
+from functools import partial
+from types import FunctionType
 from typing import Any, TypeVar
 
 from hybrid_recon.errors import SettingError
@@ -52,6 +54,7 @@ def as_list(value: object) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def construct(what: str, name: object, options: Mapping[str, Callable[..., T]], **arguments: Any) -> T:
-    """Calls the entry of `options` called `name`, so that the others cost nothing."""
-    return choose(what, name, options)(**arguments)
+def construct(what: str, name: object, options: Mapping[str, Any], **arguments: Any) -> Any:
+    """Calls the entry of `options` called `name`, so that the others cost nothing. It may also be built already."""
+    entry = choose(what, name, options)
+    return entry(**arguments) if isinstance(entry, type | partial | FunctionType) else entry

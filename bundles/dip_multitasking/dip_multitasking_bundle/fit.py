@@ -29,13 +29,10 @@ class Fit:
     withheld_error: float
 
 
-def kspace_loss(problem: FactorProblem, u: Tensor, planes: Tensor) -> Tensor:
-    """‖AU − b‖² = UᴴAᴴAU − 2 Re(UᴴAᴴb) + bᴴb, over those planes and without the constant."""
+def kspace_loss(u: Tensor, gram: Tensor, adjoint_data: Tensor) -> Tensor:
+    """‖AU − b‖² = UᴴAᴴAU − 2 Re(UᴴAᴴb) + bᴴb without the constant, given AᴴAU as a constant, and Aᴴb."""
     # AᴴA is Hermitian, so this has the loss's value and gradient, and needs no second AᴴA in the backward pass.
-    gram = problem.operator.planes(planes).gram(u.detach())
-    return (u.conj() * 2 * (gram - problem.adjoint_data[..., planes])).real.sum() - (
-        u.detach().conj() * gram
-    ).real.sum()
+    return (u.conj() * 2 * (gram - adjoint_data)).real.sum() - (u.detach().conj() * gram).real.sum()
 
 
 def fit(
@@ -81,12 +78,13 @@ def fit(
         with torch.enable_grad():
             u = mirrored(given + deviation * noise, mirrors[done % len(mirrors)])
             optimizer.zero_grad()
-            kspace_loss(problem, u, planes).backward()
+            gram, consistent = data_step(u.detach(), planes)
+            kspace_loss(u, gram, problem.adjoint_data[..., planes]).backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1)
         optimizer.param_groups[0]["lr"] = learning_rate * min(done / 10, 1) * (1 - (done - 1) / iterations)
         optimizer.step()
         drift = min(30 * inputs.shape[3] / (len(planes) * iterations), 0.4)
-        inputs[..., planes] = given + drift * (data_step(u.detach(), planes) - given)
+        inputs[..., planes] = given + drift * (consistent - given)
 
         if done % _CHECK_EVERY == 0 or done == iterations:
             misfit = withheld.operator.planes(checked)(output(inputs[..., checked])) - withheld.data[..., checked]

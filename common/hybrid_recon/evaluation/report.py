@@ -11,7 +11,8 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.image import imsave
+from matplotlib import colormaps
+from PIL import Image
 
 from hybrid_recon._version import __version__
 from hybrid_recon.evaluation.series_figures import curves_png, phases
@@ -162,8 +163,10 @@ def _maps(result: Reconstruction) -> list[dict[str, str]]:
 
 
 def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:
-    buffer = io.BytesIO()
-    imsave(buffer, image, vmin=low, vmax=high, cmap=colours, format="png")
+    """With a palette, which is a quarter of the bytes to compress."""
+    buffer, picture = io.BytesIO(), Image.fromarray((256 * (image - low) / (high - low)).clip(0, 255).astype(np.uint8))
+    picture.putpalette(colormaps[colours](np.arange(256), bytes=True)[:, :3].tobytes())
+    picture.save(buffer, "png")
     return _address(buffer.getvalue())
 
 

@@ -12,24 +12,35 @@ from torch import Tensor
 from hybrid_recon.operators.linear import LinearOperator
 
 FWHM_PER_SIGMA = math.sqrt(8 * math.log(2))
+_ROWS_AT_ONCE = 32
 
 
 @lru_cache(32)
-def _matrix(size: int, fwhm: float) -> Tensor:
+def _bands(size: int, fwhm: float) -> list[tuple[slice, Tensor]]:
+    """The filter's matrix, some rows at a time: the columns in which those are not zero, and their values there."""
     fwhm = min(fwhm, 10 * size)  # Wider ones give the mean all the same, from a kernel of any length.
     matrix = ndimage.gaussian_filter1d(np.eye(size), fwhm / FWHM_PER_SIGMA, mode="reflect")
-    return torch.from_numpy(np.where(matrix > 1e-9, matrix, 0)).float()
+    bands = []
+    for rows in np.array_split(np.where(matrix > 1e-9, matrix, 0), max(size // _ROWS_AT_ONCE, 1)):
+        used = np.flatnonzero(rows.any(0))
+        bands.append((span := slice(used[0], used[-1] + 1), torch.from_numpy(rows[:, span]).float()))
+    return bands
 
 
 def blur(volume: Tensor, fwhm: float | Sequence[float]) -> Tensor:
     """Smooths (z, y, x) by a Gaussian whose FWHM, in voxels, is one number or (z, y, x). Sums are kept."""
-    depth, rows, columns = (
-        _matrix(size, float(width)).to(volume) if width > 0 else None
-        for size, width in zip(volume.shape, np.broadcast_to(fwhm, 3), strict=True)
+    shape = volume.shape
+    along_z, along_y, along_x = (
+        [(span, band.to(volume)) for span, band in _bands(size, float(width))] if width > 0 else None
+        for size, width in zip(shape, np.broadcast_to(fwhm, 3), strict=True)
     )
-    volume = volume if columns is None else volume @ columns
-    volume = volume if rows is None else rows @ volume
-    return volume if depth is None else (depth @ volume.flatten(1)).view(volume.shape)
+    if along_x:
+        volume = torch.cat([volume.flatten(0, 1)[:, span] @ band.T for span, band in along_x], 1).view(shape)
+    if along_y:
+        volume = torch.cat([band @ volume[:, span] for span, band in along_y], 1)
+    if along_z:
+        volume = torch.cat([band @ volume.flatten(1)[span] for span, band in along_z]).view(shape)
+    return volume
 
 
 class GaussianBlur(LinearOperator):

@@ -59,6 +59,15 @@ class Subspace(LinearOperator):
         part.domain_shape, part.range_shape = (*self.domain_shape[:-1], count), (*self.range_shape[:-1], count)
         return part
 
+    def grams(self, x: Tensor, kernel: Tensor) -> Tensor:
+        """`gram`, stacked on the same with another `kernel`. They share the way to k-space."""
+
+        def apply(u: Tensor, maps: Tensor) -> Tensor:
+            kspace = self._to_kspace(u, maps)
+            return torch.stack([self._from_kspace(each @ kspace, maps) for each in (self.kernel, kernel)])
+
+        return self._in_parts(apply, x)
+
     def _in_parts(self, apply: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
         step = max(_VALUES_AT_ONCE // (math.prod(self.domain_shape[:3]) * self.range_shape[1]), 1)
         parts = zip(x.to(self._maps.dtype).split(step, -1), self._maps.split(step, -1), strict=True)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -106,16 +105,20 @@ class FactorProblem:
         """U₀, which is zero at the points of k-space that were never sampled."""
         return self.compensated.H(self.data)
 
-    def data_step(self, stiffness: float) -> Callable[[Tensor, Tensor], Tensor]:
-        """Takes the planes of a U, and which they are, near to argmin ‖AV − b‖² + stiffness · ‖V − U‖².
+    def data_step(self, stiffness: float) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        """Takes the planes of a U, and which they are, to AᴴAU and near to argmin ‖AV − b‖² + stiffness · ‖V − U‖².
 
-        That is solved exactly for each coil, at the cost of one AᴴA.
+        That is solved exactly for each coil, at half the cost of the AᴴA.
         """
-        inverse, shrinking = self._inverse(torch.full_like(self.strengths, stiffness)), copy(self.operator)
+        pull = self._inverse(torch.full_like(self.strengths, stiffness)).H(self.data)
         identity = torch.eye(len(self.strengths), device=self.data.device)
-        shrinking.kernel = torch.linalg.solve(self.operator.kernel + stiffness * identity, self.operator.kernel)
-        pull = inverse.H(self.data)
-        return lambda u, planes: u + pull[..., planes] - shrinking.planes(planes).gram(u)
+        shrinking = torch.linalg.solve(self.operator.kernel + stiffness * identity, self.operator.kernel)
+
+        def step(u: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
+            gram, shrunk = self.operator.planes(planes).grams(u, shrinking)
+            return gram, u + pull[..., planes] - shrunk
+
+        return step
 
     def split(self, share: float) -> tuple[FactorProblem, FactorProblem]:
         """The problem without that share of its readouts, and one of only those. The navigators stay in the first."""

@@ -25,7 +25,7 @@ class RigidMotion:
 
 def register(image: np.ndarray, grid: ImageGrid, guide: np.ndarray, affine: np.ndarray) -> RigidMotion:
     """How the patient moved between an `image` on `grid` and a `guide`, which `affine` places."""
-    import itk  # Slow to import, and only a guide needs it.
+    import SimpleITK as sitk  # Only a guide needs it. ITK's own wrapping of registration takes ten seconds to load.
 
     # ITK sees both along the grid's own axes and about its middle, so it needs no direction.
     voxel_mm = np.array(grid.voxel_mm)
@@ -38,47 +38,34 @@ def register(image: np.ndarray, grid: ImageGrid, guide: np.ndarray, affine: np.n
         # Without its few brightest voxels, which are mostly fat, the histogram resolves the tissue.
         volume = volume.clip(0, np.quantile(volume[:, ::3, ::3], 0.98))
         smooth = ndimage.gaussian_filter(volume, sigma * voxel_mm.min() / voxel_mm[::-1], mode="nearest")
-        view = itk.image_from_array(np.ascontiguousarray(smooth / (smooth.max() or 1), np.float32))
+        view = sitk.GetImageFromArray(np.ascontiguousarray(smooth / (smooth.max() or 1), np.float32))
         view.SetSpacing(voxel_mm.tolist())
         view.SetOrigin((-(np.array(volume.shape[::-1]) - 1) / 2 * voxel_mm).tolist())
         return view
 
-    transform, radius = itk.Euler3DTransform[itk.D].New(), float((voxel_mm * grid.shape).max()) / 4
+    transform, radius = sitk.Euler3DTransform(), float((voxel_mm * grid.shape).max()) / 4
     # Three turns and three shifts, weighed so that a step of 1 moves the anatomy by about 1 mm.
     scales = np.array([radius**2] * 3 + [1.0] * 3)
     scales[[0, 1]] *= 1e9 if grid.shape[2] < _FEWEST_SLICES else 1
-    weights = itk.OptimizerParameters[itk.D](len(scales))
-    for index, scale in enumerate(scales.tolist()):
-        weights[index] = scale
     for sigma, samples, step in _LEVELS:
-        fixed = level(image, sigma)
-        metric = itk.MattesMutualInformationImageToImageMetricv4[type(fixed), type(fixed)].New(
-            NumberOfHistogramBins=40, UseMovingImageGradientFilter=False, UseFixedImageGradientFilter=False
+        method = sitk.ImageRegistrationMethod()
+        method.SetMetricAsMattesMutualInformation(40)
+        method.MetricUseFixedImageGradientFilterOff()
+        method.MetricUseMovingImageGradientFilterOff()
+        method.SetMetricSamplingStrategy(method.RANDOM)
+        method.SetMetricSamplingPercentage(min(samples / image.size, 1.0), 1)
+        method.SetOptimizerAsRegularStepGradientDescent(
+            learningRate=step * voxel_mm.min(),
+            minStep=0.04 * step * voxel_mm.min(),
+            numberOfIterations=60,
+            relaxationFactor=0.6,
+            gradientMagnitudeTolerance=1e-12,
         )
-        optimizer = itk.RegularStepGradientDescentOptimizerv4[itk.D].New(
-            LearningRate=step * voxel_mm.min(),
-            MinimumStepLength=0.04 * step * voxel_mm.min(),
-            RelaxationFactor=0.6,
-            GradientMagnitudeTolerance=1e-12,
-            NumberOfIterations=60,
-        )
-        optimizer.SetScales(weights)
-        method = itk.ImageRegistrationMethodv4[type(fixed), type(fixed)].New(
-            FixedImage=fixed,
-            MovingImage=level(moving, sigma),
-            Metric=metric,
-            Optimizer=optimizer,
-            InitialTransform=transform,
-        )
-        method.SetNumberOfLevels(1)
-        method.SetShrinkFactorsPerLevel([1])
-        method.SetSmoothingSigmasPerLevel([0])
-        method.SetMetricSamplingStrategy(itk.ImageRegistrationMethodv4Enums.MetricSamplingStrategy_RANDOM)
-        method.SetMetricSamplingPercentage(min(samples / image.size, 1.0))
-        method.MetricSamplingReinitializeSeed(1)
-        method.Update()
+        method.SetOptimizerScales(scales.tolist())
+        method.SetInitialTransform(transform, inPlace=True)
+        method.Execute(level(image, sigma), level(moving, sigma))
     motion = np.eye(4)
-    motion[:3, :3], motion[:3, 3] = itk.array_from_matrix(transform.GetMatrix()), tuple(transform.GetOffset())
+    motion[:3, :3], motion[:3, 3] = np.reshape(transform.GetMatrix(), (3, 3)), transform.GetTranslation()
     turn = np.degrees(np.arccos(min((np.trace(motion) - 2) / 2, 1)))
     return RigidMotion(
         to_patient @ motion @ np.linalg.inv(to_patient), float(np.linalg.norm(motion[:3, 3])), float(turn)

@@ -69,7 +69,10 @@ class UNet(nn.Module):
 
 def detail(image: Tensor) -> Tensor:
     """An image less its mean over 5 × 5 pixels."""
-    return image - avg_pool2d(pad(image, [2, 2, 2, 2], "replicate"), 5, 1)
+    x = pad(image, [2, 2, 2, 2], "replicate")
+    # Sums of shifted views take a fraction of the time of `avg_pool2d`.
+    x = x[:, :, :-4] + x[:, :, 1:-3] + x[:, :, 2:-2] + x[:, :, 3:-1] + x[:, :, 4:]
+    return image - (x[..., :-4] + x[..., 1:-3] + x[..., 2:-2] + x[..., 3:-1] + x[..., 4:]) / 25
 
 
 def noise_features(deviation: Tensor) -> tuple[Tensor, Tensor]:
