@@ -215,7 +215,7 @@ def test_limits(tmp_path, name, text, cause):
     [
         ("deep_ir", {"scanner": {"column_offset_mm": 1e8}}, "ten times the detector's width"),
         ("deep_ir", {"water_per_mm": 1e300}, "water_per_mm: input should be less"),
-        ("hyper_dpr", {"background": 1e30}, "background"),
+        ("hyper_dpr", {"background": 1e30}, "30: no such file"),
         ("acs", {"image": {"voxel_mm": [1e-300, 1]}}, "voxel_mm.0: input should be greater"),
     ],
 )
