@@ -29,7 +29,7 @@ def first_slices(measured: Path) -> dict[str, CtScan]:
 
 def measured(data: Path, pictures: Path | None = None) -> Figures:
     """The relative distances, in percent."""
-    figures = {}
+    figures: Figures = {}
     for name, scan in first_slices(data / "measured").items():
         runs: dict[str, dict[str, Any]] = {key: {"method": key} for key in ("fbp", "pd_unet", "pd_unet_consistent")}
         runs |= {f"tv {weight:g}": {"method": "tv", "tv_weight": weight} for weight in _TV_WEIGHTS[name]}

@@ -47,7 +47,7 @@ def quail_images(quail: CtScan) -> tuple[Tensor, Figures]:
     tissue = torch.nn.functional.avg_pool2d(reference.mean(0, keepdim=True), 15, 1, 7)[0] > 0.5 * images["tv"].quantile(
         0.9
     )
-    figures = {}
+    figures: Figures = {}
     for run, image in images.items():
         distance = (image - reference)[:, tissue].norm() / reference[:, tissue].norm()
         shift = (image[:, tissue].mean(1) / reference[:, tissue].mean(1) - 1).abs().max()
@@ -60,10 +60,11 @@ def measured(data: Path, pictures: Path | None = None) -> Figures:
     errors, slices = vial_errors(data / "measured")
     quail, figures = quail_images(load_quail(data / "measured"))
     figures["vials"] = 100 * float(errors.abs().max())
-    for name, images in {"vials": slices[:, [0, -1]], "quail": quail[:, [0, -1]]}.items() if pictures else ():
+    if pictures:
         pictures.mkdir(parents=True, exist_ok=True)
-        rows = [torch.cat(list(row), 1) / row[-1].quantile(0.995) for row in images.transpose(0, 1)]
-        imsave(pictures / f"{name}.png", torch.cat(rows).numpy(), vmin=0, vmax=1, cmap="gray")
+        for name, images in {"vials": slices[:, [0, -1]], "quail": quail[:, [0, -1]]}.items():
+            rows = [torch.cat(list(row), 1) / row[-1].quantile(0.995) for row in images.transpose(0, 1)]
+            imsave(pictures / f"{name}.png", torch.cat(rows).numpy(), vmin=0, vmax=1, cmap="gray")
     return figures
 
 

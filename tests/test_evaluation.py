@@ -7,7 +7,7 @@ from skimage import metrics
 
 from hybrid_recon.evaluation.comparison import Comparison, Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
-from hybrid_recon.evaluation.statistics import friedman, mann_whitney, paired_t_test, sidak, two_way_anova
+from hybrid_recon.evaluation.statistics import mann_whitney, paired_t_test, sidak, two_way_anova
 from hybrid_recon.simulate import head_phantom
 
 RNG = np.random.default_rng(0)
@@ -40,9 +40,6 @@ def test_tests_give_their_closed_form_values():
     assert paired_t_test(np.array([1.0, 2, 3]), np.zeros(3)) == pytest.approx(1 - np.sqrt(12 / 14))
     assert mann_whitney(np.array([1, 2, 3]), np.array([4, 5, 6])) == pytest.approx(0.1)
     assert sidak(0.05, 3) == pytest.approx(1 - 0.95**3)
-    overall, pairwise = friedman({name: np.arange(8) + shift for shift, name in enumerate("abc")}, control="a")
-    assert overall == pytest.approx(np.exp(-8))
-    assert pairwise == pytest.approx({"b": 4 * stats.norm.sf(2), "c": 4 * stats.norm.sf(4)})
 
 
 def test_a_two_by_two_anova_is_three_paired_t_tests():

@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor, nn
 
-from hybrid_recon.workflows.layers import AlongZ, UNet, detail, fold, noise_features, unfold
+from hybrid_recon.workflows.layers import AlongZ, StagedDenoiser, detail
 
 
 class _ResidualBlock(nn.Module):
@@ -19,25 +18,12 @@ class _ResidualBlock(nn.Module):
         return x + self.along_z(self.in_plane(x).relu_())
 
 
-class VsrNet(nn.Module):
-    """One network for all `stages` of the method, which it tells apart by a learned offset."""
+class VsrNet(StagedDenoiser):
+    """Its third channel is a guide."""
 
     def __init__(self, widths: Sequence[int], stages: int) -> None:
-        super().__init__()
-        self.stages, self.multiple = stages, 2 ** len(widths)
-        self.stem, self.head = nn.Conv2d(16, widths[0], 3, padding=1), nn.Conv2d(widths[0], 4, 3, padding=1)
-        self.unet, self.offsets = UNet(widths, _ResidualBlock), nn.Parameter(0.1 * torch.randn(stages * widths[0]))
-        nn.init.zeros_(self.head.weight)
+        super().__init__(4, widths, _ResidualBlock, stages)
+        nn.init.normal_(self.offsets, std=0.1)
 
-    def forward(self, inputs: Tensor, stage: int = 0) -> Tensor:
-        """A volume, its noise deviation and a guide, (batch, 3, z, y, x) -> the clean volume (batch, 1, z, y, x)."""
-        offset, cleaned = self.offsets.view(self.stages, -1, 1, 1)[stage], []
-        for volume in inputs:
-            image, guide = volume[0, :, None], volume[2, :, None]
-            unit, level = noise_features(volume[1, :, None])
-            features = torch.cat(
-                [image - 0.5, detail(image - guide) / (2 * unit), detail(guide) / (2 * unit), level], 1
-            )
-            change = self.head(self.unet(self.stem(fold(features, self.multiple)) + offset))
-            cleaned.append((image + unit * unfold(change, image)).transpose(0, 1))
-        return torch.stack(cleaned)
+    def details(self, volume: Tensor) -> list[Tensor]:
+        return [detail(volume[0] - volume[2]), detail(volume[2])]

@@ -79,7 +79,8 @@ def outside_training(facts: Mapping[str, Any], limits: Limits) -> dict[str, str]
     """A sentence for each fact beyond its limit, which is a largest value, a range, or a list of all names."""
     found = {}
     for name, limit in limits.items():
-        value, allowed = facts[name], list(limit) if isinstance(limit, Sequence) else [0, limit]
+        value = facts[name]
+        allowed: Sequence[Any] = limit if isinstance(limit, Sequence) else [0, limit]
         if isinstance(value, str):
             if value not in allowed:
                 found[name] = f"The network was not trained for a {value} {name}."

@@ -1,7 +1,5 @@
 """The significance tests of Liao et al. 2023. Each returns two-sided p-values."""
 
-from collections.abc import Mapping
-
 import numpy as np
 from scipy import stats
 
@@ -41,16 +39,3 @@ def two_way_anova(values: np.ndarray) -> dict[str, float]:
         return float(stats.f.sf(cases * (cases - 1) * np.sum(mean**2) / error, freedom, freedom * (cases - 1)))
 
     return {"method": p_value((0,)), "condition": p_value((1,)), "interaction": p_value((0, 1))}
-
-
-def friedman(samples: Mapping[str, np.ndarray], control: str) -> tuple[float, dict[str, float]]:
-    """For three or more methods on the same cases: the overall p, and each against `control` (Dunn, Bonferroni)."""
-    ranks = dict(zip(samples, stats.rankdata(list(samples.values()), axis=0).mean(1), strict=True))
-    methods, cases = len(samples), len(samples[control])
-    spread = np.sqrt(methods * (methods + 1) / (6 * cases))
-    pairwise = {
-        name: min(1.0, float(2 * stats.norm.sf(abs(rank - ranks[control]) / spread)) * (methods - 1))
-        for name, rank in ranks.items()
-        if name != control
-    }
-    return float(stats.friedmanchisquare(*samples.values()).pvalue), pairwise

@@ -101,6 +101,36 @@ def unfold(features: Tensor, like: Tensor) -> Tensor:
     return pixel_shuffle(features.float().contiguous(), 2)[:, :, : like.shape[2], : like.shape[3]]
 
 
+class StagedDenoiser(nn.Module):
+    """One U-Net for all `stages` of an iterative method, which it tells apart by a learned offset.
+
+    Its input's channels are the image, its noise deviation, and any that a subclass's `details` take. `features` is
+    two more than the number of those details.
+    """
+
+    def __init__(self, features: int, widths: Sequence[int], block: Callable[[int], nn.Module], stages: int) -> None:
+        super().__init__()
+        self.stages, self.multiple = stages, 2 ** len(widths)
+        self.stem, self.head = nn.Conv2d(4 * features, widths[0], 3, padding=1), nn.Conv2d(widths[0], 4, 3, padding=1)
+        self.unet, self.offsets = UNet(widths, block), nn.Parameter(torch.zeros(stages * widths[0]))
+        nn.init.zeros_(self.head.weight)
+
+    def details(self, volume: Tensor) -> list[Tensor]:
+        """Of (channel, z, 1, y, x): all features but the image and its noise level."""
+        return [detail(volume[0])]
+
+    def forward(self, inputs: Tensor, stage: int = 0) -> Tensor:
+        """(batch, channel, z, y, x), with water at 1 -> the clean volume (batch, 1, z, y, x)."""
+        offset, cleaned = self.offsets.view(self.stages, -1, 1, 1)[stage], []
+        for volume in inputs.unsqueeze(3):
+            image = volume[0]
+            unit, level = noise_features(volume[1])
+            features = torch.cat([image - 0.5, torch.cat(self.details(volume), 1) / (2 * unit), level], 1)
+            change = self.head(self.unet(self.stem(fold(features, self.multiple)) + offset))
+            cleaned.append((image + unit * unfold(change, image)).transpose(0, 1))
+        return torch.stack(cleaned)
+
+
 class Stiffness(nn.Module):
     """How firmly each iteration's data step holds on to its seed: a learned power of each voxel's noise."""
 
