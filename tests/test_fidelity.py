@@ -23,7 +23,7 @@ NOISE = torch.randn(3, 200, 4, 100, generator=torch.Generator().manual_seed(0))
 
 @pytest.mark.parametrize("by_views", [False, True])
 def test_the_residual_tells_noise_from_structure(by_views):
-    data, quiet, wrong = torch.full_like(NOISE[0], 50), Residual(by_views), Residual(by_views)
+    data, quiet, wrong = torch.full_like(NOISE[0], 50), *(Residual(by_views, not by_views) for _ in range(2))
     quiet.add(NOISE[0], data, data.numel())
     wrong.add(NOISE[0] + 5, data, data.numel())
     assert quiet.figures() == pytest.approx(

@@ -25,11 +25,13 @@ class Residual:
     """Sums of squares.
 
     Args:
-        by_views: axis −3 holds close views in order of angle. What neighbours share is then not noise, whatever its
-            level. Otherwise it is what exceeds the stated variance by a margin.
+        by_level: what exceeds the stated variance by a margin is not noise.
+        by_views: axis −3 holds close views in order of angle, and what neighbours share is not noise, whatever its
+            level. With both, the larger counts.
     """
 
     by_views: bool = False
+    by_level: bool = True
     _misfit: float = 0.0
     _data: float = 0.0
     _noise: float = 0.0
@@ -52,14 +54,13 @@ class Residual:
 
     def figures(self) -> dict[str, float]:
         """Norms of the misfit: over the data's, over the noise's, and of what is not noise over the data's."""
-        excess, data = self._misfit - _NOISE_MARGIN * self._noise, self._data
-        if self.by_views:
-            excess, data = self._shared_misfit - _STANDARD_ERRORS * math.sqrt(self._shared_variance), self._shared_data
+        excess = self._misfit - _NOISE_MARGIN * self._noise if self.by_level else 0.0
+        shared = self._shared_misfit - _STANDARD_ERRORS * math.sqrt(self._shared_variance)
         return {
             "relative_residual": _root_ratio(self._misfit, self._data),
             # Float32 leaves a misfit even where there is no noise.
             "residual_over_noise": _root_ratio(self._misfit, max(self._noise, 1e-12 * self._data)),
-            "unexplained_share": _root_ratio(excess, data),
+            "unexplained_share": max(_root_ratio(excess, self._data), _root_ratio(shared, self._shared_data)),
         }
 
 

@@ -53,7 +53,7 @@ class SlabwiseInferer(Inferer):
     def __call__(self, scan: CtScan, network: nn.Module, progress: Progress = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
-        slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True), []
+        slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True, by_level=False), []
         device, slices = next(network.parameters()).device, scan.grid.shape[2]
 
         def images_of(bins: Bins) -> Tensor:
