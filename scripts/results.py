@@ -55,7 +55,7 @@ def main() -> None:
             path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
     if any(fnmatch.fnmatch("picture", pattern) for pattern in options.only):
         with replacing(options.docs / "methods.jpg") as path:
-            draw(options.data, path)
+            draw(path)
     if missing := sorted(STUDIES.keys() - stored(options.docs).keys()):
         raise SystemExit(f"The page needs these studies too: {', '.join(missing)}")
     with replacing(options.docs / "results.md") as path:

@@ -1,4 +1,4 @@
-"""The README's picture: each method beside the plain reconstruction of the same scan, from the test split."""
+"""The README's picture: each method beside the plain reconstruction of the same simulated scan."""
 
 import tempfile
 from collections.abc import Iterator
@@ -9,40 +9,37 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from hybrid_recon import reconstruct
-from hybrid_recon.workflows.ct_cases import CtCases
+from hybrid_recon.bundles import bundle_root
+from hybrid_recon.workflows.config import build
 from hybrid_recon.workflows.dynamic_cases import DynamicCases
-from hybrid_recon.workflows.guided_cases import GuidedCases
-from hybrid_recon.workflows.low_dose_cases import LowDoseCases
-from hybrid_recon.workflows.mri_cases import EvaluationCases
-from hybrid_recon.workflows.pet_cases import PetCases
-from hybrid_recon.workflows.spectral_cases import SpectralCases
-from results_page.fidelity import as_scan
 
-Pair = tuple[str, Tensor, Tensor, tuple[float, float] | None]  # a title, two images (y, x), and their window
+Window = tuple[float, float] | None
 
-
-def _pairs(data: Path, folder: Path) -> Iterator[Pair]:
-    result = reconstruct(as_scan(EvaluationCases(data, slices_per_file=3)[4], folder), "acs")
-    yield "ACS\nMRI at 4×", result.plain[0], result.image[0], None
-    result = reconstruct(as_scan(GuidedCases(data, slices_per_file=3)[4], folder), "dcnwpdc", register=False)
-    yield "DCNwPDC\nguided MRI at 8×", result.plain[0], result.image[0], None
-    scan = DynamicCases(data, abdomens=0)[0].scan
-    before, after = (reconstruct(scan, "dip_multitasking", method=name).image[12, 0] for name in ("zero_filled", "dip"))
-    yield "DIP multitasking\ndynamic MRI at 10×", before, after, None
-    result = reconstruct(CtCases(data, slices_per_file=1, sparsities=8)[1].scan, "pd_unet")
-    yield "PD-UNet\nCT from 45 views", result.plain[0], result.image[0], (-1000, 600)
-    result = reconstruct(LowDoseCases(data, slices_per_file=5)[1].scan, "deep_ir")
-    yield "Deep IR\nCT at 10% dose", result.plain[2], result.image[2], (-300, 400)
-    result = reconstruct(SpectralCases(data, slices_per_file=5)[1].scan, "dir_pcct", keep_every=2)
-    yield "DIR-PCCT\na bin, half the views", result.plain[1, 2], result.image[1, 2], None
-    result = reconstruct(PetCases(data, seconds=[120, 40], lesions_per_size=1, nema=False)[1].scan, "hyper_dpr")
-    before, after = (volume[:, :, 17:111].amax(1).flip(0) for volume in (result.plain, result.image))
-    yield "HYPER DPR\nPET, a third of the counts", before, after, (0, 8)
+# For each bundle's example: its title, the slice to show, and its window.
+_EXAMPLES: dict[str, tuple[str, tuple[int, ...], Window]] = {
+    "acs": ("ACS\nMRI at 4×", (0,), None),
+    "dcnwpdc": ("DCNwPDC\nguided MRI at 6×", (0,), None),
+    "pd_unet": ("PD-UNet\nCT from 45 views", (0,), (-400, 600)),
+    "deep_ir": ("Deep IR\nCT at 10% dose", (2,), (-150, 250)),
+    "dir_pcct": ("DIR-PCCT\none bin, 90 views", (1, 3), None),
+    "hyper_dpr": ("HYPER DPR\nPET from few counts", (8,), None),
+}
 
 
-def draw(data: Path, path: Path) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        pairs = list(_pairs(data, Path(folder)))
+def _pairs() -> Iterator[tuple[str, Tensor, Tensor, Window]]:
+    # The dynamic example is too coarse to look at.
+    scan = DynamicCases(shape=(96, 72, 12), frames=24, acceleration=12)[0].scan
+    before, after = (reconstruct(scan, "dip_multitasking", method=name).image[6, 7] for name in ("zero_filled", "dip"))
+    for bundle, (title, index, window) in _EXAMPLES.items():
+        with tempfile.TemporaryDirectory() as folder:
+            result = reconstruct(build(bundle_root(bundle), "example", {})(Path(folder)), bundle)
+        yield title, result.plain[index], result.image[index], window
+        if bundle == "dcnwpdc":
+            yield "DIP multitasking\ndynamic MRI at 12×", before, after, None
+
+
+def draw(path: Path) -> None:
+    pairs = list(_pairs())
     figure = Figure((2 * len(pairs), 4.4), layout="constrained")
     columns = figure.subplots(2, len(pairs)).T
     for (title, *images, window), column in zip(pairs, columns, strict=True):
