@@ -1,6 +1,6 @@
 """Measures every figure, keeps them in docs/results.json, and writes the page and the README's picture.
 
-All of it takes about three hours on two cores. Run it on a quiet machine.
+All of it takes about four hours on two cores. Run it on a quiet machine.
 """
 
 import argparse

@@ -19,10 +19,10 @@ _BENCHMARKS = {
     "dcnwpdc": (1, ["single", "array"]),
     "dip": (1, ["paper"]),
     "low_dose": (1, ["fan", "helical", "spectral"]),
-    "pd_unet": (2, ["fan_23", "fan_90", "radial_1", "radial_8"]),
+    "pd_unet": (5, ["fan_23", "fan_90", "radial_1", "radial_8"]),
     "pet": (1, ["direct", "clinical", "kernels"]),
     "projectors": (3, ["fan", "fan_32", "cone", "large"]),
-    "scaling": (1, list(available_bundles())),
+    "scaling": (2, list(available_bundles())),
 }
 _WINDOWS = ["ram_lak", "shepp_logan", "cosine", "hann"]
 
