@@ -5,11 +5,13 @@ import json
 import numpy as np
 import pytest
 import torch
+from markupsafe import escape
 
 from helpers import DEEP_IR, DIR_PCCT, PD_UNET, error, full_kspace, line_mask, read_nifti, read_scores, run_config
 from hybrid_recon import SettingError, load_scan
 from hybrid_recon.bundles import bundle_root
 from hybrid_recon.evaluation.fidelity import Forecast, outside_training
+from hybrid_recon.evaluation.report import make_record, render_report
 from hybrid_recon.io.images import write_nifti
 from hybrid_recon.scans import Plane
 from hybrid_recon.scans.residual import Residual
@@ -93,7 +95,10 @@ def test_scrambled_weights_fail(tmp_path, subject):
         subject.write(tmp_path)[0], weights=scramble(shipped, tmp_path / "a.pt"), verify=True, **method
     )
     assert result.fidelity["verdict"] == "fail"
-    assert set(result.fidelity["findings"].values()) <= set(result.warnings)
+    record = make_record(None, scan, result, {"name": "a", "version": "0"}, {"method": "a", "verify": True}, {})
+    assert all(
+        str(escape(finding)) in render_report(record, result) for finding in result.fidelity["findings"].values()
+    )
 
 
 @for_each()

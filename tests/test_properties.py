@@ -1,6 +1,7 @@
 """What must hold of the readers and the geometry, for any sizes, orders and angles."""
 
 from dataclasses import replace
+from functools import partial
 
 import h5py
 import numpy as np
@@ -26,8 +27,9 @@ from xray_helpers import SMALL_FAN, describe_ct, joseph
 quick = settings(
     max_examples=25, derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
-angles = st.lists(st.floats(-720, 720), min_size=1, max_size=3)
-lengths = st.floats(0.5, 2)
+floats = partial(st.floats, allow_subnormal=False)  # A peer's library turns those off for the whole process.
+angles = st.lists(floats(-720, 720), min_size=1, max_size=3)
+lengths = floats(0.5, 2)
 
 
 def values(shape, complex_=False):
@@ -55,7 +57,7 @@ def test_kspace_reads_the_same_in_any_order_and_container(tmp_path, shape, order
 
 
 @quick
-@given(rows=st.integers(1, 3), order=st.permutations(range(3)), photons=st.floats(10, 1e8), dark=st.floats(0, 5))
+@given(rows=st.integers(1, 3), order=st.permutations(range(3)), photons=floats(10, 1e8), dark=floats(0, 5))
 def test_counts_give_back_their_line_integrals(tmp_path, rows, order, photons, dark):
     geometry = replace(SMALL_FAN, image_shape=(11, 8, rows))
     integrals = values(geometry.sinogram_shape).astype(float)
@@ -75,7 +77,7 @@ def test_cfl_round_trip(tmp_path, shape):
 
 @quick
 @given(
-    numbers=st.lists(st.floats(-1e9, 1e9), min_size=1, max_size=4),
+    numbers=st.lists(floats(-1e9, 1e9), min_size=1, max_size=4),
     key=st.sampled_from(["matrix size [1]", "!MATRIX_SIZE[1]", "%Matrix  Size [ 1 ]"]),
     gap=st.text(" \t", max_size=2),
     ending=st.sampled_from(["\n", "\r\n", "\r", " ; := 7\n"]),
@@ -89,7 +91,7 @@ def test_interfile_spelling_does_not_matter(tmp_path, numbers, key, gap, ending,
 
 @quick
 @given(
-    turn=st.tuples(*[st.floats(-3, 3)] * 3), sizes=st.tuples(lengths, lengths, lengths), mirror=st.sampled_from([1, -1])
+    turn=st.tuples(*[floats(-3, 3)] * 3), sizes=st.tuples(lengths, lengths, lengths), mirror=st.sampled_from([1, -1])
 )
 def test_nifti_keeps_any_grid(tmp_path, turn, sizes, mirror):
     grid = ImageGrid.placed(
@@ -109,10 +111,10 @@ geometries = st.builds(
     voxel_mm=st.tuples(lengths, lengths, lengths),
     columns=st.integers(5, 12),
     column_mm=lengths,
-    column_offset_mm=st.floats(-1, 1),
+    column_offset_mm=floats(-1, 1),
     rows=st.integers(1, 3),
-    source_to_center_mm=st.floats(20, 40),
-    source_to_detector_mm=st.floats(40, 60),
+    source_to_center_mm=floats(20, 40),
+    source_to_detector_mm=floats(40, 60),
 )
 
 
@@ -127,7 +129,7 @@ def test_any_projector_follows_its_rays_and_has_an_exact_adjoint(geometry):
 
 
 @quick
-@given(start=st.floats(-720, 720), count=st.integers(8, 50), seed=st.integers(0, 99))
+@given(start=floats(-720, 720), count=st.integers(8, 50), seed=st.integers(0, 99))
 def test_the_views_of_a_turn_share_it_in_any_order(start, count, seed):
     rng = np.random.default_rng(seed)
     turn = np.radians(start + (np.arange(count) + rng.uniform(0, 0.5, count)) * 360 / count)
@@ -148,7 +150,7 @@ def test_slabs_cover_each_slice_once(slices, most):
 
 
 @quick
-@given(rings=st.integers(1, 20), span=st.integers(1, 11), share=st.floats(0, 1))
+@given(rings=st.integers(1, 20), span=st.integers(1, 11), share=floats(0, 1))
 def test_each_pair_of_rings_has_one_row_and_no_row_is_empty(rings, span, share):
     most = round(share * (rings - 1))
     sizes = {

@@ -118,7 +118,7 @@ class ReconstructionEvaluator(Evaluator):
         self._results.save(target, source, result, record | {"fingerprint": self._fingerprint(scan.kind, content)})
         for warning in result.warnings:
             _log.warning(f"warning: {warning}")
-        _log.info(f"fidelity: {result.fidelity['verdict']}")
+        _log.info("\n  ".join([f"fidelity: {result.fidelity['verdict']}", *result.fidelity["findings"].values()]))
         _log.info(f"image:  {target / 'image.nii.gz'}\nreport: {target / 'report.html'}")
         return "done"
 

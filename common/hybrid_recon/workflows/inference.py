@@ -76,7 +76,7 @@ class Reconstructor:
         withheld = self._check.withheld(self.method, self.inferer, scan, self.network)
         tolerance = TOLERANCES[scan.kind] if self._check.tolerance is None else self._check.tolerance
         result.fidelity = judge(result, tolerance, outside, withheld)
-        result.warnings += [*outside.values(), *result.fidelity["findings"].values()]
+        result.warnings += outside.values()
         if self._check.verify and withheld is None:
             result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")
         return result
