@@ -91,9 +91,8 @@ def test_scrambled_weights_fail(tmp_path, subject):
         bundle_root(subject.bundle) / "models" / ("model_radial.pt" if subject.kind == "mri_radial" else "model.pt")
     )
     method = {"method": "supervised"} if subject.kind == "mri_dynamic" else {}
-    result = subject.run(
-        subject.write(tmp_path)[0], weights=scramble(shipped, tmp_path / "a.pt"), verify=True, **method
-    )
+    scan = load_scan(subject.write(tmp_path)[0])
+    result = subject.run(scan, weights=scramble(shipped, tmp_path / "a.pt"), verify=True, **method)
     assert result.fidelity["verdict"] == "fail"
     record = make_record(None, scan, result, {"name": "a", "version": "0"}, {"method": "a", "verify": True}, {})
     assert all(
