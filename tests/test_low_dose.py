@@ -203,9 +203,18 @@ def test_slabs_of_a_fan_are_bounded_and_cover_each_slice_once(slices, most):
     assert total == pytest.approx(1)
 
 
-def test_projecting_leaves_torch_the_threads_that_it_was_given():
+@pytest.mark.parametrize(
+    "work",
+    [
+        "P(FAN)(torch.ones(1, 56, 64))",
+        "from helpers import full_kspace; from hybrid_recon.scans.espirit import espirit;"
+        "espirit(torch.from_numpy(full_kspace()), torch.ones(64, 56, dtype=bool))",
+    ],
+    ids=["projector", "coil maps"],
+)
+def test_kernels_leave_torch_the_threads_that_it_was_given(work):
     code = "from xray_helpers import *; import torch; from hybrid_recon.operators import XrayProjector as P;"
-    code += "P(FAN)(torch.ones(1, 56, 64)); print(torch.get_num_threads())"
+    code += f"{work}; print(torch.get_num_threads())"
     environment = os.environ | {
         "OMP_NUM_THREADS": "1",
         "NUMBA_NUM_THREADS": "2",

@@ -119,7 +119,7 @@ STUDIES: dict[str, Study] = {
         "dcnwpdc", [3, 5, 8], ["zero_filled", "tv", "dcnwpdc"], accelerations=[8], slices_per_file=4
     ),
     "dcnwpdc.baselines": partial(
-        equal_budget, "dcnwpdc", ["unet", "d5c5", "d5c5_ipdc"], 4, slices_per_file=4, accelerations=[8]
+        equal_budget, "dcnwpdc", ["unet", "d5c5", "d5c5_ipdc"], 2, slices_per_file=4, accelerations=[8]
     ),
     "dip_multitasking.quality": _evaluation(
         "dip_multitasking",

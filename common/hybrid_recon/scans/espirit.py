@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hybrid_recon.operators._cpu import follow_torch_threads
 from hybrid_recon.operators.coils import root_sum_of_squares
 from hybrid_recon.operators.fourier import ifftc, resize_centred
 from hybrid_recon.scans._eigenmaps import refine_eigenvectors
@@ -99,6 +100,7 @@ def espirit(kspace: Tensor, mask: Tensor, *, sets: int = 1, threshold: float = 0
     first_guess = unit_vectors(low_resolution_images(kspace, region)).to(torch.complex64)
     other_guesses = torch.eye(coils, dtype=torch.complex64)[1:sets, :, None, None].expand(-1, -1, rows, columns)
     maps = torch.cat([first_guess[None], other_guesses])
+    follow_torch_threads()
     values = refine_eigenvectors(terms.numpy(), _waves(kernel[1], columns).numpy(), maps.numpy(), _POWER_STEPS)
     return Sensitivities(maps, torch.from_numpy(values), noise)
 
