@@ -125,7 +125,7 @@ FAULTS = {
     CLEAN.replace("coil,", ""): r"names 2 axes, but k.npy has the shape \(4, 32, 24\)",
     CLEAN.replace("coil, ky, kx", "kx, ky, coil"): "too small for an image",
     CLEAN.replace("coil,", "slice, kz,"): "either multi-slice or 3D",
-    CLEAN.replace("0.5,", "-1,"): "voxel_mm.0: input should be greater than",
+    CLEAN.replace("0.5,", "-1,"): "voxel_mm.0: input should be greater than or equal to 0.000000001",
     CLEAN.replace("10]", ".nan]"): "voxel_mm.2",
     CLEAN + "  shape: [999999, 999999]": "larger than the encoded",
     CLEAN.replace("format: 1", "format: 2"): "upgrade",

@@ -1,6 +1,5 @@
 """How often the fidelity check fails a spoiled run, and a good one."""
 
-import itertools
 import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -103,14 +102,13 @@ def _with_anothers_guide(scan: Any, data: Path, index: int, folder: Path) -> Car
 
 def _runs(bundle: str, data: Path, split: str, folder: Path) -> Iterator[tuple[str, str, Scan, dict[str, Any]]]:
     """Each run's class, what is wrong with it, its scan and its options."""
-    turns = itertools.count()
     for index, scan in enumerate(GOOD_SCANS[bundle](data, split, folder)):
         yield "good", "nothing", scan, {}
         shipped = bundle_root(bundle) / "models" / ("model_radial.pt" if scan.kind == "mri_radial" else "model.pt")
         # The zero-shot fit has no weights to scramble, and its supervised network has.
         method = {"method": "supervised"} if scan.kind == "mri_dynamic" else {}
         yield "weights", "scrambled", scan, {"weights": scramble(shipped, folder / "scrambled.pt", index), **method}
-        spoil = WRONG_GEOMETRIES[scan.kind][next(turns) % len(WRONG_GEOMETRIES[scan.kind])]
+        spoil = WRONG_GEOMETRIES[scan.kind][index % len(WRONG_GEOMETRIES[scan.kind])]
         yield "geometry", spoil.__name__, spoil(scan), {}
         if bundle == "dcnwpdc":
             yield "guide", "another's", _with_anothers_guide(scan, data, index, folder), {}

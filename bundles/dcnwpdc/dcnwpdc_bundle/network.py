@@ -9,7 +9,6 @@ from dcnwpdc_bundle.subnets import ImageCnn, KspaceCnn
 from hybrid_recon.operators import fftc, ifftc
 from hybrid_recon.scans import SenseProblem
 from hybrid_recon.settings import as_count, as_flag
-from hybrid_recon.solvers import conjugate_gradient
 from hybrid_recon.workflows.layers import to_channels, to_complex
 
 
@@ -18,7 +17,7 @@ def data_consistency(problem: SenseProblem, x: Tensor, weight: Tensor | float = 
     gram, lam = problem.operator.gram, weight * (0.004 + (problem.noise / 0.04) ** 2)
     if len(problem.kspace) == 1:
         return x + (problem.adjoint_data - gram(x)) * (1 / (1 + lam))
-    return x + conjugate_gradient(lambda z: gram(z) + lam * z, problem.adjoint_data - gram(x), iterations=iterations)
+    return problem.least_squares(x, lam, iterations)
 
 
 class Guidance:

@@ -36,11 +36,12 @@ class Forecast:
     def add(self, withheld: Tensor, own: Tensor, baseline: Tensor) -> None:
         """The measurements, and what each prediction gets wrong of them."""
         own, baseline = (error.nan_to_num(1e30, 1e30, 1e30) for error in (own, baseline))  # A method may diverge.
+        apart = own - baseline
         self.count += withheld.numel()
         self._data += inner(withheld, withheld)
         self._own += inner(own, own)
         self._baseline += inner(baseline, baseline)
-        self._apart += inner(own - baseline, own - baseline)
+        self._apart += inner(apart, apart)
 
     def figures(self, method: str, baseline: str) -> dict[str, Any] | None:
         """None if nothing could be withheld.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.io.arrays import locate, read_array
-from hybrid_recon.io.description import Description, Number, Section, arrange, drop_single_axes
+from hybrid_recon.io.description import LARGEST, Description, Number, Section, arrange, drop_single_axes
 from hybrid_recon.io.files import reading, suffix_of
 from hybrid_recon.io.tensors import as_complex_tensor, require_raw
 
@@ -85,7 +85,7 @@ def read_noise(
     except ValueError:
         array = read_array(*locate(str(value), folder))
     else:
-        if not 0 <= deviation < 1e18:
+        if not 0 <= deviation < LARGEST:
             raise InputError(f"noise must be a file, or a deviation of at least 0, not {value}")
         return None, deviation
     if array.shape == (coils, coils) and np.allclose(array, array.conj().T, atol=1e-4 * np.abs(array).max()):

@@ -31,10 +31,10 @@ def lower(value: Any) -> Any:
     return value.lower() if isinstance(value, str) else value
 
 
-_LARGEST = 1e18  # Its square still fits in float32.
-Number = Annotated[float, Field(ge=-_LARGEST, le=_LARGEST, allow_inf_nan=False)]
+LARGEST = 1e18  # Its square still fits in float32.
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST, allow_inf_nan=False)]
 Count = Annotated[int, BeforeValidator(_whole), Field(gt=0)]
-Positive = Annotated[float, Field(gt=0, le=_LARGEST, allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, le=LARGEST, allow_inf_nan=False)]
 Millimetres = Annotated[float, Field(ge=1e-9, le=1e9)]
 Offset = Annotated[float, Field(ge=-1e9, le=1e9)]
 Word = Annotated[str, BeforeValidator(lower)]

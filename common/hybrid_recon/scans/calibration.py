@@ -106,7 +106,7 @@ class SenseProblem:
         """The problem with its maps zeroed below `eigenvalue`, which tells a solver where the object ends."""
         return replace(self, maps=self.maps * (self.eigenvalues >= eigenvalue)[:, None])
 
-    def least_squares(self, start: Tensor, damping: float, iterations: int) -> Tensor:
+    def least_squares(self, start: Tensor, damping: Tensor | float, iterations: int) -> Tensor:
         """Steps toward argmin ‖Ex − y‖² + damping · ‖x − start‖²."""
         gram = self.operator.gram
         return start + conjugate_gradient(

@@ -164,8 +164,9 @@ class SliceCases(Dataset[SliceCase]):
         slices = []
         for path in files:
             name = path.relative_to(self._dataset_dir or "")
-            labels, pixel_mm = self._label_map(path, name), read_spacing(path)[0]
-            for source in self._read(path):
+            labels, sources = self._label_map(path, name), self._read(path)
+            pixel_mm = read_spacing(path)[0]
+            for source in sources:
                 regions = {"whole": np.ones((self._side, self._side), bool)}
                 regions |= {} if labels is None else self._regions(squared(labels[source.index]))
                 slices.append((f"{name}:{source.index}", source.image, regions, pixel_mm))

@@ -121,8 +121,7 @@ class SpectralCases(VolumeCases):
         spectra = bin_spectra(*self._tube)
         scan, truth = spectral_scan(fine, geometry, spectra, self._photons, self._gaps, rng)
         if plant is not unchanged:
-            scan.line_integrals += bin_integrals(plant(fine), geometry, spectra) - bin_integrals(
-                fine, geometry, spectra
-            )
-            truth = true_bins(plant(fine), spectra)
+            planted = plant(fine)
+            scan.line_integrals += bin_integrals(planted, geometry, spectra) - bin_integrals(fine, geometry, spectra)
+            truth = true_bins(planted, spectra)
         return SpectralCase(self._name(path), {"beam": self._beam}, scan, truth)
