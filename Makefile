@@ -14,10 +14,10 @@ test: $(INSTALLED)
 	$(BIN)/pytest
 
 benchmark: $(INSTALLED)
-	for script in scripts/benchmark_*.py; do $(BIN)/python $$script || exit; done
+	for name in acs dcnwpdc dip low_dose pd_unet pet projectors scaling; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 zoo: $(INSTALLED)
-	$(BIN)/python scripts/build_zoo.py dist/zoo
+	$(BIN)/python -m scripts.release.build_zoo dist/zoo
 
 # The Deploy SDK loads with every `import monai`, so it gets an environment of its own on top of the first.
 deploy-env: $(INSTALLED)

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from hybrid_recon.io.images import write_nifti
-from hybrid_recon.simulate.ct_anatomy import ct_head_phantom
+from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
+from hybrid_recon.formats.images import write_nifti
 
 
 @pytest.fixture(scope="session")

@@ -22,8 +22,8 @@ with suppress(metadata.PackageNotFoundError):
 from monai.deploy.conditions import CountCondition
 from monai.deploy.core import Application, Fragment, Operator
 
-from hybrid_recon.bundles import available_bundles, bundle_root
-from hybrid_recon.cli import parse_setting, run_bundle
+from hybrid_recon.app.cli import parse_setting, run_bundle
+from hybrid_recon.engine.bundles import available_bundles, bundle_root
 from hybrid_recon.errors import exit_on_error
 
 

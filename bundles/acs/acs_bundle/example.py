@@ -4,10 +4,12 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.io.examples import save_example
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.formats.examples import save_example
+from hybrid_recon.mri.simulate.anatomy import head_phantom
+from hybrid_recon.mri.simulate.kspace import simulate_kspace
+from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators.coils import plain_image
-from hybrid_recon.scans import ImageGrid
-from hybrid_recon.simulate import head_phantom, sampling_mask, simulate_kspace
 
 _MATRIX = (224, 224)
 _VOXEL_MM = [1.0, 1.0, 5.0]

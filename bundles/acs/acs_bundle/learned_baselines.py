@@ -9,9 +9,9 @@ from monai.apps.reconstruction.networks.nets.varnet import VariationalNetworkMod
 from torch import Tensor, nn
 
 from acs_bundle.network import data_consistency, to_channels, to_complex
+from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.mri.calibration.espirit import calibration_region
 from hybrid_recon.operators import ifftc
-from hybrid_recon.scans import SenseProblem
-from hybrid_recon.scans.espirit import calibration_region
 
 
 class MoDL(nn.Module):

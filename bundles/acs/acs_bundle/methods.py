@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
+from hybrid_recon.mri.calibration.cartesian import SenseProblem
 from hybrid_recon.operators import Wavelet
-from hybrid_recon.scans import SenseProblem
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 

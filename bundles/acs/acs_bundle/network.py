@@ -7,10 +7,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from hybrid_recon.scans import SenseProblem
+from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.nn.layers import Residual, to_channels, to_complex
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import conjugate_gradient
-from hybrid_recon.workflows.layers import Residual, to_channels, to_complex
 
 _SETS = 2  # the CNN sees both sets of ESPIRiT maps at once; the second is often empty
 _MEMORY = 3  # channels that one pass leaves for the next

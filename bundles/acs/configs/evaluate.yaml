@@ -1,6 +1,6 @@
 # Compares methods on a folder of magnitude images or of fully sampled scans. Each runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/acs-evaluation
@@ -25,7 +25,7 @@ lesion_contrast: 0.5
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.workflows.mri_cases.EvaluationCases
+  _target_: hybrid_recon.mri.cartesian.eval_data.EvaluationCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   kinds: "@kinds"
@@ -37,7 +37,7 @@ dataset:
   snr: "@snr"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.workflows.evaluation.contenders
+  _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   options:  # any keys of inference.json
@@ -48,13 +48,13 @@ contenders:
     modl: "@modl_weights"
     varnet: "@varnet_weights"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
 lesion_study:
-  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"

@@ -1,6 +1,6 @@
 # Trains a network on a folder of magnitude images or of fully sampled scans. Running it again resumes.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/acs
@@ -29,12 +29,12 @@ network_def:
   name: "@model"
   options: "@networks"
 calibration:
-  _target_: hybrid_recon.scans.Calibration
+  _target_: hybrid_recon.mri.calibration.cartesian.Calibration
 torch_device:
-  _target_: hybrid_recon.workflows.runtime.pick_device
+  _target_: hybrid_recon.engine.runtime.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.workflows.training.trainable
+  _target_: hybrid_recon.engine.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
@@ -42,16 +42,16 @@ trainable:
 
 validate:
   dataset:
-    _target_: hybrid_recon.workflows.mri_cases.ValidationProblems
+    _target_: hybrid_recon.mri.cartesian.eval_data.ValidationProblems
     calibration: "@calibration"
     cases:
-      _target_: hybrid_recon.workflows.mri_cases.EvaluationCases
+      _target_: hybrid_recon.mri.cartesian.eval_data.EvaluationCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
       masks: [random_1d, uniform_1d, random_2d]
   make_evaluator:
-    _target_: hybrid_recon.workflows.training.psnr_validator
+    _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
@@ -59,7 +59,7 @@ validate:
 
 train:
   dataset:
-    _target_: hybrid_recon.workflows.mri_patches.TrainingPatches
+    _target_: hybrid_recon.mri.cartesian.train_data.TrainingPatches
     dataset_dir: "@dataset_dir"
     kinds: "@kinds"
     calibration: "@calibration"
@@ -71,14 +71,14 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.workflows.optimizer.Muon
+    _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   handlers:
-    - _target_: hybrid_recon.workflows.training.Schedule
+    - _target_: hybrid_recon.engine.training.Schedule
       learning_rate: "@learning_rate"
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.workflows.training.RunFolder
+    - _target_: hybrid_recon.engine.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -92,10 +92,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      _target_: hybrid_recon.engine.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.workflows.training.to_device
+      _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"

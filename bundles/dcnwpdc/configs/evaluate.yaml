@@ -1,6 +1,6 @@
 # Compares methods on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Each runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/dcnwpdc-evaluation
@@ -29,7 +29,7 @@ lesion_contrast: 0.5
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.workflows.guided_cases.GuidedCases
+  _target_: hybrid_recon.mri.guided.eval_data.GuidedCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   guide_contrast: "@guide_contrast"
@@ -44,7 +44,7 @@ dataset:
   turn_deg: "@turn_deg"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.workflows.evaluation.contenders
+  _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   network_method: dcnwpdc
@@ -57,13 +57,13 @@ contenders:
     d5c5: "@d5c5_weights"
     d5c5_ipdc: "@d5c5_ipdc_weights"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
 lesion_study:
-  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"

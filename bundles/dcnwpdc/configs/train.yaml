@@ -1,6 +1,6 @@
 # Trains a network on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Running it again resumes.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/dcnwpdc
@@ -36,13 +36,13 @@ network_def:
   name: "@model"
   options: "@networks"
 calibration:
-  _target_: hybrid_recon.scans.Calibration
+  _target_: hybrid_recon.mri.calibration.cartesian.Calibration
   map_sets: 1
 torch_device:
-  _target_: hybrid_recon.workflows.runtime.pick_device
+  _target_: hybrid_recon.engine.runtime.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.workflows.training.trainable
+  _target_: hybrid_recon.engine.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
@@ -50,10 +50,10 @@ trainable:
 
 validate:
   dataset:
-    _target_: hybrid_recon.workflows.mri_cases.ValidationProblems
+    _target_: hybrid_recon.mri.cartesian.eval_data.ValidationProblems
     calibration: "@calibration"
     cases:
-      _target_: hybrid_recon.workflows.guided_cases.GuidedCases
+      _target_: hybrid_recon.mri.guided.eval_data.GuidedCases
       dataset_dir: "@dataset_dir"
       split: val
       guide_contrast: "@guide_contrast"
@@ -61,7 +61,7 @@ validate:
       accelerations: [8]
       phases: [0, 1]
   make_evaluator:
-    _target_: hybrid_recon.workflows.training.psnr_validator
+    _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
@@ -69,7 +69,7 @@ validate:
 
 train:
   dataset:
-    _target_: hybrid_recon.workflows.guided_patches.GuidedStrips
+    _target_: hybrid_recon.mri.guided.train_data.GuidedStrips
     dataset_dir: "@dataset_dir"
     calibration: "@calibration"
     guide_contrast: "@guide_contrast"
@@ -79,14 +79,14 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.workflows.optimizer.Muon
+    _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   handlers:
-    - _target_: hybrid_recon.workflows.training.Schedule
+    - _target_: hybrid_recon.engine.training.Schedule
       learning_rate: "@learning_rate"
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.workflows.training.RunFolder
+    - _target_: hybrid_recon.engine.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -100,15 +100,15 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      _target_: hybrid_recon.engine.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.workflows.training.to_device
+      _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
     loss_function:
-      _target_: hybrid_recon.workflows.mri_loss.log_mse
+      _target_: hybrid_recon.mri.cartesian.loss.log_mse
       _mode_: callable
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"

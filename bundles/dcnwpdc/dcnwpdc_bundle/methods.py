@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.scans import SenseProblem
+from hybrid_recon.mri.calibration.cartesian import SenseProblem
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import fista, total_variation
 

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from dcnwpdc_bundle.subnets import ImageCnn, KspaceCnn
+from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.nn.layers import to_channels, to_complex
 from hybrid_recon.operators import fftc, ifftc
-from hybrid_recon.scans import SenseProblem
 from hybrid_recon.settings import as_count, as_flag
-from hybrid_recon.workflows.layers import to_channels, to_complex
 
 
 def data_consistency(problem: SenseProblem, x: Tensor, weight: Tensor | float = 1.0, iterations: int = 3) -> Tensor:

@@ -5,8 +5,8 @@ from torch import Tensor, nn
 
 from dcnwpdc_bundle.network import Guidance
 from dcnwpdc_bundle.subnets import INPUTS, OUTPUTS
-from hybrid_recon.scans import SenseProblem
-from hybrid_recon.workflows.layers import Residual, UNet, fold, unfold
+from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.nn.layers import Residual, UNet, fold, unfold
 
 
 class GuidedUNet(nn.Module):

@@ -1,7 +1,7 @@
 # Compares methods on simulated scans of a folder of CT images, and then on a low-contrast phantom.
 # Each method runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/deep_ir-evaluation
@@ -38,7 +38,7 @@ study_scans: 10  # at each dose; 0 leaves the study out
 study_slices: 16
 
 dataset:
-  _target_: hybrid_recon.workflows.low_dose_cases.LowDoseCases
+  _target_: hybrid_recon.ct.low_dose.eval_data.LowDoseCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   slices_per_file: "@slices_per_file"
@@ -49,20 +49,20 @@ dataset:
   views: "@views"
   seed: "@seed"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   _requires_: ["@study", "@lesion_study"]  # so that their settings are checked before the comparison takes its time
   dataset: "@dataset"
   contenders:
-    _target_: hybrid_recon.workflows.evaluation.contenders
+    _target_: hybrid_recon.engine.evaluation.contenders
     bundle_root: "@bundle_root"
     methods: "@methods"
     presets: "@presets"
     options: "@options"
   output_dir: "@output_dir"
 study:
-  _target_: hybrid_recon.workflows.low_contrast.LowContrastStudy
+  _target_: hybrid_recon.ct.low_dose.low_contrast.LowContrastStudy
   contenders:
-    _target_: hybrid_recon.workflows.evaluation.contenders
+    _target_: hybrid_recon.engine.evaluation.contenders
     bundle_root: "@bundle_root"
     methods: "@study_methods"
     presets: "@presets"
@@ -75,7 +75,7 @@ study:
   slices: "@study_slices"
   seed: "@seed"
 lesion_study:
-  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
   dataset: "@dataset"
   contenders: "@evaluator::contenders"
   output_dir: "@output_dir"

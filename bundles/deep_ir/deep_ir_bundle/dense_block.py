@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.workflows.layers import AlongZ
+from hybrid_recon.nn.layers import AlongZ
 
 
 class DenseBlock(nn.Module):

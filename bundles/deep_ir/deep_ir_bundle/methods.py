@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.scans.slab import Slab
+from hybrid_recon.ct.low_dose.problem import Slab
+from hybrid_recon.nn.patchwise import Patchwise
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import conjugate_gradient
-from hybrid_recon.workflows.patchwise import Patchwise
 
 _TEXTURE_STEPS, _TEXTURE_STIFFNESS = 4, 0.3
 _COARSE_ONLY = 30.0  # At this stiffness the preconditioner speeds up the coarse features alone.

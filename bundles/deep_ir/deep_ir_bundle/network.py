@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from deep_ir_bundle.dense_block import DenseBlock
-from hybrid_recon.scans.slab import Slab
+from hybrid_recon.ct.low_dose.problem import Slab
+from hybrid_recon.nn.layers import StagedDenoiser, Stiffness
+from hybrid_recon.nn.patchwise import Patchwise, whole
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import half_quadratic
-from hybrid_recon.workflows.layers import StagedDenoiser, Stiffness
-from hybrid_recon.workflows.patchwise import Patchwise, whole
 
 
 class DeepIr(StagedDenoiser):

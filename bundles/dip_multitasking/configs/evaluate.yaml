@@ -1,7 +1,7 @@
 # Compares methods on a simulated breathing abdomen, and on the dynamic series of a folder, if one is given.
 # Each method runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/dip_multitasking-evaluation
@@ -30,7 +30,7 @@ lesion_contrast: 0.5
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.workflows.dynamic_cases.DynamicCases
+  _target_: hybrid_recon.mri.dynamic.eval_data.DynamicCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   abdomens: "@abdomens"
@@ -42,7 +42,7 @@ dataset:
   snr: "@snr"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.workflows.evaluation.contenders
+  _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -53,7 +53,7 @@ contenders:
     iterations: "@iterations"
     tv_weight: "@tv_weight"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
@@ -62,7 +62,7 @@ evaluator:
     _target_: hybrid_recon.evaluation.comparison.RankComparison
     _mode_: callable
 lesion_study:
-  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"

@@ -1,7 +1,7 @@
 # Trains the supervised baseline against ADMM-TV, on simulated abdomens and any series in dataset_dir.
 # The zero-shot fit needs no training. Running this again resumes.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/dip_multitasking
@@ -19,10 +19,10 @@ tv_weight: 0.4  # as in inference.json
 network_def:
   _target_: dip_multitasking_bundle.network.FactorNet
 torch_device:
-  _target_: hybrid_recon.workflows.runtime.pick_device
+  _target_: hybrid_recon.engine.runtime.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.workflows.training.trainable
+  _target_: hybrid_recon.engine.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
@@ -33,7 +33,7 @@ validate:
     _target_: dip_multitasking_bundle.training.ValidationPairs
     pairs: "@train::dataset"
   make_evaluator:
-    _target_: hybrid_recon.workflows.training.psnr_validator
+    _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
@@ -48,14 +48,14 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.workflows.optimizer.Muon
+    _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   handlers:
-    - _target_: hybrid_recon.workflows.training.Schedule
+    - _target_: hybrid_recon.engine.training.Schedule
       learning_rate: "@learning_rate"
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.workflows.training.RunFolder
+    - _target_: hybrid_recon.engine.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -69,10 +69,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      _target_: hybrid_recon.engine.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.workflows.training.to_device
+      _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"

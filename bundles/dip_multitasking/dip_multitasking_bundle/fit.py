@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from dip_multitasking_bundle.network import FactorNet, component_sizes, is_thin
-from hybrid_recon.scans.factor_problem import FactorProblem
-from hybrid_recon.workflows.optimizer import Muon
-from hybrid_recon.workflows.runtime import has_fast_bfloat16
+from hybrid_recon.engine.optimizer import Muon
+from hybrid_recon.engine.runtime import has_fast_bfloat16
+from hybrid_recon.mri.dynamic.problem import FactorProblem
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
 _CHECK_EVERY = 20

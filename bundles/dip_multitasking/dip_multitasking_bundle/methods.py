@@ -7,11 +7,11 @@ from torch import Tensor
 
 from dip_multitasking_bundle.fit import fit
 from dip_multitasking_bundle.network import FactorNet
-from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.mri.dynamic.inferer import Monitor
+from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import admm, total_variation
 from hybrid_recon.solvers.proximal import Proximal
-from hybrid_recon.workflows.dynamic import Monitor
 
 
 def dip(

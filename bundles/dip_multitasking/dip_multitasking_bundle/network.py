@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.scans.dynamic import FEWEST_PARTITIONS
-from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.mri.dynamic.problem import FactorProblem
+from hybrid_recon.mri.dynamic.scan import FEWEST_PARTITIONS
+from hybrid_recon.nn.layers import Residual, UNet
 from hybrid_recon.settings import as_count
-from hybrid_recon.workflows.layers import Residual, UNet
 
 _PIXELS_AT_ONCE = 2**16
 

@@ -10,15 +10,15 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from dip_multitasking_bundle.methods import admm_tv
-from hybrid_recon.io.series import Series, read_series
-from hybrid_recon.scans import ImageGrid
-from hybrid_recon.scans.factor_problem import FactorProblem
+from hybrid_recon.core.fields import log_uniform, resample
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.engine.validation import ValidationShare
+from hybrid_recon.mri.dynamic.inferer import Monitor
+from hybrid_recon.mri.dynamic.problem import FactorProblem
+from hybrid_recon.mri.dynamic.series import Series, read_series
+from hybrid_recon.mri.simulate.abdomen import Abdomen
+from hybrid_recon.mri.simulate.dynamic import dynamic_lines, simulate_dynamic
 from hybrid_recon.settings import as_count
-from hybrid_recon.simulate.abdomen import Abdomen
-from hybrid_recon.simulate.dynamic import dynamic_lines, simulate_dynamic
-from hybrid_recon.simulate.fields import log_uniform, resample
-from hybrid_recon.workflows.dynamic import Monitor
-from hybrid_recon.workflows.validation import ValidationShare
 
 _POOL, _STEPS_PER_SCAN, _PLANES, _SLAB = 24, 60, 6, 24
 

@@ -1,6 +1,6 @@
 # Compares methods on simulated photon-counting scans of a folder of CT images. Each runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/dir_pcct-evaluation
@@ -31,7 +31,7 @@ lesion_contrast: 0.1  # 100 HU in soft tissue
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.workflows.spectral_cases.SpectralCases
+  _target_: hybrid_recon.ct.spectral.eval_data.SpectralCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   slices_per_file: "@slices_per_file"
@@ -45,7 +45,7 @@ dataset:
   field_mm: "@field_mm"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.workflows.evaluation.contenders
+  _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -54,13 +54,13 @@ contenders:
     device: "@device"
     keep_every: "@keep_every"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
 lesion_study:
-  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"

@@ -1,6 +1,6 @@
 # Trains VSR-Net, within ADMM, and RFCAN together, on a folder of CT images. Running it again resumes.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/dir_pcct
@@ -19,10 +19,10 @@ noise_hu: [10, 900]  # of one bin's sharp FBP; it sets the range of doses
 network_def:
   _target_: dir_pcct_bundle.network.DirPcct
 torch_device:
-  _target_: hybrid_recon.workflows.runtime.pick_device
+  _target_: hybrid_recon.engine.runtime.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.workflows.training.trainable
+  _target_: hybrid_recon.engine.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
@@ -30,17 +30,17 @@ trainable:
 
 validate:
   dataset:
-    _target_: hybrid_recon.workflows.low_dose_cases.ValidationSlabs
+    _target_: hybrid_recon.ct.low_dose.eval_data.ValidationSlabs
     all_energies: true
     cases:
-      _target_: hybrid_recon.workflows.spectral_cases.SpectralCases
+      _target_: hybrid_recon.ct.spectral.eval_data.SpectralCases
       dataset_dir: "@dataset_dir"
       split: val
       beam: fan
       views: 180
       slices_per_file: 4
   make_evaluator:
-    _target_: hybrid_recon.workflows.training.psnr_validator
+    _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
@@ -48,7 +48,7 @@ validate:
 
 train:
   dataset:
-    _target_: hybrid_recon.workflows.spectral_stream.SpectralStream
+    _target_: hybrid_recon.ct.spectral.train_data.SpectralStream
     dataset_dir: "@dataset_dir"
     shapes: "@shapes"
     views: [0.5, 1.6]
@@ -58,14 +58,14 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.workflows.optimizer.Muon
+    _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   handlers:
-    - _target_: hybrid_recon.workflows.training.Schedule
+    - _target_: hybrid_recon.engine.training.Schedule
       learning_rate: "@learning_rate"
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.workflows.training.RunFolder
+    - _target_: hybrid_recon.engine.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -79,10 +79,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      _target_: hybrid_recon.engine.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.workflows.training.to_device
+      _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"

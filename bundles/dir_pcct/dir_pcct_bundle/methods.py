@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.scans.slab import Bins, Slab
+from hybrid_recon.ct.low_dose.problem import Bins, Slab
+from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
 from hybrid_recon.settings import as_count, as_flag, as_number
-from hybrid_recon.workflows.patchwise import Patchwise, PatchwiseInferer
 
 # RFCAN's gates look at a whole patch, so its patches are of about the size that it was trained on.
 _TEXTURE_PATCHES = PatchwiseInferer((16, 96, 96), (0, 16, 16))

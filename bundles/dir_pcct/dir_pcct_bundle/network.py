@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from dir_pcct_bundle.rfcan import Rfcan
 from dir_pcct_bundle.vsr import VsrNet
-from hybrid_recon.scans.slab import Bins, Slab
+from hybrid_recon.ct.low_dose.problem import Bins, Slab
+from hybrid_recon.nn.layers import Stiffness
+from hybrid_recon.nn.patchwise import Patchwise, whole
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import plug_and_play_admm
-from hybrid_recon.workflows.layers import Stiffness
-from hybrid_recon.workflows.patchwise import Patchwise, whole
 
 _TRAINED_VOXELS = 17_000  # A step of training refines as many bins as fit in this, and at least two.
 _TEXTURE_STIFFNESS = 1.5

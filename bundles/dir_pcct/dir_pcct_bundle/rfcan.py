@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.workflows.layers import detail, fold, noise_features, unfold
+from hybrid_recon.nn.layers import detail, fold, noise_features, unfold
 
 
 class _FourierAttentionBlock(nn.Module):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from hybrid_recon.workflows.layers import AlongZ, StagedDenoiser, detail
+from hybrid_recon.nn.layers import AlongZ, StagedDenoiser, detail
 
 
 class _ResidualBlock(nn.Module):

@@ -1,7 +1,7 @@
 # Compares methods on simulated scans of a folder of PET images with inserted lesions, and of a NEMA-like phantom.
 # Each method runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/hyper_dpr-evaluation
@@ -31,7 +31,7 @@ nema: true
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.workflows.pet_cases.PetCases
+  _target_: hybrid_recon.pet.eval_data.PetCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   kinds: "@kinds"
@@ -47,10 +47,10 @@ dataset:
   nema: "@nema"
   seed: "@seed"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   dataset: "@dataset"
   contenders:
-    _target_: hybrid_recon.workflows.evaluation.contenders
+    _target_: hybrid_recon.engine.evaluation.contenders
     bundle_root: "@bundle_root"
     methods: "@methods"
     presets: "@presets"
@@ -60,7 +60,7 @@ evaluator:
       fusion: "@fusion"
       filter_mm: "@filter_mm"
   comparison:
-    _target_: hybrid_recon.evaluation.pet_comparison.PetComparison
+    _target_: hybrid_recon.pet.comparison.PetComparison
     _mode_: callable
   output_dir: "@output_dir"
 

@@ -1,6 +1,6 @@
 # Trains CNN-DE and CNN-EH on a folder of PET and CT images (NAME-pet, NAME-ct). Running it again resumes.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/hyper_dpr
@@ -20,10 +20,10 @@ peak_weight: 0.8
 network_def:
   _target_: hyper_dpr_bundle.network.Dpr
 torch_device:
-  _target_: hybrid_recon.workflows.runtime.pick_device
+  _target_: hybrid_recon.engine.runtime.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.workflows.training.trainable
+  _target_: hybrid_recon.engine.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
@@ -34,11 +34,11 @@ validate:
     _target_: hyper_dpr_bundle.training.ValidationScans
     network: "@network_def"
     scans:
-      _target_: hybrid_recon.workflows.pet_stream.RandomPetScans
+      _target_: hybrid_recon.pet.train_data.RandomPetScans
       dataset_dir: "@dataset_dir"
       split: val
   make_evaluator:
-    _target_: hybrid_recon.workflows.training.psnr_validator
+    _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
@@ -50,21 +50,21 @@ train:
     network: "@network_def"
     seed: "@seed"
     scans:
-      _target_: hybrid_recon.workflows.pet_stream.RandomPetScans
+      _target_: hybrid_recon.pet.train_data.RandomPetScans
       dataset_dir: "@dataset_dir"
       voxel_mm: "@voxel_mm"
       counts: "@counts"
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.workflows.optimizer.Muon
+    _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   handlers:
-    - _target_: hybrid_recon.workflows.training.Schedule
+    - _target_: hybrid_recon.engine.training.Schedule
       learning_rate: "@learning_rate"
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.workflows.training.RunFolder
+    - _target_: hybrid_recon.engine.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -78,10 +78,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      _target_: hybrid_recon.engine.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.workflows.training.to_device
+      _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"

@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.io.examples import save_example
-from hybrid_recon.scans.attenuation import attenuation_factors, attenuation_from_ct
-from hybrid_recon.simulate.pet import coarsened, direct_scanner, expected_scan, with_noise
-from hybrid_recon.simulate.uptake import nema_phantom
+from hybrid_recon.formats.examples import save_example
+from hybrid_recon.pet.calibration.attenuation import attenuation_factors, attenuation_from_ct
+from hybrid_recon.pet.simulate.scans import coarsened, direct_scanner, expected_scan, with_noise
+from hybrid_recon.pet.simulate.uptake import nema_phantom
 
 _BACKGROUND_BQ_PER_ML = 5300
 _DESCRIPTION = """\

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.workflows.layers import fold, unfold
+from hybrid_recon.nn.layers import fold, unfold
 
 
 class _FeedbackBlock(nn.Module):

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hybrid_recon.errors import SettingError
 from hybrid_recon.operators.blur import blur
-from hybrid_recon.scans.emission import Emission
+from hybrid_recon.pet.problem import Emission
 from hybrid_recon.settings import as_count, as_list, as_number, choose, suggestion
 from hyper_dpr_bundle.network import Dpr, Evidence
 

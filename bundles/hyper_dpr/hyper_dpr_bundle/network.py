@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from hybrid_recon.operators.blur import blur
-from hybrid_recon.scans.pet import PetScan
+from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.settings import as_count
 from hyper_dpr_bundle.feedback import FeedbackNet
 

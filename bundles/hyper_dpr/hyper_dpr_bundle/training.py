@@ -10,12 +10,12 @@ from torch import Tensor
 from torch.nn.functional import max_pool3d
 from torch.utils.data import IterableDataset
 
+from hybrid_recon.engine.runtime import has_fast_bfloat16
+from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.operators.blur import blur
-from hybrid_recon.scans.emission import Emission
+from hybrid_recon.pet.problem import Emission
+from hybrid_recon.pet.train_data import KnownScan, RandomPetScans
 from hybrid_recon.settings import as_count
-from hybrid_recon.workflows.pet_stream import KnownScan, RandomPetScans
-from hybrid_recon.workflows.runtime import has_fast_bfloat16
-from hybrid_recon.workflows.validation import ValidationShare
 from hyper_dpr_bundle.network import Dpr, Evidence, Patches
 
 _POOL, _STEPS_PER_SCAN = 32, 8

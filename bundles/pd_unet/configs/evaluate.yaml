@@ -1,6 +1,6 @@
 # Compares methods on simulated scans of a folder of images. Each runs as in inference.json.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/pd_unet-evaluation
@@ -37,13 +37,13 @@ snr: [15, 60]
 
 cases:
   ct:
-    _target_: hybrid_recon.workflows.ct_cases.CtCases
+    _target_: hybrid_recon.ct.sparse_view.eval_data.CtCases
     _mode_: callable
     beam: "@beam"
     photons: "@photons"
     needle: "@needle"
   mri_radial:
-    _target_: hybrid_recon.workflows.radial_cases.RadialCases
+    _target_: hybrid_recon.mri.radial.eval_data.RadialCases
     _mode_: callable
     angles: "@angles"
     coils: "@coils"
@@ -62,7 +62,7 @@ dataset:
   label_names: "@label_names"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.workflows.evaluation.contenders
+  _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   network_method: pd_unet
@@ -78,7 +78,7 @@ contenders:
     primal_dual: "@primal_dual_weights"
     paper_pd_unet: "@paper_pd_unet_weights"
 evaluator:
-  _target_: hybrid_recon.workflows.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
@@ -87,7 +87,7 @@ evaluator:
     _target_: hybrid_recon.evaluation.comparison.RankComparison
     _mode_: callable
 lesion_study:
-  _target_: hybrid_recon.workflows.lesion_study.LesionStudy
+  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"

@@ -1,6 +1,6 @@
 # Trains one network, for CT or for radial MRI, on a folder of images. Running it again resumes.
 imports:
-  - $import hybrid_recon.workflows.launch as launch
+  - $import hybrid_recon.engine.launch as launch
 bundle_root: null
 dataset_dir: null
 output_dir: runs/pd_unet
@@ -20,14 +20,14 @@ modalities:
   ct:
     parts: 1
     stream:
-      _target_: hybrid_recon.workflows.ct_stream.CtStream
+      _target_: hybrid_recon.ct.sparse_view.train_data.CtStream
       dataset_dir: "@dataset_dir"
       sides: [112, 128, 128, 144, 160, 192, 256]
       views: [12, 110]
       phantom_share: 0.35
       seed: "@seed"
     cases:
-      _target_: hybrid_recon.workflows.ct_cases.CtCases
+      _target_: hybrid_recon.ct.sparse_view.eval_data.CtCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
@@ -35,7 +35,7 @@ modalities:
   mri_radial:
     parts: 2
     stream:
-      _target_: hybrid_recon.workflows.radial_stream.RadialStream
+      _target_: hybrid_recon.mri.radial.train_data.RadialStream
       dataset_dir: "@dataset_dir"
       kinds: [mri, dce, ct]  # CT is given an MRI-like contrast
       sides: [96, 96, 128, 128, 128, 160, 192]
@@ -44,7 +44,7 @@ modalities:
       snr: [8, 300]
       seed: "@seed"
     cases:
-      _target_: hybrid_recon.workflows.radial_cases.RadialCases
+      _target_: hybrid_recon.mri.radial.eval_data.RadialCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
@@ -68,10 +68,10 @@ network_def:
   options: "@networks"
   parts: $@chosen["parts"]
 torch_device:
-  _target_: hybrid_recon.workflows.runtime.pick_device
+  _target_: hybrid_recon.engine.runtime.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.workflows.training.trainable
+  _target_: hybrid_recon.engine.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
@@ -79,10 +79,10 @@ trainable:
 
 validate:
   dataset:
-    _target_: hybrid_recon.workflows.slice_cases.ValidationSlices
+    _target_: hybrid_recon.engine.slicewise.eval_data.ValidationSlices
     cases: $@chosen["cases"]
   make_evaluator:
-    _target_: hybrid_recon.workflows.training.psnr_validator
+    _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
@@ -93,14 +93,14 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.workflows.optimizer.Muon
+    _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   handlers:
-    - _target_: hybrid_recon.workflows.training.Schedule
+    - _target_: hybrid_recon.engine.training.Schedule
       learning_rate: "@learning_rate"
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.workflows.training.RunFolder
+    - _target_: hybrid_recon.engine.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -114,10 +114,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.workflows.runtime.one_at_a_time
+      _target_: hybrid_recon.engine.runtime.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.workflows.training.to_device
+      _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 from torch.nn.functional import avg_pool2d
 
-from hybrid_recon.io.examples import save_example
-from hybrid_recon.scans import ImageGrid
-from hybrid_recon.simulate.ct import WATER_PER_MM, simulate_counts, simulate_sinogram
-from hybrid_recon.simulate.ct_anatomy import ct_head_phantom
-from hybrid_recon.workflows.ct_cases import paper_geometry
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
+from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
+from hybrid_recon.ct.sparse_view.eval_data import paper_geometry
+from hybrid_recon.formats.examples import save_example
 
 _PHOTONS = 1_000_000
 _DESCRIPTION = f"""\

@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from hybrid_recon.scans.slices import Slice
+from hybrid_recon.core.slices import Slice
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import fista, total_variation
 from hybrid_recon.solvers.splitting import largest_eigenvalue

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.scans.slices import SliceProblem
+from hybrid_recon.core.slices import SliceProblem
 from hybrid_recon.settings import as_count
 from pd_unet_bundle.blocks import ConvBlock, UNet, from_channels, to_channels
 from pd_unet_bundle.paper import ZScore

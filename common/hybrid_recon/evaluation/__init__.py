@@ -1,1 +1,1 @@
-"""Metrics, statistics and reports."""
+"""Metrics, the observer, statistics and the fidelity check."""

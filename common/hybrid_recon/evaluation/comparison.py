@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from hybrid_recon.evaluation.statistics import mann_whitney, paired_t_test, sidak, two_way_anova
-from hybrid_recon.io.files import replacing
+from hybrid_recon.formats.files import replacing
 
 _LABELS = {
     "mse": "MSE",

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.residual import inner
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.mri.guided.alignment import POOR_MATCH
 from hybrid_recon.operators.fourier import resize_centred
-from hybrid_recon.scans import Reconstruction
-from hybrid_recon.scans.guide import POOR_MATCH
-from hybrid_recon.scans.residual import inner
 
 Limits = Mapping[str, float | Sequence[float] | Sequence[str]]
 

@@ -1,0 +1,1 @@
+"""The front ends: readers, batches, results, export and the command line."""

@@ -1,0 +1,126 @@
+"""The `hybrid-recon` command."""
+
+import argparse
+import json
+import logging
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from hybrid_recon._version import __version__
+from hybrid_recon.app.export import export_bundle
+from hybrid_recon.engine.bundles import available_bundles, bundle_metadata, bundle_root
+from hybrid_recon.errors import exit_on_error
+from hybrid_recon.formats.readers import load_scan
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    options = _parser().parse_args(arguments)
+    with exit_on_error():
+        options.command(options)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="hybrid-recon", description="Reconstruct medical images from raw data.")
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: Any, summary: str) -> argparse.ArgumentParser:
+        subparser = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        subparser.set_defaults(command=action)
+        return subparser
+
+    command("list", _list, "Show the bundles and their methods.")
+    command("inspect", _inspect, "Show what a raw scan holds.").add_argument("file", type=Path, metavar="FILE")
+
+    simulate = command("simulate", _simulate, "Write a bundle's example scan, and its true image.")
+    run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
+    export = command("export", _export, "Write a bundle, with the library inside it, as one archive for a model zoo.")
+    for subparser in (simulate, run, export):
+        subparser.add_argument("bundle", choices=available_bundles(), metavar="BUNDLE", help="one of %(choices)s")
+    for subparser in (simulate, export):
+        subparser.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
+    run.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="a scan or a folder (default: the example)")
+    run.add_argument("--output_dir", type=Path, metavar="DIR", help="where each scan's folder goes (default: out)")
+    run.add_argument("--method", help="the bundle's own method, or a baseline; see `hybrid-recon list`")
+    run.add_argument("--weights", type=Path, metavar="FILE", help="other weights than those that ship")
+    run.add_argument("--device", help="auto, cpu, cuda or cuda:N")
+    run.add_argument("--output_format", help="nifti, or dicom as well")
+    run.add_argument("--reference_dicom", type=Path, metavar="PATH", help="DICOM to take the patient and study from")
+    run.add_argument("--guide", type=Path, metavar="PATH", help="for dcnwpdc: an image of another contrast")
+    run.add_argument("--verify", nargs="?", const="true", metavar="true", help="also test on withheld measurements")
+    run.add_argument("--overwrite", action="store_true", default=None, help="also redo the scans that are up to date")
+    run.add_argument(
+        "--set",
+        type=parse_setting,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="any other key of inference.json",
+    )
+    return parser
+
+
+def parse_setting(text: str) -> tuple[str, Any]:
+    key, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE")
+    try:
+        return key, json.loads(value)
+    except ValueError:
+        return key, value
+
+
+def _list(options: argparse.Namespace) -> None:
+    for name, root in available_bundles().items():
+        metadata = bundle_metadata(root)
+        config = json.loads((root / "configs" / "inference.json").read_text(encoding="utf-8"))
+        print(f"{name} {metadata['version']}: {metadata['task']}")
+        print(f"  methods: {', '.join(config['methods'])}\n  folder: {root}")
+
+
+def _inspect(options: argparse.Namespace) -> None:
+    scan = load_scan(options.file)
+    print(yaml.safe_dump(scan.summary(), sort_keys=False, default_flow_style=None), end="")
+    for warning in scan.warnings:
+        print(f"warning: {warning}")
+
+
+def _build(bundle: str, part: str, options: dict[str, Any]) -> Any:
+    from hybrid_recon.engine.config import build  # MONAI takes seconds to import, and the other commands are quick.
+    from hybrid_recon.engine.runtime import tune_process
+
+    tune_process()
+    return build(bundle_root(bundle), part, options)
+
+
+def _simulate(options: argparse.Namespace) -> None:
+    print(_build(options.bundle, "example", {})(options.folder))
+
+
+def _export(options: argparse.Namespace) -> None:
+    print(export_bundle(options.bundle, options.folder))
+
+
+def _run(options: argparse.Namespace) -> None:
+    given = {
+        key: value
+        for key, value in vars(options).items()
+        if key not in ("command", "bundle", "set") and value is not None
+    }
+    run_bundle(options.bundle, given | dict(options.set))
+
+
+def run_bundle(bundle: str, options: dict[str, Any]) -> None:
+    """Its `inference.json`, with `options` for its keys, logging to standard output."""
+    from hybrid_recon.engine.runtime import process_group
+
+    log = logging.getLogger("hybrid_recon")
+    log.setLevel(logging.INFO)
+    log.handlers = [logging.StreamHandler(sys.stdout)]
+    logging.getLogger("ignite").setLevel(logging.CRITICAL)
+    with process_group():
+        _build(bundle, "evaluator", options).run()

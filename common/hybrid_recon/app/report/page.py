@@ -1,0 +1,174 @@
+"""The report of one reconstruction: a record for `report.json`, and a one-file HTML page made from it."""
+
+import base64
+import io
+import platform
+from collections.abc import Mapping
+from datetime import UTC, datetime
+from importlib import metadata, resources
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+
+from hybrid_recon._version import __version__
+from hybrid_recon.app.report.series_figures import curves_png, phases
+from hybrid_recon.core.scan import Reconstruction, Scan
+
+REPORT_FORMAT = 1
+_MOST_SLICES = 5
+_GAIN = 5
+_WINDOW_HU = (-500.0, 500.0)
+
+
+def input_name(source: Path | None) -> str:
+    return "built-in example" if source is None else str(source.resolve())
+
+
+def make_record(
+    source: Path | None,
+    scan: Scan,
+    result: Reconstruction,
+    bundle: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    seconds: Mapping[str, float],
+) -> dict[str, Any]:
+    """The content of `report.json`. `bundle` is the bundle's metadata."""
+    packages = {name: metadata.version(name) for name in ("monai", "torch", "numpy")}
+    seconds_apart = result.frame_seconds
+    times = {} if seconds_apart is None else {"frame_times_s": (seconds_apart * np.arange(len(result.image))).tolist()}
+    return {
+        "format": REPORT_FORMAT,
+        "input": input_name(source),
+        "bundle": bundle["name"],
+        "created": datetime.now(UTC).isoformat(timespec="seconds"),
+        "units": result.units,
+        "maps": dict.fromkeys(result.maps, result.map_units),
+        **times,
+        "warnings": result.warnings,
+        "fidelity": result.fidelity,
+        "scan": scan.summary(),
+        "diagnostics": result.diagnostics,
+        "settings": dict(settings),
+        "seconds": {step: round(value, 3) for step, value in seconds.items()},
+        "versions": {
+            "bundle": bundle["version"],
+            "hybrid-recon": __version__,
+            **packages,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    environment.filters |= {"plain": _plain, "percent": "{:.1%}".format}
+    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
+    return template.render(
+        record=record,
+        title=Path(record["input"]).name,
+        gain=_GAIN,
+        overviews=_projections(result) if record["scan"]["kind"] == "pet" else _phases(result),
+        curves=result.frame_seconds and _address(curves_png(result.image, result.frame_seconds)),
+        views=_views(result),
+        maps=_maps(result),
+    )
+
+
+def _plain(value: Any) -> str:
+    if isinstance(value, list):
+        return " × ".join(map(_plain, value))
+    if isinstance(value, dict):
+        return ", ".join(f"{name} {_plain(item)}" for name, item in value.items())
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _views(result: Reconstruction) -> list[dict[str, Any]]:
+    """Evenly spaced slices across the shortest axis, from all frames."""
+    sizes, spacing = result.grid.shape[::-1], result.grid.voxel_mm[::-1]
+    across = int(np.argmin(sizes))
+    height, width = (
+        size * step for axis, (size, step) in enumerate(zip(sizes, spacing, strict=True)) if axis != across
+    )
+    parts = result.image, result.plain, result.residual
+    if result.frame_seconds is not None:
+        parts = result.plain[0] + result.change(), result.plain[0], result.residual[0]
+    volumes = [part.numpy().reshape(-1, *sizes) for part in parts]
+    frames, total = len(volumes[0]), len(volumes[0]) * sizes[across]
+    count = min(total, _MOST_SLICES)
+    views = []
+    for step in range(count):
+        frame, index = divmod(int((step + 0.5) * total / count), sizes[across])
+        image, plain, residual = (volume[frame].take(index, across) for volume in volumes)
+        black, white = _WINDOW_HU if result.units == "HU" else (0.0, max(float(np.quantile(image, 0.995)), 0) or 1.0)
+        faint = (white - black) / _GAIN
+        views.append(
+            {
+                "label": f"{'zyx'[across]} = {index}" + (f", frame {frame}" if frames > 1 else ""),
+                "window": f"{black:.4g} to {white:.4g} {result.units}".strip(),
+                "aspect": f"{width / height:.4f}",
+                "image": _png(image, "gray", black, white),
+                "plain": _png(plain, "gray", black, white),
+                "difference": _png(image - plain, "RdBu_r", -faint, faint),
+                "residual": _png(residual, "gray", 0, faint),
+            }
+        )
+    return views
+
+
+def _projections(result: Reconstruction) -> list[dict[str, str]]:
+    """Maximum-intensity projections from the front and the side, with the head up."""
+    order = [slice(None, None, -1 if sign < 0 else 1) for sign in np.diag(result.grid.affine)[2::-1] * [-1, 1, 1]]
+    white = float(np.quantile(result.image.numpy().max(1), 0.995)) or 1.0
+    lengths = np.multiply(result.grid.shape, result.grid.voxel_mm)
+    return [
+        {
+            "name": f"Maximum-intensity projection of {name}, from the {side}",
+            "note": f"White to black is 0 to {white:.4g} {result.units}".strip() + ".",
+            "aspect": f"{lengths[axis - 1] / lengths[2]:.4f}",
+            "image": _png(volume.numpy()[*order].max(axis), "gray_r", 0, white),
+        }
+        for axis, side in ((1, "front"), (2, "left"))
+        for name, volume in (("the image", result.image), ("plain OSEM", result.plain))
+    ]
+
+
+def _phases(result: Reconstruction) -> list[dict[str, str]]:
+    if result.frame_seconds is None:
+        return []
+    images, (width, height, _) = (
+        phases(result.image, result.frame_seconds),
+        np.multiply(result.grid.shape, result.grid.voxel_mm),
+    )
+    white = float(np.quantile(list(images.values()), 0.999)) or 1.0
+    shared = {"note": f"Black to white is 0 to {white:.4g}.", "aspect": f"{width / height:.4f}"}
+    return [{"name": name, "image": _png(image, "gray", 0, white), **shared} for name, image in images.items()]
+
+
+def _maps(result: Reconstruction) -> list[dict[str, str]]:
+    """The middle slice of each."""
+    maps = []
+    for name, volume in result.maps.items():
+        image = volume[len(volume) // 2].numpy()
+        white = max(float(np.quantile(image, 0.999)), 0) or 1.0
+        maps.append(
+            {"name": name, "window": f"0 to {white:.3g} {result.map_units}", "image": _png(image, "gray", 0, white)}
+        )
+    return maps
+
+
+def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:
+    """With a palette, which is a quarter of the bytes to compress."""
+    buffer, picture = io.BytesIO(), Image.fromarray((256 * (image - low) / (high - low)).clip(0, 255).astype(np.uint8))
+    picture.putpalette(colormaps[colours](np.arange(256), bytes=True)[:, :3].tobytes())
+    picture.save(buffer, "png")
+    return _address(buffer.getvalue())
+
+
+def _address(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode("ascii")

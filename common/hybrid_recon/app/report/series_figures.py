@@ -1,0 +1,35 @@
+"""The pictures of a dynamic series (frame, z, y, x) in a report."""
+
+import io
+
+import numpy as np
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from hybrid_recon.mri.dynamic.enhancement import curves_by_peak_time, most_enhancing
+
+
+def phases(series: Tensor, frame_seconds: float) -> dict[str, np.ndarray]:
+    """The slice that enhances most: at the start, when the earliest voxels peak, when the whole does, and last."""
+    z = int(most_enhancing(series).sum((1, 2)).argmax())
+    earliest = next(iter(curves_by_peak_time(series).values()))
+    frames = {
+        "First frame": 0,
+        "Early peak": int(earliest.argmax()),
+        "Overall peak": int(series.mean((1, 2, 3)).argmax()),
+    }
+    frames["Last frame"] = len(series) - 1
+    return {f"{name}, {frame * frame_seconds:g} s, z = {z}": series[frame, z].numpy() for name, frame in frames.items()}
+
+
+def curves_png(series: Tensor, frame_seconds: float) -> bytes:
+    figure = Figure((11, 3.2), layout="constrained")
+    axes, region = figure.add_subplot(), most_enhancing(series)
+    curves = curves_by_peak_time(series) | {"the region that gains most": series[:, region].mean(1).numpy()}
+    for name, curve in curves.items():
+        axes.plot(frame_seconds * np.arange(len(curve)), curve, ".-", label=name)
+    axes.set(xlabel="Time (s)", ylabel="Mean signal")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right center", frameon=False, title="Of the enhancing voxels")
+    figure.savefig(file := io.BytesIO(), format="png", dpi=110)
+    return file.getvalue()

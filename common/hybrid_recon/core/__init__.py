@@ -1,0 +1,1 @@
+"""What every modality is made of: scans, grids, reconstructions, and the roles that configs wire."""

@@ -1,0 +1,77 @@
+"""What goes into a method and what comes out of it, whatever the modality."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from torch import Tensor
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.operators import LinearOperator
+
+
+class Scan(ABC):
+    """A measurement with its geometry.
+
+    Attributes:
+        kind: as in a scan description.
+        grid: where the reconstructed image lies.
+        warnings: what was odd about the input.
+    """
+
+    kind: ClassVar[str]
+    grid: ImageGrid
+    warnings: list[str]
+
+    @property
+    @abstractmethod
+    def data(self) -> Tensor:
+        """The measurement, in the range of `operator`."""
+
+    @property
+    @abstractmethod
+    def operator(self) -> LinearOperator:
+        """The scanner's physics: image -> `data`."""
+
+    @abstractmethod
+    def summary(self) -> dict[str, Any]:
+        """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
+
+
+@dataclass
+class Reconstruction:
+    """An image and the evidence to judge it by. The three tensors are float32 ([frame,] z, y, x) on the CPU.
+
+    Attributes:
+        image: the result.
+        grid: where its voxels lie.
+        plain: the reconstruction by the physics alone: zero-filled, FBP or OSEM.
+        residual: the part of the data that the method's estimate leaves unexplained, seen as an image.
+        diagnostics: figures about the fit.
+        warnings: about the input and the fit.
+        units: of the image: `HU`, `1/mm`, `Bq/mL`, or empty where they are the scanner's own.
+        maps: further images (z, y, x) by name, such as those of materials.
+        map_units: of all of those.
+        frame_seconds: the time from one frame to the next, if the frames are a series in time.
+        factors: of a low-rank series: `spatial` (rank, z, y, x) and `temporal` (rank, frame), both complex.
+        fidelity: whether the data bears the image out; see `judge`.
+    """
+
+    image: Tensor
+    grid: ImageGrid
+    plain: Tensor
+    residual: Tensor
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    units: str = ""
+    maps: dict[str, Tensor] = field(default_factory=dict)
+    map_units: str = ""
+    frame_seconds: float | None = None
+    factors: dict[str, Tensor] = field(default_factory=dict)
+    fidelity: dict[str, Any] = field(default_factory=dict)
+
+    def change(self) -> Tensor:
+        """The image less the plain one. Of a series in time, that of their root mean squares, (z, y, x)."""
+        if self.frame_seconds is None:
+            return self.image - self.plain
+        return self.image.norm(dim=0) / len(self.image) ** 0.5 - self.plain[0]

@@ -1,0 +1,1 @@
+"""What projections tell of their scanner: noise, the rotation axis, hardening and materials."""

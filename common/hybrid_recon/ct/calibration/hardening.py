@@ -1,0 +1,91 @@
+"""The hardening of the beam within each energy bin: its model, and how much of each line integral it takes."""
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+
+from hybrid_recon.ct.calibration.materials import MATERIALS, attenuation_table, basis_of, separable
+
+_RAYS_AT_ONCE, _TISSUE_STEPS, _NEWTON_STEPS = 2**12, 2, 2
+_AGENT_BLUR = (0.5, 1.5, 0.8)  # in views, rows and columns; more would thin the agent in a small vial
+
+
+class _Beam:
+    """Rays through `materials`. Paths are (ray, material), in units that attenuate the average bin by one."""
+
+    def __init__(self, spectra: np.ndarray, materials: list[str]) -> None:
+        shares, basis = spectra / spectra.sum(1, keepdims=True), basis_of(materials, spectra)
+        used, self.units = shares.max(0) > 1e-6, torch.from_numpy(basis.mean(0)).float()
+        self.basis = torch.from_numpy(basis).float() / self.units
+        self._table = torch.from_numpy(attenuation_table(materials, spectra)[used]).float() / self.units
+        self._shares = torch.from_numpy(shares[:, used] / shares[:, used].sum(1, keepdims=True)).float().T
+        self._moments = (self._shares[:, :, None] * self._table[:, None]).flatten(1)
+
+    def _transmission(self, paths: Tensor) -> Tensor:
+        # Noise makes some paths negative, which the softest photons would turn into an overflow.
+        return (paths @ -self._table.T).clamp_(-60, 2).exp_()
+
+    def record(self, paths: Tensor) -> Tensor:
+        """Line integrals (ray, energy)."""
+        return -(self._transmission(paths) @ self._shares).log_()
+
+    def linearise(self, paths: Tensor) -> tuple[Tensor, Tensor]:
+        """The same, and their derivatives (ray, energy, material)."""
+        transmission = self._transmission(paths)
+        passed = transmission @ self._shares
+        return -passed.log(), (transmission @ self._moments).view(*passed.shape, -1) / passed[..., None]
+
+
+def polychromatic(paths: Tensor, spectra: np.ndarray) -> Tensor:
+    """Amounts (material, ...) along each ray, in mm · mg/mL -> the recorded line integrals (energy, ...)."""
+    beam = _Beam(spectra, list(MATERIALS))
+    parts = [beam.record(rays * beam.units) for rays in paths.flatten(1).T.split(_RAYS_AT_ONCE)]
+    return torch.cat(parts).T.reshape(-1, *paths.shape[1:])
+
+
+def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) -> Tensor:
+    """What line integrals (energy, view, row, column) lack against a beam whose spectra stayed as they are in air.
+
+    Each ray is split into the materials that the bins can tell apart, by Gauss-Newton steps. Contrast agents come out
+    of that with much noise, which would bias the loss, so each step smooths them and refits water and bone to match.
+    """
+    beam = _Beam(spectra, [list(MATERIALS)[index] for index in separable(basis_of(list(MATERIALS), spectra))])
+    data, variances = sinograms.flatten(1).T, variances.flatten(1).T
+    paths = data.new_zeros(len(data), len(beam.units))
+    paths[:, 0] = data.mean(1)
+    most = data.mean(1).abs() + 0.1  # One wild ray must not spoil its neighbours.
+    tissue, agents = paths[:, :2], paths[:, 2:]
+    trade = data.new_empty(len(data), tissue.shape[1], agents.shape[1])
+    chunks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, len(data), _RAYS_AT_ONCE)]
+
+    def newton_step(rays: slice, free: Tensor) -> tuple[Tensor, Tensor]:
+        recorded, slopes = beam.linearise(paths[rays])
+        weights = variances[rays].amin(1, keepdim=True) / variances[rays]
+        misfit = (data[rays] - recorded)[..., None]
+        free[rays] += _least_squares(slopes[..., : free.shape[1]], misfit, weights)[..., 0]
+        return slopes, weights
+
+    for rays in chunks * _TISSUE_STEPS:
+        newton_step(rays, tissue)
+    for _ in range(_NEWTON_STEPS):
+        for rays in chunks:
+            slopes, weights = newton_step(rays, paths)
+            trade[rays] = _least_squares(slopes[..., :2], slopes[..., 2:], weights)
+        for agent, exchange in zip(agents.T, trade.unbind(2), strict=True):
+            roughness = agent - _blurred(agent.nan_to_num().clamp(-most, most).reshape(sinograms.shape[1:])).flatten()
+            agent -= roughness
+            tissue += exchange * roughness[:, None]
+    loss = torch.cat([paths[rays] @ beam.basis.T - beam.record(paths[rays]) for rays in chunks])
+    return torch.minimum(loss.nan_to_num_().clamp_min_(0), data.abs()).T.reshape(sinograms.shape)
+
+
+def _blurred(sinogram: Tensor) -> Tensor:
+    return torch.from_numpy(ndimage.gaussian_filter(sinogram.numpy(), _AGENT_BLUR, mode="nearest"))
+
+
+def _least_squares(matrices: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
+    """For each ray, with a slight ridge for those in which some bins have run out of photons."""
+    weighted = (matrices * weights[..., None]).mT
+    normal = weighted @ matrices + 1e-5 * torch.eye(matrices.shape[2])
+    return torch.linalg.solve_ex(normal, weighted @ targets)[0]

@@ -1,0 +1,1 @@
+"""Raw CT, one module a format."""

@@ -1,0 +1,188 @@
+"""RTK's geometry XML with its stack of projections. RTK's (x, y, z) is our (x, z, −y)."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
+from hybrid_recon.ct.io.values import LineIntegrals, line_integrals
+from hybrid_recon.ct.scan import CtScan
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.description import ImageSection
+from hybrid_recon.formats.files import reading, stem_of, suffix_of
+from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_affine, read_image
+from hybrid_recon.formats.markup import parse_xml
+from hybrid_recon.operators import XrayGeometry
+
+_ROOT = "RTKThreeDCircularGeometry"
+_MAX_BYTES = 64 * 2**20
+_TAGS = {
+    "gantryangle": "gantry",
+    "angle": "gantry",
+    "outofplaneangle": "out_of_plane",
+    "inplaneangle": "in_plane",
+    "sourcetoisocenterdistance": "sid",
+    "sourcetodetectordistance": "sdd",
+    "sourceoffsetx": "source_x",
+    "sourceoffsety": "source_y",
+    "projectionoffsetx": "offset_x",
+    "projectionoffsety": "offset_y",
+    "radiuscylindricaldetector": "radius",
+}
+
+
+def is_rtk_geometry(path: Path) -> bool:
+    if suffix_of(path) != ".xml" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return _ROOT.encode() in file.read(2048).replace(b"\0", b"")
+
+
+def projections_beside(geometry: Path) -> Path:
+    """The image with the geometry's stem; or else the one whose name has `proj` in it; or else the only one."""
+    images = sorted(entry for entry in geometry.parent.iterdir() if suffix_of(entry) in IMAGE_SUFFIXES)
+    named = [image for image in images if stem_of(image).lower() == geometry.stem.lower()]
+    candidates = named or [image for image in images if "proj" in image.name.lower()] or images
+    if len(candidates) != 1:
+        raise InputError(
+            f"is an RTK geometry with {len(candidates)} images beside it that may be its projections; give them its "
+            "stem, or name both files in a scan description, as `geometry` and `data`"
+        )
+    return candidates[0]
+
+
+def geometry_beside(projections: Path) -> Path | None:
+    """The RTK geometry whose projections these are, if there is one."""
+    found = []
+    for entry in sorted(filter(is_rtk_geometry, projections.parent.iterdir())):
+        try:
+            found += [entry] * projections_beside(entry).samefile(projections)
+        except InputError:
+            continue
+    return found[0] if len(found) == 1 else None
+
+
+def read_rtk(geometry: Path) -> CtScan:
+    projections = projections_beside(geometry)
+    stack = read_image(projections)
+    if stack.ndim != 3:
+        raise InputError(f"its projections, {projections.name}, have the shape {stack.shape}, not (view, row, column)")
+    if stack.dtype.kind in "iu":
+        raise InputError(f"{projections.name} holds counts; name both files in a scan description, with `photons`")
+    return rtk_scan(line_integrals(stack[None]), geometry, projections)
+
+
+def rtk_scan(
+    data: LineIntegrals,
+    geometry: Path,
+    projections: Path,
+    image: ImageSection | None = None,
+    water_per_mm: float | None = None,
+) -> CtScan:
+    """A detector that is tilted, or that moves from view to view, is resampled onto one that does neither."""
+    with reading(geometry, "an RTK geometry"):
+        views = _parse(geometry)
+    _, count, rows, columns = shape = data.values.shape
+    if len(views["gantry"]) != count:
+        raise InputError(f"has {len(views['gantry'])} views, and {projections.name} has {count}", geometry)
+    # From (column, row, 1) to the detector's own mm.
+    pixel = read_affine(projections)[:2, [0, 1, 3]]
+    column_mm, row_mm = np.linalg.norm(pixel[:, :2], axis=0).tolist()
+    centre_x, centre_y = pixel @ [(columns - 1) / 2, (rows - 1) / 2, 1]
+    euler = np.stack([views["gantry"], views["out_of_plane"], views["in_plane"]], axis=1)
+    turn = Rotation.from_euler("YXZ", euler, degrees=True)
+    source = turn.apply(np.stack([views["source_x"], views["source_y"], views["sid"]], axis=1))
+    offsets = centre_x + views["offset_x"] - views["source_x"], centre_y + views["offset_y"] - views["source_y"]
+    upright = np.allclose(pixel[:, :2], np.diag([column_mm, row_mm]), atol=1e-6 * column_mm) and all(
+        np.abs((values + 180) % 360 - 180).max() < 1e-4 for values in (views["out_of_plane"], views["in_plane"])
+    )
+    steady = upright and all(np.ptp(values) < 1e-3 * column_mm for values in (*offsets, views["sdd"]))
+    steady = steady and not views["source_x"].any()
+    parallel, arc = not views["sdd"].any(), bool(views["radius"].any())
+    if (parallel or arc) and not (steady and (parallel or np.allclose(views["radius"], views["sdd"], rtol=1e-4))):
+        raise InputError(
+            "a parallel beam or curved detector must be upright, steady and centred on the source", geometry
+        )
+
+    fields = {"column_mm": column_mm, "row_mm": row_mm, "column_offset_mm": float(offsets[0].mean())}
+    if parallel:
+        scanner = scanner_geometry(shape, views["gantry"], beam="parallel", **fields)
+        scan = assemble_ct(data, scanner, False, image, water_per_mm)
+        scan.grid = scan.grid.moved((0, 0, centre_y + views["offset_y"][0]))
+        return scan
+    radii = np.hypot(source[:, 0], source[:, 2])
+    if np.ptp(radii) > 0.01 * radii.mean() or not (views["sdd"] > 0).all():
+        raise InputError("its source does not keep one distance from the axis and from the detector", geometry)
+    angles = np.unwrap(np.degrees(np.arctan2(source[:, 0], source[:, 2])), period=360)
+    distance = float(views["sdd"].mean())
+    scanner = scanner_geometry(
+        shape,
+        angles,
+        beam="cone",
+        source_to_center_mm=float(radii.mean()),
+        source_to_detector_mm=distance,
+        detector="arc" if arc else "flat",
+        row_offset_mm=float(offsets[1].mean()),
+        source_z_mm=source[:, 1].round(6),
+        **fields,
+    )
+    if not steady:
+        data, scanner = _resampled(data, scanner, views, turn, pixel)
+    return assemble_ct(data, scanner, False, image, water_per_mm)
+
+
+def _parse(path: Path) -> dict[str, np.ndarray]:
+    """Each parameter for each view. As in RTK, a value holds until the next of its name."""
+    if path.stat().st_size > _MAX_BYTES:
+        raise InputError(f"is larger than the {_MAX_BYTES >> 20} MiB allowed for a geometry")
+    root = parse_xml(path.read_bytes())
+    if root.tag.lower() != _ROOT.lower():
+        raise InputError(f"is not an RTK geometry, whose root is {_ROOT}")
+    current, views = dict.fromkeys(_TAGS.values(), 0.0), []
+    for child in root:
+        for element in child.iter():
+            if element.tag.lower() in _TAGS:
+                current[_TAGS[element.tag.lower()]] = float(element.text or "")
+        if child.tag.lower() == "projection":
+            views.append(list(current.values()))
+    if not views or not np.isfinite(views).all():
+        raise InputError("has no projections, or values that are not finite")
+    return dict(zip(current, np.array(views).T, strict=True))
+
+
+def _resampled(
+    data: LineIntegrals, scanner: XrayGeometry, views: dict[str, np.ndarray], turn: Rotation, pixel: np.ndarray
+) -> tuple[LineIntegrals, XrayGeometry]:
+    """Follows each ray of an ideal detector, centred where the real one is on average, to the real one."""
+    rows, columns = data.values.shape[2:]
+    to_real = (turn.inv() * Rotation.from_euler("Y", scanner.angles_deg[:, None], degrees=True)).as_matrix()
+    corner = np.stack([views["offset_x"] - views["source_x"], views["offset_y"] - views["source_y"]], 1) + pixel[:, 2]
+    centres = np.column_stack([corner + pixel[:, :2] @ [(columns - 1) / 2, (rows - 1) / 2], -views["sdd"]])
+    centres = np.einsum("vji,vj->vi", to_real, centres)
+    x, y = (centres[:, :2] / -centres[:, 2:]).mean(0) * scanner.source_to_detector_mm
+    scanner = replace(scanner, column_offset_mm=float(x), row_offset_mm=float(y))
+    if abs((to_real[:, :2, :2].mean(0).T @ pixel[:, :2])[0, 0]) < 0.7 * scanner.column_mm:  # It lies on its side.
+        scanner = replace(scanner, columns=rows, rows=columns, column_mm=scanner.row_mm, row_mm=scanner.column_mm)
+    rays = np.stack(np.meshgrid(scanner.column_positions, scanner.row_positions, -scanner.source_to_detector_mm))[
+        ..., 0
+    ]
+    values = np.empty((len(data.values), *scanner.sinogram_shape), np.float32)
+    measured = np.empty(values.shape, bool)
+    for view, matrix in enumerate(to_real):
+        ray = np.tensordot(matrix, rays, 1)
+        hit = ray[:2] * (views["sdd"][view] / -ray[2]) - corner[view, :, None, None]
+        column, row = np.tensordot(np.linalg.inv(pixel[:, :2]), hit, 1)
+        measured[:, view] = (abs(column - (columns - 1) / 2) <= columns / 2) & (abs(row - (rows - 1) / 2) <= rows / 2)
+        for energy, frames in enumerate(data.values):
+            values[energy, view] = ndimage.map_coordinates(frames[view], [row, column], order=1, mode="nearest")
+            if data.measured is not None:
+                known = ndimage.map_coordinates(data.measured[energy, view], [row, column], order=0, mode="nearest")
+                measured[energy, view] &= known
+    note = "The detector is tilted, mirrored or moves between views, so the projections were resampled."
+    # A flat field no longer lies on these pixels, and interpolation has changed the noise.
+    changes: dict[str, Any] = {"measured": None if measured.all() else measured, "noise": None}
+    return replace(data, values=values, warnings=[*data.warnings, note], **changes), scanner

@@ -1,0 +1,154 @@
+"""The inferers for low-dose and photon-counting CT: a scan is solved slab by slab."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from monai.inferers import Inferer
+from torch import Tensor, nn
+
+from hybrid_recon.core.residual import Residual
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.withholding import split_slab
+from hybrid_recon.ct.calibration.materials import HIGHEST_KEV, MATERIALS, attenuation, basis_of, decompose, separable
+from hybrid_recon.ct.low_dose.problem import Bins
+from hybrid_recon.ct.low_dose.slabs import CtSlabs
+from hybrid_recon.ct.scan import CtScan
+from hybrid_recon.ct.simulate.dose import lower_dose
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, as_image_error
+from hybrid_recon.nn.patchwise import PatchwiseInferer
+from hybrid_recon.settings import as_count, as_flag, as_list, as_number, choose
+
+Progress = Callable[[int, int], None] | None
+
+
+class SlabwiseInferer(Inferer):
+    """Applies `method(slab, network, patchwise) -> x (z, y, x)` to each energy of each slab of a CT scan.
+
+    Args:
+        slab_slices: see `CtSlabs`.
+        keep_every, dose: use only every nth view, and that share of the photons, to try a lighter scan.
+    """
+
+    kinds = ("ct",)
+
+    def __init__(
+        self,
+        method: Callable[..., Tensor],
+        patchwise: PatchwiseInferer,
+        slab_slices: int = 48,
+        keep_every: int = 1,
+        dose: float = 1.0,
+    ) -> None:
+        self._method, self._patchwise, self._slab_slices = method, patchwise, as_count("slab_slices", slab_slices, 16)
+        self._keep_every, self._dose = as_count("keep_every", keep_every), as_number("dose", dose, 1e-4, 1)
+
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+        own = {"slab_slices": self._slab_slices, "keep_every": self._keep_every, "dose": self._dose}
+        return {**getattr(self._method, "keywords", {}), **self._patchwise.settings(), **own}
+
+    @torch.no_grad()
+    def __call__(self, scan: CtScan, network: nn.Module, progress: Progress = None) -> Reconstruction:  # type: ignore[override]
+        """`progress` is told how many slices are done, and of how many."""
+        scan = self._lightened(scan)
+        slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True, by_level=False), []
+        device, slices = next(network.parameters()).device, scan.grid.shape[2]
+
+        def images_of(bins: Bins) -> Tensor:
+            bins = bins.to(device)
+            images = self._solve(self._method, bins, network).repeat(3, 1, 1, 1, 1)
+            for (x, plain, residual), slab in zip(images.transpose(0, 1), bins, strict=True):
+                misfit = slab.misfit(x)
+                plain[:], residual[:] = slab.start, slab.fbp(misfit)
+                variance = slab.variance if slab.measured is None else slab.variance * slab.measured
+                tally.add(misfit.mul_(slab.scale), slab.sinogram * slab.scale, float(variance.sum()) * slab.scale**2)
+            noise.append([slab.typical_deviation() for slab in bins])
+            if progress is not None:
+                progress(round(len(noise) * slices / len(slabs)), slices)
+            return images.cpu()
+
+        image, plain, residual = slabs.map(images_of).squeeze(1)
+        deviations = np.mean(noise, axis=0)
+        diagnostics = tally.figures() | {
+            "sparsity": round(scan.sparsity, 2),
+            "noise": float(f"{deviations.max():.3g}"),
+            "noise_estimated": slabs.estimated,
+        }
+        residual = scan.to_output(residual, difference=True).abs()
+        images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
+        result = Reconstruction(*images, diagnostics, scan.warnings + slabs.warnings, scan.units)
+        self._add_maps(result, scan, (np.maximum(deviations, 1e-6) * slabs.scales).tolist())
+        return result
+
+    @torch.no_grad()
+    def forecast(self, scan: CtScan, network: nn.Module, baseline: Callable[..., Tensor], tally: Forecast) -> None:
+        """Withholds views."""
+        slabs = CtSlabs(self._lightened(scan), self._slab_slices)
+        for part in slabs.parts:
+            bins = slabs.bins_of(part).to(next(network.parameters()).device)
+            rest, withheld = zip(*(split_slab(slab, WITHHELD_SHARE) for slab in bins), strict=True)
+            images = [self._solve(method, Bins(rest), network) for method in (self._method, baseline)]
+            for slab, views, *pair in zip(bins, withheld, *images, strict=True):
+                tally.add(*(as_image_error(values[views]) for values in (slab.sinogram, *map(slab.misfit, pair))))
+
+    def _lightened(self, scan: CtScan) -> CtScan:
+        scan = scan.every(self._keep_every) if self._keep_every > 1 else scan
+        return lower_dose(scan, CtSlabs(scan).noise, self._dose, np.random.default_rng(0)) if self._dose < 1 else scan
+
+    def _solve(self, method: Callable[..., Tensor], bins: Bins, network: nn.Module) -> Tensor:
+        return torch.stack([method(slab, network, self._patchwise) for slab in bins])
+
+    def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
+        """`deviations` are those of each energy's noise, in 1/mm."""
+
+
+class SpectralInferer(SlabwiseInferer):
+    """The method takes a slab's `Bins` together, to (energy, z, y, x). Other arguments are as for `SlabwiseInferer`.
+
+    Args:
+        materials: to map where the bins' energies are known. Those that the bins cannot tell from the ones before
+            them are left out.
+        non_negative: no voxel gets a negative amount of a material.
+    """
+
+    def __init__(
+        self,
+        method: Callable[..., Tensor],
+        patchwise: PatchwiseInferer,
+        materials: Sequence[str] = tuple(MATERIALS),
+        non_negative: bool | str = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(method, patchwise, **options)
+        self._materials, self._non_negative = as_list(materials), as_flag("non_negative", non_negative)
+        for name in self._materials:
+            choose("material", name, MATERIALS)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"materials": ", ".join(self._materials), "non_negative": self._non_negative}
+
+    def _solve(self, method: Callable[..., Tensor], bins: Bins, network: nn.Module) -> Tensor:
+        return method(bins, network, self._patchwise)
+
+    def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
+        if len(deviations) < 2 or not self._materials:
+            return
+        if scan.spectra is not None:
+            basis = basis_of(self._materials, scan.spectra)
+        elif scan.energies_kev is None:
+            return
+        elif min(scan.energies_kev) >= 1 and max(scan.energies_kev) <= HIGHEST_KEV:
+            basis = np.stack([attenuation(name, scan.energies_kev) for name in self._materials], 1)
+        else:
+            result.warnings.append(f"There are no material maps, since energies_kev is not within 1 to {HIGHEST_KEV}.")
+            return
+        kept = separable(basis)
+        names = [self._materials[index] for index in kept]
+        if missing := [name for name in self._materials if name not in names]:
+            result.warnings.append(
+                f"These bins cannot tell {' or '.join(missing)} from {' and '.join(names)}, whose maps take it in."
+            )
+        amounts = decompose(result.image, basis[:, kept], deviations, self._non_negative)
+        result.maps, result.map_units = dict(zip(names, amounts, strict=True)), "mg/mL"

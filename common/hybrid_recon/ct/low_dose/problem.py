@@ -1,0 +1,155 @@
+"""A stretch of a CT scan with its statistics: what the low-dose methods solve."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import avg_pool2d, pad
+
+from hybrid_recon.ct.calibration.noise import RayNoise
+from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
+from hybrid_recon.operators.xray.geometry import centred_positions
+from hybrid_recon.solvers import WeightedLeastSquares, edge_preserving
+
+# Rays through air have almost no noise, but voxels cannot match them that well. These bound their weights.
+_SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR_VOXELS = 0.05, 0.03
+
+
+@dataclass(frozen=True)
+class Slab:
+    """Find x (z, y, x) with A x = `sinogram`. Water, or the object's bulk, is near 1 in x.
+
+    Attributes:
+        sinogram: (view, row, column), with any gaps filled from their neighbours.
+        variance: of each of its values.
+        measured: false in those gaps; None if there are none.
+        scale: x times this is attenuation in 1/mm.
+    """
+
+    projector: XrayProjector
+    sinogram: Tensor
+    variance: Tensor
+    measured: Tensor | None
+    scale: float
+
+    @classmethod
+    def of(
+        cls, projector: XrayProjector, line_integrals: Tensor, noise: RayNoise, measured: Tensor | None, scale: float
+    ) -> Slab:
+        sinogram, variance = noise.unbiased(line_integrals)
+        return cls(projector, sinogram.div_(scale), variance.div_(scale**2), measured, scale)
+
+    @property
+    def geometry(self) -> XrayGeometry:
+        return self.projector.geometry
+
+    def to(self, device: torch.device | str) -> Slab:
+        if self.sinogram.device == torch.device(device):
+            return self
+        measured = None if self.measured is None else self.measured.to(device)
+        return replace(self, sinogram=self.sinogram.to(device), variance=self.variance.to(device), measured=measured)
+
+    @cached_property
+    def least_squares(self) -> WeightedLeastSquares:
+        dx, dy, _ = self.geometry.voxel_mm
+        floor = _SHARE_OF_MEAN_VARIANCE * self.variance.mean((0, 2), keepdim=True) + _MODEL_ERROR_VOXELS**2 * dx * dy
+        weights = (self.variance + floor).reciprocal_()
+        weights = weights if self.measured is None else weights.mul_(self.measured)
+        return WeightedLeastSquares(self.projector, self.sinogram, weights, (dx, dy))
+
+    def misfit(self, x: Tensor) -> Tensor:
+        """The data less A x, where it was measured."""
+        misfit = self.sinogram - self.projector(x)
+        return misfit if self.measured is None else misfit * self.measured
+
+    def fbp(self, sinogram: Tensor, window: str = "ram-lak", cutoff: float = 1.0) -> Tensor:
+        """FBP, FDK or helical FBP, with air outside the field of view.
+
+        `cutoff` is a share of the finest detail that both the detector and the voxels can hold.
+        """
+        geometry = self.geometry
+        (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+        if geometry.beam == "cone" and not geometry.is_helical:
+            # Repeating the end rows carries the object on into the slices that only some views see.
+            nearest = max(1 - max(nx * dx, ny * dy) / 2 / geometry.source_to_center_mm, 0.4)
+            reach = (nz * dz / 2 + np.abs(geometry.heights).max()) * geometry.magnification / nearest
+            extra = math.ceil((reach + abs(geometry.row_offset_mm)) / geometry.row_mm - geometry.rows / 2)
+            extra = int(np.clip(extra, 0, geometry.rows // 2 + 2))
+            sinogram = pad(sinogram, (0, 0, extra, extra), "replicate")
+            geometry = replace(geometry, rows=geometry.rows + 2 * extra)
+        cutoff *= min(1.25 * geometry.column_mm / geometry.magnification / min(dx, dy), 1)
+        radii = np.hypot(centred_positions(ny, dy)[:, None], centred_positions(nx, dx))
+        inside = torch.from_numpy(radii <= np.abs(geometry.axis_distances).max()).to(sinogram.device)
+        return fbp(sinogram, geometry, window, max(cutoff, 0.01)).to(sinogram.device) * inside
+
+    @cached_property
+    def start(self) -> Tensor:
+        """The sharp FBP of the data."""
+        return self.fbp(self.sinogram)
+
+    @cached_property
+    def start_deviation(self) -> Tensor:
+        """The standard deviation of the noise in each voxel of `start`."""
+        shape = (self.least_squares.mean_over_rays(self.variance) / self.least_squares.coverage).sqrt()
+        # One draw of noise gives the factor, which depends on the filter and on how voxels sample the detector.
+        draw = torch.randn(self.variance.shape, generator=torch.Generator().manual_seed(0)).to(shape.device)
+        noise = self.fbp(draw.mul_(self.variance.sqrt())) / shape
+        return shape * noise[noise != 0].abs().median().nan_to_num() / 0.6745
+
+    def edge_preserving(self, weight: float, corner: float, z_share: float, iterations: int) -> Tensor:
+        """The solver of that name, from a smooth FBP. `weight` is for a lone slice, and `z_share` for cubic voxels."""
+        (dx, _, dz), slices = self.geometry.voxel_mm, self.geometry.image_shape[2]
+        z_share *= min(dx / dz, 1)
+        # Neighbours along z do part of the smoothing.
+        weight /= 1 + 0.8 * z_share * (1 - 1 / slices)
+        fit, start = self.least_squares, self.fbp(self.sinogram, "hann")
+        return edge_preserving(fit, start, weight=weight, corner=corner, z_share=z_share, iterations=iterations)
+
+    def typical_deviation(self) -> float:
+        """The median of `start_deviation` within the object."""
+        inside = avg_pool2d(self.start, 5, 1, 2) > 0.3
+        return float(self.start_deviation[inside].median().nan_to_num())
+
+
+def bulk_attenuation(sinogram: Tensor, geometry: XrayGeometry) -> float:
+    """That of the uniform disc whose shadows (view, row, column) have the same area and energy, in 1/mm."""
+    widths = torch.from_numpy(np.gradient(geometry.axis_distances)).to(sinogram)
+    # Products of neighbours leave out the noise's own energy.
+    area, energy = sinogram @ widths, (sinogram[..., 1:] * sinogram[..., :-1]) @ widths[1:]
+    area, energy = area.double().clamp_min(0), energy.double().clamp_min(0)
+    bulk = float(9 * math.pi**3 / 256 * energy.square().sum() / area.pow(3).sum())
+    largest = float(sinogram.abs().max()) / min(geometry.voxel_mm[:2])
+    return min(bulk, largest) if 0 < bulk < math.inf else largest or 1e-12
+
+
+class Bins(tuple[Slab, ...]):
+    """The same stretch of a scan in each of its energies."""
+
+    def to(self, device: torch.device | str) -> Bins:
+        return Bins(slab.to(device) for slab in self)
+
+    def summed(self) -> tuple[Slab, Tensor]:
+        """All counts as one measurement, and each bin's share of it.
+
+        Each bin's line integrals count as much as its photons do, which is the sum of the counts without the beam
+        hardening that comes with it.
+        """
+        shares = torch.stack([1 / slab.variance.mean() for slab in self])
+        shares /= shares.sum()
+
+        def mixed(parts: Iterable[Tensor], weights: Tensor) -> Tensor:
+            return sum(weight * part for weight, part in zip(weights, parts, strict=True))  # type: ignore[return-value]
+
+        sinogram, variance = (
+            mixed((slab.sinogram for slab in self), shares),
+            mixed((slab.variance for slab in self), shares**2),
+        )
+        sound = mixed((sinogram.new_ones(()) if slab.measured is None else slab.measured for slab in self), shares)
+        measured = None if sound.min() > 0.5 else sound > 0.5
+        return Slab(self[0].projector, sinogram, variance, measured, self[0].scale), shares

@@ -1,0 +1,87 @@
+"""A CT scan as a run of slabs, which are solved one after another and blended."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.ct.calibration.hardening import hardening_loss
+from hybrid_recon.ct.calibration.noise import RayNoise, estimate_noise, excess_noise, smoothed
+from hybrid_recon.ct.grid import covering
+from hybrid_recon.ct.low_dose.problem import Bins, Slab, bulk_attenuation
+from hybrid_recon.ct.parts import Part, assemble, cut_into_slabs
+from hybrid_recon.ct.scan import CtScan
+from hybrid_recon.operators import XrayProjector
+
+_SAMPLED_VALUES = 2**21
+_TOLERATED_EXCESS = 2.0
+
+
+class CtSlabs:
+    """What is the same in all slabs is settled here once, so that they agree where they meet.
+
+    Args:
+        most_slices: of a slab of a parallel or fan beam, with its overlap.
+
+    Attributes:
+        parts: the slabs' places.
+        noise, scales: for each energy.
+        estimated: whether the noise was estimated from the data.
+        warnings: about the stated noise.
+    """
+
+    def __init__(self, scan: CtScan, most_slices: int = 48) -> None:
+        self._scan, self.warnings, self.estimated = scan, list[str](), False
+        self.parts = list(cut_into_slabs(covering(scan.geometry, scan.line_integrals), most_slices))
+        _, views, rows, columns = scan.line_integrals.shape
+        order, step = np.argsort(scan.geometry.angles_deg), min(views * rows * columns // _SAMPLED_VALUES + 1, rows)
+        sampled = slice(step // 2, None, step)
+        self.noise, self.scales = list[RayNoise](), list[float]()
+        for energy, line_integrals in enumerate(scan.line_integrals):
+            sinogram = line_integrals[:, sampled][order]
+            self.scales.append(scan.water_per_mm or bulk_attenuation(sinogram, scan.geometry))
+            if scan.noise is not None and self._fits(scan.noise[energy].part(order, sampled), sinogram):
+                self.noise.append(scan.noise[energy])
+                continue
+            measured = None if scan.measured is None else scan.measured[energy, :, sampled][order]
+            self.noise.append(estimate_noise(sinogram, measured))
+            self.estimated = True
+
+    def __len__(self) -> int:
+        return len(self.parts)
+
+    def _fits(self, noise: RayNoise, sinogram: Tensor) -> bool:
+        """A detector that integrates gives its flat field in units that are not photons."""
+        excess = excess_noise(noise, sinogram)
+        fits = 1 / _TOLERATED_EXCESS <= excess <= _TOLERATED_EXCESS
+        if not fits and not self.warnings:
+            self.warnings.append(
+                f"The data is {excess:.2g} times as rough as `photons` implies, so its noise was estimated instead."
+            )
+        return fits
+
+    def map(self, solve: Callable[[Bins], Tensor]) -> Tensor:
+        """`solve` takes a slab's energies to images (n, energy, z, y, x) on their scales; the result is in 1/mm."""
+        scales = torch.tensor(self.scales)[:, None, None, None]
+        return assemble(self.parts, lambda part: solve(self.bins_of(part)).mul_(scales), self._scan.grid.shape)
+
+    def bins_of(self, part: Part) -> Bins:
+        """Where the scan's spectra are known, its beam hardening is undone."""
+        projector = XrayProjector(part.geometry)
+        sinograms, masks = zip(*(self._scan.rays_of(part, energy) for energy in range(len(self.scales))), strict=True)
+        bins = Bins(
+            Slab.of(projector, sinogram, noise.part(part.views, part.rows), measured, scale)
+            for sinogram, noise, measured, scale in zip(sinograms, self.noise, masks, self.scales, strict=True)
+        )
+        if self._scan.spectra is not None:
+            variances = torch.stack([slab.variance * slab.scale**2 for slab in bins])
+            losses = hardening_loss(
+                torch.stack([slab.sinogram * slab.scale for slab in bins]), variances, self._scan.spectra
+            )
+            for slab, loss in zip(bins, losses, strict=True):
+                # The correction is about quadratic, so its slope, which magnifies the noise, is twice its share.
+                share = smoothed(loss) / (smoothed(slab.sinogram).abs_() * slab.scale + 0.1)
+                slab.variance.mul_((1 + 2 * share).square_())
+                slab.sinogram.add_(loss, alpha=1 / slab.scale)
+        return bins

@@ -1,0 +1,1 @@
+"""Projections from images, for training, evaluation and examples."""

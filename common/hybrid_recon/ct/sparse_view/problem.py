@@ -1,0 +1,70 @@
+"""The views of a CT scanner."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.slices import Views
+from hybrid_recon.errors import InputError
+from hybrid_recon.operators import Fbp, XrayGeometry, XrayProjector, fbp
+from hybrid_recon.operators.xray.ramp import RampFilter
+
+
+class XrayViews(Views):
+    """Attenuation (z, y, x) -> line integrals (view, row, column). Slices of one scan share one of these."""
+
+    start_steps = 3
+
+    def __init__(self, geometry: XrayGeometry) -> None:
+        self.geometry = geometry
+        self.angles_deg, self.parallel = geometry.angles_deg, geometry.beam == "parallel"
+        self.side = max(geometry.image_shape[:2])
+        self._fbps: dict[str, Fbp] = {}
+
+    @cached_property
+    def operator(self) -> XrayProjector:
+        return XrayProjector(self.geometry)
+
+    def fbp(self, sinogram: Tensor, window: str = "ram-lak") -> Tensor:
+        if self.geometry.is_helical:
+            return fbp(sinogram, self.geometry, window).to(sinogram.device)
+        if window not in self._fbps:
+            self._fbps[window] = Fbp(self.geometry, window)
+        return self._fbps[window](sinogram)
+
+    def balance(self, sinogram: Tensor) -> Tensor:
+        ramp, gain = self._levelled_ramp
+        return gain * ramp(sinogram)
+
+    def mirror(self, sinogram: Tensor) -> Tensor:
+        columns = self.geometry.columns
+        source = np.interp(-self.geometry.column_positions, self.geometry.column_positions, np.arange(columns))
+        before = np.floor(source).astype(int)
+        after, weight = np.minimum(before + 1, columns - 1), torch.from_numpy(source - before).to(sinogram)
+        return torch.lerp(sinogram[..., before], sinogram[..., after], weight)
+
+    def subset(self, views: np.ndarray) -> XrayViews:
+        return XrayViews(self.geometry.subset(views))
+
+    def at(self, angles_deg: np.ndarray) -> XrayViews:
+        if self.geometry.is_helical:
+            raise InputError("is helical, so its views cannot be interpolated; choose another method")
+        heights = None if self.geometry.source_z_mm is None else np.full(len(angles_deg), self.geometry.heights.mean())
+        return XrayViews(replace(self.geometry, angles_deg=angles_deg, source_z_mm=heights))
+
+    @cached_property
+    def _levelled_ramp(self) -> tuple[RampFilter, float]:
+        geometry = self.geometry
+        (nx, ny, _), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+        spacing, share = geometry.column_mm / geometry.magnification, np.pi / len(self.angles_deg)
+        ramp = RampFilter(geometry.columns, spacing, "ram-lak", 1.0, gap_mm=share * max(nx * dx, ny * dy))
+        # The adjoint gives a voxel each view's value times the voxel's size over a ray's cross-section.
+        gain = share * spacing / (dx * dy)
+        if geometry.beam == "cone":
+            gain *= geometry.row_mm / geometry.magnification / dz
+        return ramp, gain

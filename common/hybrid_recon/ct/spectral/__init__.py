@@ -1,0 +1,1 @@
+"""Photon-counting CT, with its material maps."""

@@ -1,0 +1,1 @@
+"""The MONAI and Ignite glue for inference, training and validation."""

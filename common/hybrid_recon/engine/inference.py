@@ -1,0 +1,153 @@
+"""What `inference.json` is made of: the inputs, and the method that is run on them."""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import nn
+from torch.utils.data import Dataset
+
+from hybrid_recon.app.batch import ReconstructionEvaluator
+from hybrid_recon.core.scan import Reconstruction, Scan
+from hybrid_recon.errors import InputError, WrongBundleError
+from hybrid_recon.evaluation.fidelity import TOLERANCES, Limits, judge, outside_training
+from hybrid_recon.evaluation.verification import FidelityCheck
+from hybrid_recon.formats.readers import find_scans, load_scan
+from hybrid_recon.nn.weights import load_weights
+
+__all__ = ["ReconstructionEvaluator", "Reconstructor", "ReconstructorByKind", "ScanFiles"]
+
+
+class ScanFiles(Dataset[Path | None]):
+    """The scans that `input` or `dataset_dir` names: a file, or those in a folder. None stands for the example."""
+
+    def __init__(self, input: Path | None, dataset_dir: Path | None = None) -> None:
+        given = input or dataset_dir
+        self._files: list[Path | None] = [given and Path(given)]
+        if given is not None and Path(given).is_dir():
+            self._files = [*find_scans(Path(given))]
+            if not self._files:
+                raise InputError("holds no raw scans (.yaml, .json, .h5, .cfl, .xml, .hs, .l.hdr or .npy)", Path(given))
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def __getitem__(self, index: int) -> Path | None:
+        return self._files[index]
+
+
+class Reconstructor:
+    """A bundle's method, ready to run: its inferer, and its network with weights.
+
+    Args:
+        method: the method's name, for reports.
+        trained_for: what the weights have seen of `pixel_mm`, or of any fact of a scan's `summary()` or a result's
+            `diagnostics`; see `outside_training`. It counts only if the method runs the network.
+    """
+
+    def __init__(
+        self,
+        method: str,
+        inferer: Any,
+        network: nn.Module,
+        weights: Path,
+        device: torch.device,
+        trained_for: Limits | None = None,
+        fidelity: FidelityCheck | None = None,
+    ) -> None:
+        self.method, self.inferer, self.device = method, inferer, device
+        self.network = load_weights(network, Path(weights)).to(device).eval()
+        self._weights, self._limits = Path(weights), trained_for or {}
+        self._check = fidelity or FidelityCheck()
+
+    def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
+        scan = self.adopt(scan)
+        with _watching(self.network) as calls:
+            result: Reconstruction = self.for_kind(scan.kind).inferer(scan, self.network, progress)
+        figures = [value for value in result.diagnostics.values() if isinstance(value, float)]
+        if not (result.image.isfinite().all() and all(map(math.isfinite, figures))):
+            raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
+        facts = scan.summary() | result.diagnostics | {"pixel_mm": float(f"{max(scan.grid.voxel_mm[:2]):.3g}")}
+        outside = outside_training(facts, self._limits if calls else {})
+        withheld = self._check.withheld(self.method, self.inferer, scan, self.network)
+        tolerance = TOLERANCES[scan.kind] if self._check.tolerance is None else self._check.tolerance
+        result.fidelity = judge(result, tolerance, outside, withheld)
+        result.warnings += outside.values()
+        if self._check.verify and withheld is None:
+            result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")
+        return result
+
+    def load(self, path: Path) -> Scan:
+        return self.adopt(load_scan(path, dynamic="mri_dynamic" in getattr(self.inferer, "kinds", ())))
+
+    def other_inputs(self) -> list[Path]:
+        """The files that the method reads beside each scan."""
+        return list(getattr(self.inferer, "other_inputs", list)())
+
+    def adopt(self, scan: Scan) -> Scan:
+        """As the kind that the inferer takes, if it can make it one."""
+        return self.inferer.adopt(scan) if hasattr(self.inferer, "adopt") else scan
+
+    def for_kind(self, kind: str) -> Self:
+        if kind not in getattr(self.inferer, "kinds", [kind]):
+            raise WrongBundleError(kind, self.inferer.kinds)
+        return self
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "method": self.method,
+            **self.inferer.settings(),
+            **self._check.settings(),
+            "network": type(self.network).__name__,
+            "weights": self._weights.name,
+            "weights_sha256": hashlib.sha256(self._weights.read_bytes()).hexdigest(),
+            "device": str(self.device),
+        }
+
+
+@contextmanager
+def _watching(network: nn.Module) -> Iterator[set[bool]]:
+    """A set that is empty until any part of the network has run."""
+    calls: set[bool] = set()
+    with ExitStack() as hooks:
+        for module in network.modules():
+            hooks.enter_context(module.register_forward_pre_hook(lambda *_: calls.add(True)))
+        yield calls
+
+
+class ReconstructorByKind:
+    """For a bundle with a network for each kind of scan. Each is loaded when its first scan comes.
+
+    Args:
+        makers: by kind; each takes `device` and, optionally, `weights`.
+        weights: in place of those that ship, for whatever kind of scan is given.
+    """
+
+    def __init__(
+        self, makers: Mapping[str, Callable[..., Reconstructor]], device: torch.device, weights: Path | None = None
+    ) -> None:
+        self.device, self._makers = device, makers
+        self._options = {} if weights is None else {"weights": weights}
+        self._made: dict[str, Reconstructor] = {}
+        if weights is not None and not Path(weights).exists():
+            raise InputError("no such file or folder", Path(weights))
+
+    def load(self, path: Path) -> Scan:
+        return load_scan(path)
+
+    def other_inputs(self) -> list[Path]:
+        return []
+
+    def for_kind(self, kind: str) -> Reconstructor:
+        if kind not in self._makers:
+            raise WrongBundleError(kind, self._makers)
+        if kind not in self._made:
+            self._made[kind] = self._makers[kind](device=self.device, **self._options)
+        return self._made[kind]
+
+    def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
+        return self.for_kind(scan.kind)(scan, progress)

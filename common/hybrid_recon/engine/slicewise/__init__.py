@@ -1,0 +1,1 @@
+"""The inferer and data that sparse-view CT and radial MRI share."""

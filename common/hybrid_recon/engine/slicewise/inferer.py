@@ -1,0 +1,80 @@
+"""The inferer for CT and radial MRI: a scan is solved slice by slice."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from monai.inferers import Inferer
+from torch import Tensor, nn
+
+from hybrid_recon.core.projections import ProjectionScan
+from hybrid_recon.core.residual import Residual
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.slices import Slice
+from hybrid_recon.core.withholding import split_slice
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, as_image_error
+from hybrid_recon.settings import as_count
+
+Method = Callable[[Slice, Any], Tensor]
+_FEWEST_VIEWS = 4  # to withhold one of
+
+
+class SlicewiseInferer(Inferer):
+    """Applies `method(slice, network) -> x` to every slice of a scan. Of a complex x, the image is the magnitude.
+
+    Args:
+        keep_every: uses only every nth view, to try a sparser scan than the one that was made.
+    """
+
+    kinds = ("ct", "mri_radial")
+
+    def __init__(self, method: Method, keep_every: int = 1) -> None:
+        self._method, self._keep_every = method, as_count("keep_every", keep_every)
+
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+        return {**getattr(self._method, "keywords", {}), "keep_every": self._keep_every}
+
+    @torch.no_grad()
+    def __call__(  # type: ignore[override]
+        self, scan: ProjectionScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
+    ) -> Reconstruction:
+        """`progress` is told how many slices are done, and of how many."""
+        scan = self._lightened(scan)
+        device, tally, done = next(network.parameters()).device, Residual(), itertools.count(1)
+
+        def images_of(problem: Slice) -> Tensor:
+            problem = problem.to(device)
+            plain = problem.views.fbp(problem.sinogram)
+            x = self._method(problem, network) if problem.sinogram.any() else plain
+            misfit = problem.misfit(x)
+            tally.add(misfit, problem.sinogram, problem.noise_variance())
+            if progress is not None:
+                progress(next(done), scan.slice_count)
+            images = torch.stack([x, plain, problem.views.fbp(misfit)]).cpu()
+            return images.abs() if images.is_complex() else images
+
+        image, plain, residual = scan.map_slices(images_of)
+        diagnostics = tally.figures() | {"sparsity": round(scan.sparsity, 2)}
+        residual = scan.to_output(residual, difference=True).abs()
+        images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
+        return Reconstruction(*images, diagnostics, list(scan.warnings), scan.units)
+
+    @torch.no_grad()
+    def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method, tally: Forecast) -> None:
+        """Withholds views."""
+
+        def image_of(problem: Slice) -> Tensor:
+            problem = problem.to(next(network.parameters()).device)
+            if len(problem.sinogram) < _FEWEST_VIEWS or not problem.sinogram.any():
+                return torch.zeros(1, *problem.views.operator.domain_shape)
+            rest, withheld = split_slice(problem, WITHHELD_SHARE)
+            images = [method(rest, network) for method in (self._method, baseline)]
+            tally.add(*map(as_image_error, (withheld.sinogram, *map(withheld.misfit, images))))
+            return images[0].abs().cpu()[None]
+
+        self._lightened(scan).map_slices(image_of)
+
+    def _lightened(self, scan: ProjectionScan) -> ProjectionScan:
+        return scan.every(self._keep_every) if self._keep_every > 1 else scan

@@ -1,0 +1,1 @@
+"""File containers, with no physics in them."""

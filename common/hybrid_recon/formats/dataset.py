@@ -1,0 +1,66 @@
+"""Which files of a dataset folder belong to a split."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+
+from hybrid_recon.ct.io.dicom_ct_pd import is_ct_pd
+from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.formats.files import read_text, reading, suffix_of
+from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom
+from hybrid_recon.formats.readers import find_scans, named_files
+from hybrid_recon.settings import choose
+
+_SPLITS = ("train", "val", "test")
+
+
+def is_image(path: Path) -> bool:
+    """Whether a file that `dataset_files` gave is an image or DICOM series, and not a raw scan."""
+    return (path.is_dir() and not is_ct_pd(path)) or suffix_of(path) in IMAGE_SUFFIXES
+
+
+def dataset_files(
+    folder: Path | str | None, split: str, kinds: Sequence[str], arrays: bool = False, required: bool = True
+) -> list[Path]:
+    """The images, DICOM series and raw scans of one split.
+
+    A `manifest.json` (a list of `file`, `split` and, optionally, `kind`) decides if there is one; next come folders
+    named after the splits. Otherwise `test` is every file, `val` is every eighth, and `train` is the rest. With
+    `arrays`, the `.npz` files of a manifest count too.
+    """
+    if folder is None:
+        raise SettingError("--dataset_dir is needed: a folder of images or of fully sampled scans")
+    folder = Path(folder)
+    choose("split", split, dict.fromkeys(_SPLITS))
+    if not folder.is_dir():
+        raise InputError("no such folder", folder)
+    manifest = folder / "manifest.json"
+    if manifest.exists():
+        with reading(manifest, "a list of entries with `file` and `split`"):
+            entries = [entry for entry in json.loads(read_text(manifest)) if entry["split"] == split]
+            files = [folder / entry["file"] for entry in entries if "kind" not in entry or entry["kind"] in kinds]
+            files = [file for file in files if arrays or suffix_of(file) != ".npz"]
+    elif any((folder / name).is_dir() for name in _SPLITS):
+        files = _search(folder / split)
+    else:
+        files = _search(folder)
+        if split != "test" and len(files) > 1:
+            files = [file for index, file in enumerate(files) if (index % 8 == 1) == (split == "val")]
+    if required and not files:
+        raise InputError(f"holds no images or scans for the split '{split}'", folder)
+    return files
+
+
+def _search(folder: Path) -> list[Path]:
+    if not folder.is_dir():
+        return []
+    entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    if any(map(is_dicom, entries)):
+        return [folder]
+    described = named_files(entries)
+    images = [entry for entry in entries if suffix_of(entry) in IMAGE_SUFFIXES and entry.resolve() not in described]
+    return (
+        images
+        + [scan for scan in find_scans(folder) if scan.is_file()]
+        + [file for entry in entries for file in _search(entry)]
+    )

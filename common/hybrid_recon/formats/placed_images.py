@@ -1,0 +1,32 @@
+"""The images that go with a scan, such as a guide or an attenuation map, with their place in the patient."""
+
+from pathlib import Path
+
+import numpy as np
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.arrays import read_array
+from hybrid_recon.formats.files import suffix_of
+from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom, read_affine, read_image
+
+
+def read_placed(path: Path, key: str | None, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray]:
+    """A volume (z, y, x), and its affine. A bare array has no header, and must lie on `grid`."""
+    path = path.parent if is_dicom(path) else path
+    if path.is_dir() or suffix_of(path) in IMAGE_SUFFIXES:
+        volume, affine = read_image(path), read_affine(path)
+        if volume.size != np.prod(volume.shape[-3:]):
+            raise InputError(f"holds several volumes, of the shape {volume.shape[::-1]}; give one", path)
+        if not (np.isfinite(affine).all() and np.linalg.cond(affine[:3, :3]) < 1e6):
+            raise InputError("has a header that gives its voxels no size or direction", path)
+        volume = volume.reshape((1, 1, *volume.shape)[-3:])
+    else:
+        volume, affine, shape = read_array(path, key), grid.affine, grid.shape[::-1]
+        if volume.squeeze().shape != tuple(size for size in shape if size > 1):
+            raise InputError(f"has the shape {volume.shape}; a bare image must be (z, y, x) on the grid, {shape}", path)
+        volume = volume.reshape(shape)
+    with np.errstate(over="ignore"):
+        return np.nan_to_num(
+            (abs(volume) if np.iscomplexobj(volume) else volume).astype(np.float32), posinf=0, neginf=0
+        ), affine

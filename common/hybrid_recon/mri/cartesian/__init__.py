@@ -1,0 +1,1 @@
+"""Undersampled Cartesian MRI."""

@@ -1,0 +1,124 @@
+"""The inferer for Cartesian MRI: a scan is calibrated and solved plane by plane."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from monai.inferers import Inferer
+from torch import Tensor, nn
+
+from hybrid_recon.core.residual import Residual, inner
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.withholding import split_plane
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, ghost_energy
+from hybrid_recon.mri.calibration.cartesian import Calibration, Plane, SenseProblem
+from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.operators.coils import plain_image
+from hybrid_recon.settings import as_flag
+
+Method = Callable[[SenseProblem, Any], Tensor]
+
+
+@dataclass(frozen=True)
+class PlaneResult:
+    """One solved plane.
+
+    Attributes:
+        image: the magnitude (row, column).
+        kspace: the method's estimate of all of k-space, (coil, row, column).
+        problem: the calibration behind it; None where none was needed.
+        ghost: see `ghost_energy`; on the scale of `image`.
+    """
+
+    image: Tensor
+    kspace: Tensor
+    problem: SenseProblem | None = None
+    ghost: float = 0.0
+
+
+class PlanewiseInferer(Inferer):
+    """Applies `method(problem, network) -> x` to every plane of a scan.
+
+    The image is the root-sum-of-squares of the coil images that x implies.
+
+    Args:
+        calibration: makes each plane's problem.
+        method: None gives the zero-filled image.
+        keep_measured: fill only the gaps of k-space from x. What the coil maps miss then still shows, and a fully
+            sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
+    """
+
+    kinds = ("mri",)
+
+    def __init__(
+        self, calibration: Calibration, method: Method | None = None, keep_measured: bool | str = True
+    ) -> None:
+        self._method, self._calibration = method, calibration
+        self._keep_measured = as_flag("keep_measured", keep_measured)
+
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+        keywords = getattr(self._method, "keywords", {})
+        return {**keywords, "keep_measured": self._keep_measured, **vars(self._calibration)}
+
+    @torch.no_grad()
+    def solve(self, plane: Plane, network: nn.Module) -> PlaneResult:
+        if self._method is None or not plane.kspace.any():
+            return PlaneResult(plain_image(plane.kspace), plane.kspace)
+        problem = self._calibration(plane).to(next(network.parameters()).device)
+        estimate = problem.predict(x := self._method(problem, network))
+        image = plane.completed_image(estimate) if self._keep_measured else plain_image(estimate)
+        return PlaneResult(image, estimate, problem, ghost_energy(x[1:]) * problem.scale**2)
+
+    def __call__(  # type: ignore[override]
+        self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
+    ) -> Reconstruction:
+        """`progress` is told how many planes are done, and of how many."""
+        tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
+        warnings, ghosts = dict.fromkeys(scan.warnings), []
+
+        def images_of(plane: Plane) -> Tensor:
+            result = self.solve(plane, network)
+            plain = plain_image(plane.kspace)
+            misfit, variance = (plane.kspace - result.kspace) * plane.mask, 0.0
+            if (problem := result.problem) is not None:
+                noise.append(problem.noise * problem.scale)
+                variance = noise[-1] ** 2 * len(plane.kspace) * int(plane.mask.sum())
+                ghosts.append([result.ghost, inner(result.image, result.image)])
+                sets.append(len(problem.maps))
+                channels.append(len(problem.kspace))
+                warnings.update(dict.fromkeys(problem.warnings))
+            tally.add(misfit, plane.kspace, variance)
+            if progress is not None:
+                progress(next(done), scan.plane_count)
+            return torch.stack([result.image, plain, plain_image(misfit)])
+
+        image, plain, residual = scan.map_planes(images_of)
+        diagnostics: dict[str, Any] = tally.figures()
+        if noise:
+            diagnostics |= {
+                "noise_deviation": float(np.median(noise)),
+                "virtual_coils": max(channels),
+                "map_sets": max(sets),
+                "ghost_share": float(np.sqrt(np.divide(*np.sum(ghosts, 0)))),
+            }
+        return Reconstruction(image, scan.grid, plain, residual, diagnostics, list(warnings))
+
+    @torch.no_grad()
+    def forecast(self, scan: CartesianScan, network: nn.Module, baseline: Method | None, tally: Forecast) -> None:
+        """Withholds lines, or points, from outside the centre of each plane."""
+        for plane in (plane for plane in scan.planes() if plane.kspace.any()):
+            rest, withheld = split_plane(plane, WITHHELD_SHARE)
+            if withheld.any():
+                problem, measured = (
+                    self._calibration(rest).to(next(network.parameters()).device),
+                    plane.kspace[:, withheld],
+                )
+                errors = (
+                    measured if method is None else measured - problem.predict(method(problem, network))[:, withheld]
+                    for method in (self._method, baseline)
+                )
+                tally.add(measured, *errors)

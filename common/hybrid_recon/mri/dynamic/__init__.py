@@ -1,0 +1,1 @@
+"""Dynamic MRI, as a series of low rank."""

@@ -1,0 +1,145 @@
+"""A dynamic scan as a problem for its spatial factor."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.mri.calibration.cartesian import compression_matrix, mix_coils
+from hybrid_recon.mri.calibration.noise import whitening_matrix
+from hybrid_recon.mri.calibration.temporal_basis import navigator_series
+from hybrid_recon.mri.dynamic.scan import DynamicScan
+from hybrid_recon.operators import Subspace, fftc, ifftc
+from hybrid_recon.operators.fourier import resize_centred
+
+
+@dataclass(frozen=True)
+class FactorProblem:
+    """b = A U + noise. U is (rank, z, y, x), and bright tissue is near 1 in its first component.
+
+    Attributes:
+        data: b, (readout, virtual coil, x).
+        maps, weights, lines: see `Subspace`.
+        strengths: of each component against the first, as the navigators show them.
+        noise: the deviation of one complex sample of b.
+        gain: (z, y, x), from U to the scale of the root-sum-of-squares of the scanner's coils.
+        folded: (z, y, x), on that scale: anatomy from outside the field of view, which was taken out of b. It follows
+            the scan's `brightness`.
+    """
+
+    data: Tensor
+    maps: Tensor
+    weights: Tensor
+    lines: Tensor
+    strengths: Tensor
+    noise: float
+    gain: Tensor
+    folded: Tensor
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, scan: DynamicScan, virtual_coils: int = 8) -> FactorProblem:
+        peak = float(scan.readouts.abs().max())
+        whitening = (
+            torch.eye(scan.readouts.shape[1], dtype=torch.complex64)
+            if scan.noise is None
+            else whitening_matrix(scan.noise)
+        )
+        sample = scan.readouts[:: max(len(scan.readouts) // 500, 1)] / peak
+        compression = compression_matrix((whitening @ sample).transpose(0, 1), virtual_coils)
+        readouts = (mixing := compression @ whitening) @ scan.readouts / peak
+        maps, folded, warnings = scan.coil_maps(readouts, mixing)
+        data, maps, folded = (
+            resize_centred(part, scan.grid.shape[:1]) for part in (ifftc(readouts, (-1,)), maps, folded)
+        )
+        unmixing = peak * torch.linalg.solve(whitening, compression.mH)
+        gain, folded_image = (torch.linalg.vector_norm(mix_coils(unmixing, part), dim=0) for part in (maps, folded))
+        if folded_image.any():
+            frame, ky, kz = scan.lines.T
+            data = data - fftc(folded, (1, 2))[:, kz, ky].transpose(0, 1) * scan.brightness[frame, None, None]
+
+        if len(scan.lines[scan.navigators, 0].unique()) > 1:
+            series, noise = navigator_series(data[scan.navigators], scan.lines[scan.navigators, 0], scan.frames)
+            strengths = (scan.basis.conj() @ series.to(data.dtype)).norm(dim=1)
+        else:  # A basis was given.
+            strengths, noise = 1 / torch.arange(1.0, len(scan.basis) + 1), float(readouts[..., :2].abs().median())
+        strengths = (strengths / strengths.max()).clamp_min(2e-3)
+        weights = math.sqrt(scan.frames) * scan.basis.T[scan.lines[:, 0]]
+        problem = cls(
+            data,
+            maps,
+            weights,
+            scan.lines[:, 1:],
+            strengths,
+            noise,
+            gain * math.sqrt(scan.frames),
+            folded_image,
+            tuple(warnings),
+        )
+        first = problem.zero_filled[int(strengths.argmax())].abs().flatten()
+        scale = float(first.kthvalue(math.ceil(0.99 * len(first))).values) or 1.0
+        return replace(problem, data=data / scale, noise=noise / scale, gain=problem.gain * scale)
+
+    @cached_property
+    def operator(self) -> Subspace:
+        """A."""
+        return Subspace(self.maps, self.weights, self.lines)
+
+    @cached_property
+    def adjoint_data(self) -> Tensor:
+        """Aᴴb."""
+        return self.operator.H(self.data)
+
+    @cached_property
+    def compensated(self) -> Subspace:
+        """Its adjoint fits the components at each point of k-space to its few readouts, the strongest first."""
+        return self._inverse(3e-3 / self.strengths**1.5)
+
+    @cached_property
+    def zero_filled(self) -> Tensor:
+        """U₀, which is zero at the points of k-space that were never sampled."""
+        return self.compensated.H(self.data)
+
+    def data_step(self, stiffness: float) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
+        """Takes the planes of a U, and which they are, to AᴴAU and near to argmin ‖AV − b‖² + stiffness · ‖V − U‖².
+
+        That is solved exactly for each coil, at half the cost of the AᴴA.
+        """
+        pull = self._inverse(torch.full_like(self.strengths, stiffness)).H(self.data)
+        identity = torch.eye(len(self.strengths), device=self.data.device)
+        shrinking = torch.linalg.solve(self.operator.kernel + stiffness * identity, self.operator.kernel)
+
+        def step(u: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
+            gram, shrunk = self.operator.planes(planes).grams(u, shrinking)
+            return gram, u + pull[..., planes] - shrunk
+
+        return step
+
+    def split(self, share: float) -> tuple[FactorProblem, FactorProblem]:
+        """The problem without that share of its readouts, and one of only those. The navigators stay in the first."""
+        _, nz, ny, _ = self.maps.shape
+        candidates = (self.lines.cpu() != torch.tensor([ny // 2, nz // 2])).any(1).nonzero().flatten()
+        order = torch.randperm(len(candidates), generator=torch.Generator().manual_seed(0))
+        withheld = torch.zeros(len(self.lines), dtype=torch.bool)
+        withheld[candidates[order[: math.ceil(share * len(order))]]] = True
+        first, second = (
+            replace(self, data=self.data[rows], weights=self.weights[rows], lines=self.lines[rows])
+            for rows in (~withheld, withheld)
+        )
+        return first, second
+
+    def _inverse(self, damping: Tensor) -> Subspace:
+        inverses = torch.linalg.inv(self.operator.kernel + torch.diag(damping))[self.operator.points]
+        return Subspace(self.maps, (self.weights[:, None] @ inverses)[:, 0], self.lines)
+
+    def planes(self, chosen: Tensor | slice) -> FactorProblem:
+        return replace(self, data=self.data[..., chosen], maps=self.maps[..., chosen], gain=self.gain[..., chosen])
+
+    def to(self, device: torch.device | str) -> FactorProblem:
+        names = ("data", "maps", "weights", "lines", "strengths")
+        return replace(self, **{name: getattr(self, name).to(device) for name in names})

@@ -1,0 +1,174 @@
+"""Dynamic Cartesian MRI: a few readouts in each frame, one of them through the centre of k-space."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.scan import Scan
+from hybrid_recon.errors import InputError
+from hybrid_recon.mri.calibration.noise import usable_noise
+from hybrid_recon.mri.calibration.temporal_basis import navigator_series, temporal_basis
+from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.operators import Fourier, LinearOperator, Subspace, ifftc
+
+FEWEST_PARTITIONS = 8  # With fewer, the phase-encoding planes are too narrow to work in, and the slices serve.
+
+
+@dataclass(eq=False)
+class DynamicScan(Scan):
+    """The series is X = UΦ.
+
+    Attributes:
+        readouts: complex64 (readout, coil, kx), centred.
+        lines: each readout's frame, ky and kz, from 0, with the centre at n // 2.
+        matrix: the encoded (ky, kz).
+        grid: the output image, which is the centre of the encoded field of view.
+        rank, given_basis: how many temporal components to find; or Φ itself, (rank, frame).
+        sensitivities: known coil maps (z, coil, y, x).
+        noise: noise-only samples (coil, sample).
+        reference: a separate calibration scan (z, coil, ky, kx).
+    """
+
+    kind = "mri_dynamic"
+    readouts: Tensor
+    lines: Tensor
+    matrix: tuple[int, int]
+    grid: ImageGrid
+    frame_seconds: float = 1.0
+    rank: int | None = None
+    given_basis: Tensor | None = None
+    sensitivities: Tensor | None = None
+    noise: Tensor | None = None
+    warnings: list[str] = field(default_factory=list)
+    reference: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        encoded, finite = (self.readouts.shape[2], *self.matrix), self.readouts.isfinite()
+        if min(encoded[1], max(encoded[0], encoded[2])) < 8:
+            raise InputError(f"a matrix of {encoded} is too small for an image; check the order of the axes")
+        if any(wanted > size for wanted, size in zip(self.grid.shape, encoded, strict=True)):
+            raise InputError(f"an image of shape {self.grid.shape} is larger than the encoded {encoded}")
+        self.frames = int(self.lines[:, 0].max()) + 1 if self.given_basis is None else self.given_basis.shape[1]
+        if not finite.all():
+            self.readouts = self.readouts.masked_fill(~finite, 0)
+        alive = self.readouts.any(2).any(0)
+        usable = finite[:, alive].flatten(1).all(1) & self.readouts.flatten(1).any(1)
+        if not usable.any():
+            raise InputError("holds no usable samples: its k-space is all zero or NaN")
+        if not usable.all():
+            self.warnings.append(
+                f"{int((~usable).sum())} readouts were empty, NaN or infinite, and were given no weight."
+            )
+            self.readouts, self.lines = self.readouts[usable], self.lines[usable]
+        if (
+            not alive.all()
+            and (dead := f"No signal in coil {(~alive).nonzero().flatten().tolist()}.") not in self.warnings
+        ):
+            self.warnings.append(dead)
+        self.noise = usable_noise(self.noise, len(alive), self.warnings)
+        if self.navigators.all():
+            raise InputError("has only readouts through the centre of k-space")
+        seen = len(self.lines[self.navigators, 0].unique())
+        if self.given_basis is None and seen < max(self.frames / 2, 2):
+            raise InputError(
+                f"has a readout through the centre of k-space, (ky, kz) = {self._centre}, in {seen} of {self.frames} "
+                "frames. The temporal basis needs a series with one in most frames; else give `basis`, or use acs"
+            )
+        if self.rank is not None and self.rank > (most := seen if self.given_basis is None else len(self.given_basis)):
+            raise InputError(f"rank is {self.rank}, and the scan has only {most} temporal components")
+
+    @classmethod
+    def from_cartesian(cls, scan: CartesianScan) -> DynamicScan:
+        """Of one slice or one volume, in several frames."""
+        if not scan.volumetric and scan.kspace.shape[1] > 1:
+            raise InputError("has several 2D slices; give each a file of its own, or use acs")
+        frame, kz, ky = scan.mask.any(3).nonzero().T
+        matrix, lines = (scan.mask.shape[2], scan.mask.shape[1]), torch.stack([frame, ky, kz], 1)
+        warnings = [*scan.warnings, "The scan gives no times, so its frames were taken to be 1 s apart."]
+        return cls(scan.kspace[frame, kz, :, ky], lines, matrix, scan.grid, warnings=warnings)
+
+    @property
+    def data(self) -> Tensor:
+        return self.readouts
+
+    @cached_property
+    def operator(self) -> LinearOperator:
+        """The spatial factor U (rank, z, y, x) over the encoded field of view -> `data`."""
+        subspace = Subspace(self.coil_maps(self.readouts)[0], self.basis.T[self.lines[:, 0]], self.lines[:, 1:])
+        return Fourier(subspace.range_shape, (-1,)) @ subspace
+
+    @property
+    def navigators(self) -> Tensor:
+        """Which readouts pass through the centre."""
+        return (self.lines[:, 1:] == torch.tensor(self._centre)).all(1)
+
+    @cached_property
+    def basis(self) -> Tensor:
+        """Φ, (rank, frame), with orthonormal rows."""
+        if self.given_basis is not None:
+            q, r = torch.linalg.qr(self.given_basis[: self.rank].T)
+            return (q * r.diagonal().sgn()).T
+        navigators = self.navigators
+        return temporal_basis(
+            *navigator_series(self.readouts[navigators], self.lines[navigators, 0], self.frames), self.rank
+        )
+
+    @property
+    def brightness(self) -> Tensor:
+        """Of each frame as a whole."""
+        return self.basis[0] if self.given_basis is None else torch.ones(self.frames)
+
+    @property
+    def acceleration(self) -> float:
+        """Of each frame."""
+        return self.frames * self.matrix[0] * self.matrix[1] / len(self.lines.unique(dim=0))
+
+    def coil_maps(self, readouts: Tensor, mixing: Tensor | None = None) -> tuple[Tensor, Tensor, list[str]]:
+        """(coil, z, y, x), by ESPIRiT on the time average of `readouts`, whose coils are `mixing` of the scanner's.
+
+        Also the coil images of what folds in, for a `brightness` of 1; and warnings.
+        """
+        (ny, nz), points = self.matrix, self.lines[:, 2] * self.matrix[0] + self.lines[:, 1]
+        # Each line is divided by its frames' overall brightness, so that lines from before and after contrast agree.
+        brightness = self.brightness[self.lines[:, 0]]
+        sums = readouts.new_zeros(nz * ny, *readouts.shape[1:]).index_add_(
+            0, points, readouts * brightness.conj()[:, None, None]
+        )
+        sums /= torch.zeros(nz * ny).index_add_(0, points, brightness.abs().square()).clamp_min(1e-12)[:, None, None]
+        known, reference = (
+            part if part is None or mixing is None else torch.einsum("vc,zcyx->zvyx", mixing, part)
+            for part in (self.sensitivities, self.reference)
+        )
+        kspace, thin = sums.view(1, nz, ny, *sums.shape[1:]).transpose(2, 3).contiguous(), nz < FEWEST_PARTITIONS
+        if thin:
+            kspace, reference = ifftc(kspace, (1,)), None if reference is None else ifftc(reference, (0,))
+        average = CartesianScan(kspace, volumetric=not thin, sensitivities=known, reference=reference)
+        maps, folded, warnings = average.maps_and_folded()
+        warnings += [text for text in average.warnings if "peak of k-space" in text]
+        return maps.transpose(0, 1), folded.transpose(0, 1), warnings
+
+    def summary(self) -> dict[str, Any]:
+        readouts, coils, kx = self.readouts.shape
+        return {
+            "kind": self.kind,
+            "matrix": [kx, *self.matrix],
+            "coils": coils,
+            "frames": self.frames,
+            "frame_seconds": round(self.frame_seconds, 4),
+            "readouts": readouts,
+            "navigators": int(self.navigators.sum()),
+            "rank": len(self.basis),
+            "acceleration": round(self.acceleration, 2),
+            "image_shape": list(self.grid.shape),
+            "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],
+        }
+
+    @property
+    def _centre(self) -> tuple[int, int]:
+        return self.matrix[0] // 2, self.matrix[1] // 2

@@ -1,0 +1,1 @@
+"""Cartesian MRI with an image of another contrast."""

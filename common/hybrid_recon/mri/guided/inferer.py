@@ -1,0 +1,68 @@
+"""The inferer for Cartesian MRI with a guide."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.errors import InputError
+from hybrid_recon.evaluation.fidelity import Forecast
+from hybrid_recon.formats.arrays import locate
+from hybrid_recon.mri.cartesian.inferer import Method, PlanewiseInferer
+from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.guided.alignment import AlignedGuide, align_guide
+from hybrid_recon.mri.io.guides import read_guide
+from hybrid_recon.settings import as_flag
+
+
+class GuidedInferer(PlanewiseInferer):
+    """Gives each plane its part of the guide. The other arguments are those of `PlanewiseInferer`.
+
+    Args:
+        guide: in place of the one that a scan's description names.
+        register: whether to correct the guide's header for a rigid motion.
+        guided: whether the method needs a guide.
+    """
+
+    def __init__(
+        self, guide: Path | None = None, register: bool | str = True, guided: bool = True, **options: Any
+    ) -> None:
+        super().__init__(**options)
+        self._guide = None if guide is None else locate(str(guide), Path())
+        self._register, self._guided = as_flag("register", register), guided
+
+    def settings(self) -> dict[str, Any]:
+        guide = "the scan's own" if self._guide is None else ":".join(map(str, filter(None, self._guide)))
+        return super().settings() | ({"guide": guide, "register": self._register} if self._guided else {})
+
+    def other_inputs(self) -> list[Path]:
+        return [] if self._guide is None else [self._guide[0]]
+
+    def __call__(  # type: ignore[override]
+        self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
+    ) -> Reconstruction:
+        if not self._guided:
+            return super().__call__(scan, network, progress)
+        guide = self._aligned_guide(scan)
+        result = super().__call__(scan.with_guide(guide.volume), network, progress)
+        result.diagnostics |= guide.diagnostics
+        result.warnings += guide.warnings
+        return result
+
+    def forecast(self, scan: CartesianScan, network: nn.Module, baseline: Method | None, tally: Forecast) -> None:
+        scan = scan.with_guide(self._aligned_guide(scan).volume) if self._guided else scan
+        super().forecast(scan, network, baseline, tally)
+
+    def _aligned_guide(self, scan: CartesianScan) -> AlignedGuide:
+        if (source := self._guide or scan.guide_file) is None:
+            raise InputError(
+                "has no guide. Name an image of another contrast with --guide, or as `guide` in the scan description. "
+                "Without one, use the bundle acs"
+            )
+        volume, affine = read_guide(*source, scan.grid)
+        try:
+            return align_guide(volume, affine, scan.first_plain_image().numpy(), scan.grid, self._register)
+        except InputError as error:
+            raise InputError(error.cause, source[0]) from error

@@ -1,0 +1,1 @@
+"""Raw MRI, one module a format."""

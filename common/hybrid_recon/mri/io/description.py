@@ -1,0 +1,79 @@
+"""Cartesian k-space in a bare array, with a description of `kind: mri` or, for the usual layout, without one."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.arrays import locate, read_array
+from hybrid_recon.formats.described_arrays import fit_companion, read_data, read_noise
+from hybrid_recon.formats.description import Description, arrange, check_axes, validate
+from hybrid_recon.formats.tensors import as_complex_tensor, require_raw
+from hybrid_recon.mri.cartesian.scan import CartesianScan
+
+
+class MriDescription(Description):
+    mask: str | None = None
+    sensitivities: str | None = None
+    noise: str | float | None = None
+    guide: str | None = None
+
+
+def read_mri_description(content: dict[str, Any], folder: Path) -> CartesianScan:
+    description = validate(content, MriDescription)
+    axes = description.axes
+    check_axes(axes, ("frame", "slice", "kz", "coil", "ky", "kx"))
+    if "slice" in axes and "kz" in axes:
+        raise InputError("axes has both slice and kz; a scan is either multi-slice or 3D")
+    order = ("frame", "kz" if "kz" in axes else "slice", "coil", "ky", "kx")
+    stored = read_data(description, folder, kspace=True)
+    kspace = arrange(stored, axes, order)
+    _, depth, coils, ky, kx = kspace.shape
+    sizes = dict(zip(axes, stored.shape, strict=True))
+
+    def companion(name: str, file: str, droppable: Sequence[Sequence[str]]) -> np.ndarray:
+        return fit_companion(name, read_array(*locate(file, folder)), sizes, droppable, order)
+
+    mask = sensitivities = None
+    if description.mask is not None:
+        outer = ("coil", "frame")
+        choices = [(), outer[:1], outer, (*outer, "slice"), (*outer, "kx"), (*outer, "kz"), (*outer, order[1], "kx")]
+        mask = torch.from_numpy((np.nan_to_num(companion("mask", description.mask, choices)) != 0).any(2))
+    if description.sensitivities is not None:
+        maps = companion("sensitivities", description.sensitivities, [("frame",), ("frame", "slice"), ()])
+        sensitivities = as_complex_tensor(np.broadcast_to(maps[0], kspace.shape[1:])).nan_to_num_(0, 0, 0)
+    noise, deviation = read_noise(description.noise, folder, axes, coils)
+    image = description.image
+    shape = [*(image.shape or (kx, ky)), depth][:3]
+    grid = ImageGrid.centred(shape, [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3])
+    if "kz" not in axes and shape[2] != depth:
+        raise InputError(f"image.shape has {shape[2]} slices, and the data has {depth}")
+    scan = CartesianScan(
+        as_complex_tensor(kspace),
+        volumetric="kz" in axes,
+        grid=grid,
+        mask=mask,
+        sensitivities=sensitivities,
+        noise=noise,
+        noise_deviation=deviation,
+    )
+    scan.guide_file = None if description.guide is None else locate(description.guide, folder)
+    return scan
+
+
+def read_bare_kspace(path: Path) -> CartesianScan:
+    """A complex array of ([slice,] [coil,] ky, kx)."""
+    array = read_array(path)
+    require_raw(array)
+    if not 2 <= array.ndim <= 4 or (array.ndim > 2 and array.shape[-3] > min(64, *array.shape[-2:])):
+        raise InputError(
+            f"its shape {array.shape} is not ([slice,] [coil,] ky, kx); name its axes in a scan description"
+        )
+    scan = CartesianScan(as_complex_tensor(array).view((1,) * (5 - array.ndim) + array.shape))
+    assumed = ", ".join(("slice", "coil", "ky", "kx")[-array.ndim :])
+    scan.warnings.append(f"With no scan description, the axes were taken as ({assumed}) and the voxels as 1 mm.")
+    return scan

@@ -1,0 +1,98 @@
+"""Dynamic Cartesian MRI in a bare array of readouts, with a description of `kind: mri_dynamic`."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.arrays import locate, read_array
+from hybrid_recon.formats.described_arrays import read_data, read_noise
+from hybrid_recon.formats.description import Count, Description, Positive, arrange, check_axes, validate
+from hybrid_recon.formats.files import check_size
+from hybrid_recon.formats.tensors import as_complex_tensor
+from hybrid_recon.mri.dynamic.scan import DynamicScan
+
+_ORDER = ("readout", "coil", "kx")
+MAX_FRAMES = 5000
+
+
+class DynamicDescription(Description):
+    lines: str
+    frame_seconds: Positive | None = None
+    rank: Count | None = None
+    basis: str | None = None
+    sensitivities: str | None = None
+    noise: str | None = None
+
+
+def read_dynamic_description(content: dict[str, Any], folder: Path) -> DynamicScan:
+    description = validate(content, DynamicDescription)
+    check_axes(description.axes, _ORDER)
+    readouts = as_complex_tensor(arrange(read_data(description, folder, kspace=True), description.axes, _ORDER))
+    count, coils, kx = readouts.shape
+    lines, image, warnings = _read_lines(description.lines, folder, count), description.image, []
+    frames, ky, kz = (int(last) + 1 for last in lines.max(0))
+    if image.shape is None:
+        ny, nz = ky, kz
+        # The outermost lines may have been skipped, and the centre is the one that is read most.
+        points, repeats = np.unique(lines[:, 1:], axis=0, return_counts=True)
+        if (repeats == repeats.max()).sum() == 1:
+            ny, nz = (
+                max(size, 2 * int(centre)) for size, centre in zip((ky, kz), points[repeats.argmax()], strict=True)
+            )
+        shape = [kx, ny, nz]
+    else:
+        shape = [*image.shape, kz][:3]
+        if ky > shape[1] or kz > shape[2]:
+            raise InputError(f"lines reach (ky, kz) = {(ky - 1, kz - 1)}, beyond the image.shape of {shape}")
+    check_size((*shape, max(frames, 30 * coils)), 4)
+    if description.frame_seconds is None:
+        warnings.append("There is no frame_seconds, so the frames were taken to be 1 s apart.")
+    return DynamicScan(
+        readouts,
+        torch.from_numpy(lines),
+        (shape[1], shape[2]),
+        ImageGrid.centred(shape, [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3]),
+        description.frame_seconds or 1.0,
+        description.rank,
+        None if description.basis is None else _read_basis(description.basis, folder, frames),
+        None
+        if description.sensitivities is None
+        else _read_maps(description.sensitivities, folder, (coils, *shape[:0:-1], kx)),
+        read_noise(description.noise, folder, description.axes, coils)[0],
+        warnings,
+    )
+
+
+def _read_lines(name: str, folder: Path, count: int) -> np.ndarray:
+    lines = read_array(*locate(name, folder))
+    lines = lines.T if lines.shape == (3, count) and count != 3 else lines
+    if lines.shape != (count, 3):
+        raise InputError(f"lines has the shape {lines.shape}; it needs a frame, ky and kz for each of {count} readouts")
+    if not ((lines == np.rint(lines.real)) & (lines.real >= 0) & (lines.real < 2**31)).all():
+        raise InputError("lines must hold whole numbers, counted from 0")
+    if lines[:, 0].real.max() >= MAX_FRAMES:
+        raise InputError(f"lines has over the {MAX_FRAMES} frames allowed; its columns are frame, ky and kz")
+    return np.array(lines.real, np.int64, order="C")
+
+
+def _read_basis(name: str, folder: Path, frames: int) -> Tensor:
+    basis = np.atleast_2d(read_array(*locate(name, folder)))
+    basis = basis.T if len(basis) > basis.shape[-1] else basis
+    if basis.ndim != 2 or not frames <= basis.shape[1] <= MAX_FRAMES:
+        raise InputError(f"basis has the shape {basis.shape}, not (rank, frame) for {frames} frames")
+    if not np.isfinite(basis).all() or np.linalg.matrix_rank(basis.astype(complex)) < len(basis):
+        raise InputError("basis must be finite, and its rows independent")
+    return as_complex_tensor(basis / abs(basis).max())
+
+
+def _read_maps(name: str, folder: Path, shape: tuple[int, ...]) -> Tensor:
+    """(coil, z, y, x) -> (z, coil, y, x)."""
+    maps = read_array(*locate(name, folder))
+    if maps.squeeze().shape != tuple(size for size in shape if size > 1):
+        raise InputError(f"sensitivities has the shape {maps.shape}, not (coil, z, y, x) = {shape}")
+    return as_complex_tensor(maps.reshape(shape)).nan_to_num_(0, 0, 0).transpose(0, 1)

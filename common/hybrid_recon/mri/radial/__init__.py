@@ -1,0 +1,1 @@
+"""Radial MRI from few spokes."""

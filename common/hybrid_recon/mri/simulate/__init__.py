@@ -1,0 +1,1 @@
+"""K-space from images, for training, evaluation and examples."""

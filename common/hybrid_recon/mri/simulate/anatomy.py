@@ -1,0 +1,105 @@
+"""Magnitude images to scan: a built-in phantom, and random variations of real slices."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import affine_grid, avg_pool2d, grid_sample, max_pool2d
+
+from hybrid_recon.core.fields import bounding_box, coordinates, log_uniform, object_mask, random_field, resample
+
+
+def head_phantom(shape: tuple[int, int], rng: np.random.Generator) -> Tensor:
+    """A head-like image (y, x) from 0 to 1, with a scalp, folds, ventricles and a lesion on one side."""
+    fine = (3 * shape[0], 3 * shape[1])
+    y, x = coordinates(fine)
+    radius = torch.hypot(y / 0.9, x / 0.74) + 0.006 * random_field(fine, 10, rng)
+    folds = random_field(fine, 22, rng).abs() + 4 * (0.68 - radius).clamp_min(0)
+    image = torch.zeros(fine)
+    for region, value in (
+        (radius < 1.0, 0.8),
+        (radius < 0.95, 0.08),
+        (radius < 0.89, 0.9),
+        (radius < 0.87, 0.38),
+        ((radius < 0.87) & ((folds < 0.5) | (radius > 0.83)), 0.55),
+        ((radius < 0.87) & (folds < 0.1), 0.9),
+        (torch.hypot(y / 0.27, (x.abs() - 0.08 - y.square()) / 0.055) < 1, 1.0),
+        (torch.hypot(y + 0.25, x - 0.3) < 0.035, 0.8),
+    ):
+        image[region] = value
+    return avg_pool2d(image[None], 3)[0] * (1 + 0.03 * random_field(shape, 40, rng))
+
+
+def mri_like(hounsfield: Tensor) -> Tensor:
+    """A CT image in HU with the contrast of MRI: dark lung and bone, bright fat and blood."""
+    curve = np.interp(hounsfield.numpy(), [-950, -500, -110, 40, 220, 700], [0, 0.08, 0.8, 0.35, 0.8, 0.15])
+    return torch.from_numpy(curve).float()
+
+
+def vary_anatomy(image: Tensor, rng: np.random.Generator) -> Tensor:
+    """A random variation of a magnitude slice (y, x), framed anew, at twice its resolution.
+
+    Stored images are few, and smoother than raw data. Poses, contrasts, edges, rims, small structures and texture
+    are therefore drawn anew, on the finer grid, where they restore the highest frequencies.
+    """
+    image = _reframe(image, rng)
+    image = image / (float(np.quantile(image[::4, ::4].numpy(), 0.99)) or 1.0)
+    inside = image > 0.08
+    if rng.random() < 0.5:
+        image = _change_contrast(image, rng)
+    if rng.random() < 0.5:
+        blurred = avg_pool2d(image[None], 5, 1, 2)[0]
+        image = (image + rng.uniform(0.3, 1.5) * (image - blurred)).clamp_min(0)
+    if rng.random() < 0.3:
+        image = image * (1 + rng.uniform(0.5, 2.5) * _rim(inside, rng))
+    if rng.random() < 0.5:
+        image = _add_structures(image, inside, rng)
+    if rng.random() < 0.4:
+        cells = max(int(max(image.shape) / rng.uniform(2, 6)), 2)
+        image = image * torch.exp(log_uniform(rng, 0.02, 0.12) * random_field(image.shape, cells, rng))
+    return image
+
+
+def _reframe(image: Tensor, rng: np.random.Generator) -> Tensor:
+    if rng.random() < 0.5:
+        image = image.T
+    side = max(image.shape)
+    padded = torch.zeros(side, side)
+    padded[: image.shape[0], : image.shape[1]] = image
+    box = bounding_box(object_mask(padded))
+    height, width = (max(span.stop - span.start, 16) * rng.uniform(0.97, 1.45) for span in box)
+    centre_y, centre_x = ((span.start + span.stop) / side - 1 + rng.normal(0, 0.02) for span in box)
+    angle = rng.normal(0, 0.2) + math.pi * rng.integers(2)
+    cos, sin, mirror = math.cos(angle) / side, math.sin(angle) / side, rng.choice([-1, 1])
+    pose = [[mirror * width * cos, -height * sin, centre_x], [mirror * width * sin, height * cos, centre_y]]
+    grid = affine_grid(torch.tensor([pose]).float(), [1, 1, round(2 * height), round(2 * width)], align_corners=False)
+    return grid_sample(padded[None, None], grid, mode="bicubic", align_corners=False)[0, 0].clamp_min(0)
+
+
+def _change_contrast(image: Tensor, rng: np.random.Generator) -> Tensor:
+    """A random piecewise-linear curve that leaves the background dark."""
+    if rng.random() < 0.5:
+        return image ** rng.uniform(0.7, 1.8)
+    knots = np.concatenate([[0, 0.06], np.linspace(0.2, 1.1, rng.integers(3, 6)), [4]])
+    values = np.concatenate([[0, 0.04], rng.uniform(0.1, 1, len(knots) - 3), [2]])
+    return torch.from_numpy(np.interp(image.numpy(), knots, values)).float()
+
+
+def _rim(inside: Tensor, rng: np.random.Generator) -> Tensor:
+    """Near 1 along the object's outline, as subcutaneous fat beside a coil is."""
+    outside = 1 - max_pool2d(resample(inside.float(), (64, 64))[None], 3, 1, 1).clamp(0, 1)
+    reach = int(rng.integers(2, 5))
+    return resample(max_pool2d(outside, 2 * reach + 1, 1, reach)[0], inside.shape).clamp(0, 1)
+
+
+def _add_structures(image: Tensor, inside: Tensor, rng: np.random.Generator) -> Tensor:
+    """Sharp ellipses of other brightness: lesions, vessels, chambers."""
+    y, x = coordinates(image.shape)
+    for _ in range(rng.integers(1, 10)):
+        length, angle = log_uniform(rng, 0.01, 0.25), rng.uniform(0, math.pi)
+        dy, dx = y - rng.uniform(-0.7, 0.7), x - rng.uniform(-0.7, 0.7)
+        along, across = dx * math.cos(angle) + dy * math.sin(angle), dy * math.cos(angle) - dx * math.sin(angle)
+        within = along.square() + (across / log_uniform(rng, 0.08, 1)).square() < length**2
+        image = torch.where(within & inside, rng.uniform(0, 1) * image + rng.uniform(0, 0.7), image)
+    return image

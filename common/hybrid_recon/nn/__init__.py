@@ -1,0 +1,1 @@
+"""What networks share: layers, patch-wise inference and weights."""

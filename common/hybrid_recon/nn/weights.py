@@ -1,0 +1,28 @@
+"""Network weights: a plain state dict of CPU tensors."""
+
+from pathlib import Path
+
+import torch
+from torch import nn
+
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.files import reading, replacing
+
+
+def load_weights(network: nn.Module, path: Path) -> nn.Module:
+    """Loads weights, or those in a training checkpoint, wherever they were saved. Nothing is unpickled but tensors."""
+    with reading(path, "a file of weights"):
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        state = state.get("network", state)
+        shapes = {name: tensor.shape for name, tensor in state.items()}
+        if shapes != {name: tensor.shape for name, tensor in network.state_dict().items()}:
+            raise InputError(f"these weights do not fit the configured network, {type(network).__name__}")
+        if not all(tensor.isfinite().all() for tensor in state.values()):
+            raise InputError("these weights hold NaN or infinite values")
+        network.load_state_dict(state)
+    return network
+
+
+def save_weights(network: nn.Module, path: Path) -> None:
+    with replacing(path) as partial:
+        torch.save({name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}, partial)

@@ -1,0 +1,1 @@
+"""The factors and background of a PET scan."""

@@ -1,0 +1,1 @@
+"""Raw PET, one module a format."""

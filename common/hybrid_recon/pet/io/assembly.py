@@ -1,0 +1,83 @@
+"""The last steps that every PET format shares."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.description import ImageSection
+from hybrid_recon.formats.files import check_size
+from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.scan import PetScan
+
+_FEWEST_COLUMNS, _FEWEST_VIEWS = 8, 6
+_IMAGES_HELD = 32  # a sensitivity for each subset, and the working images
+
+
+def output_grid(raw: PetCounts, image: ImageSection, centre_mm: Sequence[float]) -> tuple[PetGeometry, ImageGrid]:
+    """By default the image spans the scanner. A pixel is a column, or a crystal where columns interleave."""
+    scanner, shape, voxel_mm = raw.scanner, image.shape, image.voxel_mm
+    if scanner.columns < _FEWEST_COLUMNS or len(scanner.angles_deg) < _FEWEST_VIEWS:
+        raise InputError(
+            f"a sinogram of {scanner.sinogram_shape} is too small for an image; check the order of the axes"
+        )
+    width, pixel = 2 * scanner.field_radius_mm, scanner.column_mm * (1 if scanner.arc_corrected else 2)
+    if scanner.arc_corrected and abs(scanner.column_offset_mm) <= scanner.column_mm:
+        width = scanner.columns * scanner.column_mm
+    dx, dy = voxel_mm[:2] if voxel_mm else (width / max(shape[:2]) if shape else pixel,) * 2
+    nx, ny = shape[:2] if shape else (math.ceil(min(width / size, 1e9) - 1e-6) for size in (dx, dy))
+    nz, dz = (given[2] if given and len(given) > 2 else None for given in (shape, voxel_mm))
+    if scanner.beam == "parallel":
+        if nz not in (None, rows := scanner.image_shape[2]):
+            raise InputError(f"image.shape has {nz} slices, and the data has {rows} rows, each of which is one slice")
+        nz, dz = rows, dz or scanner.voxel_mm[2]
+    else:
+        direct = scanner.segments == ((0, 0),)
+        planes, pitch = (scanner.rings, scanner.ring_mm) if direct else (2 * scanner.rings - 1, scanner.ring_mm / 2)
+        dz = dz or (planes * pitch / nz if nz else pitch)
+        nz = nz or max(round(min(planes * pitch / dz, 1e9)), 1)
+    check_size((nx, ny, int(nz)), 4 * _IMAGES_HELD)
+    geometry = replace(scanner, image_shape=(nx, ny, int(nz)), voxel_mm=(dx, dy, float(dz)))
+    if raw.patient_axes is None:
+        raw.warnings.append("The header gives no usual patient position, so the image lies along the scanner's axes.")
+    steps = np.multiply(geometry.voxel_mm, raw.patient_axes or 1).tolist()
+    return geometry, ImageGrid.centred(geometry.image_shape, steps).moved(centre_mm)
+
+
+def assemble_pet(
+    raw: PetCounts, geometry: PetGeometry, grid: ImageGrid, efficiency: np.ndarray, background: np.ndarray | None
+) -> PetScan:
+    """Bins that cannot be used get no efficiency. A background without TOF is shared among its bins."""
+    if np.iscomplexobj(raw.counts):
+        raise InputError("holds complex values, which are not counts")
+    with np.errstate(over="ignore", invalid="ignore"):
+        counts = np.array(raw.counts, np.float32, order="C")
+        background = np.array(raw.background if background is None else background, np.float32)
+    warnings = list(raw.warnings)
+    if len(background) < len(counts) and background.size > 1:
+        background /= len(counts)
+    efficiency = np.where(np.isfinite(efficiency) & (efficiency > 0), efficiency, 0).astype(np.float32, copy=False)
+    if not efficiency.any():
+        raise InputError("its normalization or attenuation is zero everywhere")
+    unknown = ~np.isfinite(counts)
+    unknown |= ~np.isfinite(background)
+    if unknown.any():
+        efficiency = efficiency * ~unknown
+        warnings.append(f"{int(unknown.sum())} bins hold NaN or infinite values, and were given no weight.")
+    if negative := int((counts < 0).sum()):
+        warnings.append(
+            f"{negative} bins hold negative counts, and were set to zero, which raises the image. If randoms were "
+            "subtracted, give the prompts and a `background`."
+        )
+    np.copyto(counts, 0, where=(efficiency == 0) | (counts < 0))
+    background = np.nan_to_num(background, copy=False, posinf=0).clip(0)
+    if background.any() and not efficiency.all():
+        background = background * (efficiency > 0)
+    data, gains, additive = (torch.from_numpy(array).squeeze(0) for array in (counts, efficiency, background))
+    facts = raw.facts | {"missing_bins": int((efficiency == 0).sum()) * counts.size // efficiency.size}
+    return PetScan(data, geometry, grid, gains, additive, facts=facts, warnings=warnings)

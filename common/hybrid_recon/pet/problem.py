@@ -1,0 +1,141 @@
+"""A PET scan as a problem for OSEM: its subsets, its field of view, and the noise that an image has."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.residual import Residual
+from hybrid_recon.operators import PetGeometry
+from hybrid_recon.operators.blur import blur
+from hybrid_recon.operators.xray.geometry import centred_positions
+from hybrid_recon.pet.scan import PetScan
+from hybrid_recon.settings import as_count
+from hybrid_recon.solvers import Subset, osem
+
+_FEWEST_SUBSETS = 4
+_COUNTS_A_LINE = 5  # With fewer in a subset, for each line of voxels, OSEM sets voxels to zero for good.
+
+
+class Emission:
+    """Images are (z, y, x) on `geometry`, which is the scan's own unless activity lies outside that.
+
+    Attributes:
+        first_image: the result of the first `osem` from a uniform start.
+    """
+
+    def __init__(self, scan: PetScan, device: torch.device | str = "cpu") -> None:
+        self.scan, self.geometry, self._device = scan, _covering(scan), device
+        self.first_image: Tensor | None = None
+        self.warnings: list[str] = []
+        self._subsets: list[Subset] = []
+
+    def osem(self, start: Tensor | None, iterations: int, subsets: int) -> tuple[Tensor, Tensor]:
+        """The image, and the relative noise that one update from all counts gives each voxel.
+
+        The noise is read from how much the subsets disagree. Where counts are too few for so many `subsets`, there are
+        fewer, and more `iterations`.
+        """
+        nx, _, nz = self.geometry.image_shape
+        affordable = max(int(self.scan.prompts / (_COUNTS_A_LINE * nx * nz)), _FEWEST_SUBSETS)
+        count = min(as_count("subsets", subsets), affordable, max(len(self.geometry.angles_deg) // 3, 1))
+        iterations = round(as_count("iterations", iterations) * subsets / count)
+        if count == affordable < subsets:
+            self.warnings.append(f"The counts are too few for {subsets} subsets, so there were {count}.")
+        if len(self._subsets) != count:
+            self._subsets.clear()
+            self._subsets += self.subsets_of(self.scan, count)
+        uniform = self._uniform()
+        spread = torch.zeros_like(uniform)
+        x = osem(
+            self._subsets,
+            # A voxel at zero could never rise again.
+            uniform if start is None else torch.maximum(start, 1e-3 * uniform) * (uniform > 0),
+            iterations=iterations,
+            observe=lambda factor: spread.add_((factor - 1).clamp_max(10).square()),  # type: ignore[arg-type]
+        )
+        self.first_image = x if self.first_image is None else self.first_image
+        weights = x + 1e-3 * uniform.max() + 1e-30
+        return x, (blur(spread * weights, [2, 7, 7]) / blur(weights, [2, 7, 7])).sqrt() / count
+
+    def seen(self) -> Tensor:
+        """The voxels in the field of view that have some sensitivity."""
+        x, y = map(centred_positions, self.geometry.image_shape[:2], self.geometry.voxel_mm[:2])
+        inside = torch.from_numpy(np.hypot(y[:, None], x) <= self.geometry.field_radius_mm).to(self._device)
+        sensitivity = self._sensitivity()
+        return inside & (sensitivity > 1e-4 * sensitivity.max())
+
+    def misfit(self, x: Tensor) -> tuple[Tensor, dict[str, float]]:
+        """What one more update would add to `x`, and figures about counts − expected."""
+        back, tally, expected_sum = torch.zeros_like(x), Residual(by_views=True), 0.0
+        for subset in self._subsets:
+            expected = subset.expected(x)
+            residual = subset.counts - expected
+            # A Poisson count's variance is its mean.
+            tally.add(residual, subset.counts, float(subset.counts.sum(dtype=torch.float64)))
+            expected_sum += float(expected.sum(dtype=torch.float64))
+            back += subset.operator.H(residual.div_(expected.clamp_min_(1e-9)))
+        figures = tally.figures() | {
+            "expected_over_measured": expected_sum / self.scan.prompts if self.scan.prompts else 1.0
+        }
+        return (x * back / self._sensitivity()).nan_to_num_(0, 0, 0).abs(), figures
+
+    def cropped(self, x: Tensor) -> Tensor:
+        """On the scan's own grid, and on the CPU."""
+        nx, ny, _ = self.scan.geometry.image_shape
+        return x.narrow(1, (x.shape[1] - ny) // 2, ny).narrow(2, (x.shape[2] - nx) // 2, nx).cpu().contiguous()
+
+    def _sensitivity(self) -> Tensor:
+        return sum((subset.sensitivity for subset in self._subsets[1:]), self._subsets[0].sensitivity)
+
+    def _uniform(self) -> Tensor:
+        """The level that explains the counts above the background."""
+        seen, background = self.seen(), self.scan.background
+        randoms = float(background.sum(dtype=torch.float64)) * self.scan.counts.numel() / background.numel()
+        total = float((self._sensitivity() * seen).sum(dtype=torch.float64))
+        return seen * (max(self.scan.prompts - randoms, 0.1 * self.scan.prompts) / total if total else 0.0)
+
+    def subsets_of(self, scan: PetScan, count: int = 5) -> Iterator[Subset]:
+        """Of this scan, or of another on the same lines."""
+        by_angle = np.argsort(self.geometry.angles_deg % 180, kind="stable")
+        # Each subset is far in angle from those just before it.
+        for offset in np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1):
+            views = by_angle[offset::count]
+            counts, efficiency, background = (
+                _of_views(part, views).to(self._device) for part in (scan.counts, scan.efficiency, scan.background)
+            )
+            geometry = self.geometry.subset(views)
+            operator = summed = scan.system(geometry, efficiency)
+            if geometry.tof_bins > 1 and efficiency.ndim < 4:
+                summed = scan.system(geometry.without_tof(), efficiency)
+            yield Subset(operator, counts, background, summed.H(counts.new_ones(()).expand(summed.range_shape)))
+
+
+def _of_views(array: Tensor, views: np.ndarray) -> Tensor:
+    """Of an array that broadcasts to (..., view, row, column). Evenly spaced views are not copied."""
+    if array.ndim < 3 or array.shape[-3] == 1:
+        return array
+    steps = np.unique(np.diff(views))
+    return array[..., slice(views[0], views[-1] + 1, steps[0]) if len(steps) == 1 and steps[0] > 0 else views, :, :]
+
+
+def _covering(scan: PetScan) -> PetGeometry:
+    """Widened to the whole field if lines that miss the image have true counts, which OSEM would pile on its rim."""
+    geometry = scan.geometry
+    (nx, ny, nz), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
+    angle = np.radians(geometry.angles_deg)[:, None]
+    shadow = ((nx + 4) * dx * abs(np.cos(angle)) + (ny + 4) * dy * abs(np.sin(angle))) / 2
+    missing = torch.from_numpy(abs(geometry.axis_distances) > shadow)
+    if not missing.any():
+        return geometry
+    counts, background = (
+        float(part.expand(scan.counts.shape).sum([-2, -4][: scan.counts.ndim - 2])[missing].sum())
+        for part in (scan.counts, scan.background)
+    )
+    if counts - background < 0.003 * scan.prompts + 5 * math.sqrt(counts):
+        return geometry
+    nx, ny = (n + 2 * max(math.ceil(geometry.field_radius_mm / size - n / 2), 0) for n, size in ((nx, dx), (ny, dy)))
+    return replace(geometry, image_shape=(nx, ny, nz)) if max(nx, ny) <= 3 * geometry.columns else geometry

@@ -1,0 +1,118 @@
+"""A PET scan: counts, and all that their expectation is made of."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.scan import Scan
+from hybrid_recon.errors import InputError
+from hybrid_recon.operators import Diagonal, GaussianBlur, LinearOperator, PetGeometry, PetProjector
+from hybrid_recon.settings import as_number
+
+
+@dataclass(eq=False)
+class PetScan(Scan):
+    """counts ~ Poisson(efficiency · line_integral(psf(image)) + background).
+
+    Attributes:
+        counts: float32 ([tof,] view, row, column), and zero wherever `efficiency` is.
+        efficiency: calibration × normalisation × attenuation. It and `background` broadcast to `counts`.
+        psf_fwhm_mm: along x, y and z.
+        calibrated: whether the image is in Bq/mL.
+        bq_per_g: the injected activity, decayed to the start of the scan, over the patient's weight.
+        facts: more for `summary`.
+        read_first: reads only so many seconds, where the events have times.
+    """
+
+    kind = "pet"
+    counts: Tensor
+    geometry: PetGeometry
+    grid: ImageGrid
+    efficiency: Tensor
+    background: Tensor
+    psf_fwhm_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
+    calibrated: bool = False
+    duration_s: float | None = None
+    bq_per_g: float | None = None
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    read_first: Callable[[float], PetScan] | None = None
+
+    @property
+    def data(self) -> Tensor:
+        """The counts, whose expectation is `operator(image) + background`."""
+        return self.counts
+
+    @cached_property
+    def operator(self) -> LinearOperator:
+        return self.system(self.geometry, self.efficiency)
+
+    @cached_property
+    def prompts(self) -> float:
+        return sum(float(part.sum(dtype=torch.float64)) for part in self.counts)
+
+    @property
+    def psf_voxels(self) -> list[float]:
+        """The FWHM along z, y and x."""
+        return np.divide(self.psf_fwhm_mm, self.geometry.voxel_mm)[::-1].tolist()
+
+    def system(self, geometry: PetGeometry, efficiency: Tensor) -> LinearOperator:
+        """The model for some of the lines, or for another number of voxels."""
+        projector = PetProjector(geometry)
+        psf = GaussianBlur(projector.domain_shape, self.psf_voxels)
+        return Diagonal(projector.range_shape, efficiency) @ projector @ psf
+
+    def summary(self) -> dict[str, Any]:
+        views, rows, columns = self.counts.shape[-3:]
+        return {
+            "kind": self.kind,
+            "beam": self.geometry.beam,
+            "views": views,
+            "rows": rows,
+            "columns": columns,
+            "tof_bins": self.geometry.tof_bins,
+            "prompts": round(self.prompts),
+            **self.facts,
+            **({} if self.duration_s is None else {"duration_s": round(self.duration_s, 3)}),
+            "calibrated": self.calibrated,
+            "image_shape": list(self.grid.shape),
+            "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],
+        }
+
+    def thinned(self, fraction: float, seed: int = 0) -> PetScan:
+        """With each count kept by chance, which is a shorter scan of the same activity."""
+        if as_number("fraction", fraction, 1e-6, 1) == 1:
+            return self
+        counts, rng = torch.empty_like(self.counts), np.random.default_rng(seed)
+        for kept, part in zip(counts.numpy(), self.counts.numpy(), strict=True):
+            whole = part.astype(np.int64)
+            kept[...] = rng.binomial(whole, fraction) + fraction * (part - whole)
+        return self.with_share(counts, fraction)
+
+    def with_share(self, counts: Tensor, fraction: float) -> PetScan:
+        """With `counts` that are that `fraction` of the scan's."""
+        return replace(
+            self,
+            counts=counts,
+            efficiency=self.efficiency * fraction,
+            background=self.background * fraction,
+            duration_s=self.duration_s and self.duration_s * fraction,
+            facts={name: value for name, value in self.facts.items() if name != "delayeds"},
+            read_first=None,
+        )
+
+    def first(self, seconds: float) -> PetScan:
+        """The start of a list of events. A sinogram has no times, so it is thinned."""
+        if self.duration_s is None:
+            raise InputError("has no `duration_s`, so it cannot be cut to a time; give that, or use `fraction`")
+        if as_number("seconds", seconds, 1e-3) > self.duration_s:
+            raise InputError(f"lasts {self.duration_s:g} s, which is less than the {seconds:g} asked for")
+        return self.thinned(seconds / self.duration_s) if self.read_first is None else self.read_first(seconds)

@@ -1,0 +1,1 @@
+"""Counts from images, for training, evaluation and examples."""

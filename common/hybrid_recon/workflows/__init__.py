@@ -1,1 +1,0 @@
-"""The MONAI and Ignite glue that the bundles' configs name."""

@@ -1,0 +1,1 @@
+"""What maintainers run, from the checkout, as `python -m scripts.FOLDER.NAME`."""

@@ -1,0 +1,74 @@
+"""The time and memory of HYPER DPR beside OSEM, and the PET kernels beside plain torch. Run it on a quiet machine."""
+
+from dataclasses import replace
+from functools import partial
+from unittest import mock
+
+import numpy as np
+import torch
+
+from hybrid_recon import reconstruct
+from hybrid_recon.operators import PetGeometry, PetProjector
+from hybrid_recon.operators.pet import projector
+from hybrid_recon.operators.pet.geometry import span_segments
+from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
+from hybrid_recon.pet.scan import PetScan
+from hybrid_recon.pet.simulate.scans import direct_scanner, expected_scan, with_noise
+from hybrid_recon.pet.simulate.uptake import nema_phantom
+from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks
+
+# Much like a Siemens Biograph mCT with four rings of blocks, with its columns paired.
+CLINICAL = PetGeometry(
+    beam="cylinder",
+    angles_deg=np.arange(168) * 180 / 168,
+    image_shape=(200, 200, 109),
+    voxel_mm=(4.0, 4.0, 2.027),
+    columns=200,
+    column_mm=4.0,
+    arc_corrected=False,
+    radius_mm=428,
+    rings=55,
+    ring_mm=4.054,
+    segments=span_segments(11, 49),
+    tof_bins=13,
+    tof_bin_ps=312,
+    tof_fwhm_ps=530,
+)
+
+
+def torso(geometry: PetGeometry, trues: float) -> PetScan:
+    rng = np.random.default_rng(0)
+    activity, hounsfield, _ = nema_phantom(geometry.image_shape[::-1], geometry.voxel_mm)
+    return with_noise(expected_scan(activity, attenuation_from_ct(hounsfield), geometry, rng, trues=trues), rng)
+
+
+def against_osem(scan: PetScan, repeats: int) -> Figures:
+    reconstruct(torso(direct_scanner((48, 48, 32), (8, 8, 4), 60), 1e6), "hyper_dpr")  # loads MONAI and the kernels
+    own, peer = (partial(reconstruct, scan, "hyper_dpr", method=method) for method in ("hyper_dpr", "osem"))
+    return race(own, peer, repeats)
+
+
+def direct(repeats: int) -> Figures:
+    return against_osem(torso(direct_scanner((128, 128, 64), (4, 4, 3), 160), 1e7), repeats)
+
+
+def clinical(repeats: int) -> Figures:
+    return against_osem(torso(CLINICAL, 3e7), repeats)
+
+
+def kernels(repeats: int) -> Figures:
+    operator = PetProjector(replace(CLINICAL, angles_deg=np.array([3.0, 26, 48, 71])))
+    x = torch.rand(operator.domain_shape)
+
+    def plain() -> None:
+        with mock.patch.object(projector, "uses_kernels", return_value=False):
+            operator.gram(x)
+
+    times = race(partial(operator.gram, x), plain, repeats + 1)
+    return times | {"million_rays_a_second": 2 * float(np.prod(operator.range_shape[1:])) / times["seconds"] / 1e6}
+
+
+BENCHMARKS: dict[str, Benchmark] = {"direct": direct, "clinical": clinical, "kernels": kernels}
+
+if __name__ == "__main__":
+    run_benchmarks(__doc__, BENCHMARKS)

@@ -1,0 +1,1 @@
+"""Other toolboxes, and our comparisons with them."""

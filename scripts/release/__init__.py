@@ -1,0 +1,1 @@
+"""Builds for a model zoo, and a check of the installation."""

@@ -1,0 +1,145 @@
+"""Each study takes the folder of the public data, and returns its figures."""
+
+import importlib
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from hybrid_recon.engine.bundles import available_bundles
+from scripts.benchmarks.timing import Figures, measure
+from scripts.results.evaluations import equal_budget, evaluation
+from scripts.results.fidelity import measure_check
+
+Study = Callable[[Path], Figures]
+
+# For each benchmark script: how often to repeat, and its entries.
+_BENCHMARKS = {
+    "acs": (2, ["lines", "points", "acs", "whole_run"]),
+    "dcnwpdc": (1, ["single", "array"]),
+    "dip": (1, ["paper"]),
+    "low_dose": (1, ["fan", "helical", "spectral"]),
+    "pd_unet": (5, ["fan_23", "fan_90", "radial_1", "radial_8"]),
+    "pet": (1, ["direct", "clinical", "kernels"]),
+    "projectors": (3, ["fan", "fan_32", "cone", "large"]),
+    "scaling": (2, list(available_bundles())),
+}
+_WINDOWS = ["ram_lak", "shepp_logan", "cosine", "hann"]
+
+
+def _benchmark(script: str, entry: str, repeats: int, data: Path) -> Figures:
+    return measure(importlib.import_module(f"scripts.benchmarks.{script}").BENCHMARKS[entry], repeats)
+
+
+def _comparison(script: str, function: str, data: Path) -> Figures:
+    """The script is imported only now, since its peer may not be installed."""
+    return getattr(importlib.import_module(f"scripts.peers.compare_{script}"), function)(data)
+
+
+def _evaluation(bundle: str, by: str, metrics: str, **overrides: Any) -> Study:
+    return partial(evaluation, bundle, {f"{by} method": metrics}, **overrides)
+
+
+def _lesions(bundle: str, sizes: list[float], methods: list[str], **overrides: Any) -> Study:
+    only = ["$launch.run('lesion_study')"]
+    return partial(evaluation, bundle, {}, lesion_mm=sizes, methods=methods, run=only, **overrides)
+
+
+STUDIES: dict[str, Study] = {
+    "acs.quality": _evaluation("acs", "acceleration", "psnr"),
+    "acs.bart": partial(_comparison, "with_bart", "simulated"),
+    "acs.measured": partial(_comparison, "with_bart", "measured"),
+    "acs.lesions": _lesions(
+        "acs", [3, 5, 8], ["zero_filled", "compressed_sensing", "acs"], accelerations=[4], slices_per_file=2
+    ),
+    "acs.baselines": partial(equal_budget, "acs", ["modl", "varnet"], 9, accelerations=[4]),
+    "pd_unet.ct": _evaluation("pd_unet", "region sparsity", "rmse_hu ssim", slices_per_file=6),
+    "pd_unet.best_tv": _evaluation(
+        "pd_unet", "", "rmse_hu", slices_per_file=6, sparsities=[16], needle=False, methods=["tv"], tv_weight=0.0012
+    ),
+    "pd_unet.radial": _evaluation(
+        "pd_unet",
+        "sparsity",
+        "psnr ssim",
+        modality="mri_radial",
+        slices_per_file=2,
+        sparsities=[8, 16],
+        tv_iterations=60,
+    ),
+    "pd_unet.bart": partial(_comparison, "radial_with_bart", "simulated"),
+    "pd_unet.measured": partial(_comparison, "measured_ct", "measured"),
+    "pd_unet.lesions": _lesions(
+        "pd_unet", [4, 8, 16], ["fbp", "tv", "pd_unet"], sparsities=[8], needle=False, slices_per_file=3
+    ),
+    "pd_unet.baselines": partial(
+        equal_budget,
+        "pd_unet",
+        ["sinogram_unet", "reconstruction_unet", "primal_dual", "paper_pd_unet"],
+        4,
+        slices_per_file=6,
+        sparsities=[16],
+        needle=False,
+    ),
+    "deep_ir.quality": _evaluation("deep_ir", "photons", "rmse_hu ssim bias_hu", study_scans=0),
+    "deep_ir.low_contrast": partial(evaluation, "deep_ir", {}, run=["$launch.run('study')"]),
+    "deep_ir.svmbir": partial(_comparison, "with_svmbir", "simulated"),
+    "deep_ir.measured": partial(_comparison, "measured_low_dose", "measured"),
+    "deep_ir.lesions": _lesions(
+        "deep_ir", [3, 3, 6, 6, 12, 12], ["fbp_hann", "mbir", "deep_ir"], photons=[10_000], slices_per_file=5
+    ),
+    "dir_pcct.quality": partial(
+        evaluation,
+        "dir_pcct",
+        {"method": "psnr ssim", "subject method": "insert_error iodine_error"},
+        methods=[*(f"fdk_all_{window}" for window in _WINDOWS), "tv", "no_texture", "dir_pcct"],
+    ),
+    "dir_pcct.lesions": _lesions("dir_pcct", [2, 2, 4, 4, 8, 8], ["fdk", "tv", "dir_pcct"], slices_per_file=6),
+    "hyper_dpr.quality": partial(
+        evaluation,
+        "hyper_dpr",
+        {
+            "region seconds method": "snr mean_error nrmse suv_max",
+            "region seconds method diameter_mm": "peak_recovery contrast_recovery",
+        },
+    ),
+    "dcnwpdc.quality": _evaluation("dcnwpdc", "acceleration", "psnr", slices_per_file=4),
+    "dcnwpdc.phase": _evaluation(
+        "dcnwpdc", "coils", "psnr", slices_per_file=2, accelerations=[8], phases=[1], coils=[1, 8]
+    ),
+    "dcnwpdc.motion": _evaluation(
+        "dcnwpdc",
+        "guide",
+        "psnr",
+        slices_per_file=4,
+        accelerations=[8],
+        methods=["dcnwpdc"],
+        guides=["exact", "registered", "moved"],
+    ),
+    "dcnwpdc.lesions": _lesions(
+        "dcnwpdc", [3, 5, 8], ["zero_filled", "tv", "dcnwpdc"], accelerations=[8], slices_per_file=4
+    ),
+    "dcnwpdc.baselines": partial(
+        equal_budget, "dcnwpdc", ["unet", "d5c5", "d5c5_ipdc"], 2, slices_per_file=4, accelerations=[8]
+    ),
+    "dip_multitasking.quality": _evaluation(
+        "dip_multitasking",
+        "source",
+        "psnr curve_error curve_error.max",
+        methods=["zero_filled", "supervised", "admm_tv_weak", "admm_tv", "admm_tv_strong", "admm_tv_stronger", "dip"],
+    ),
+    "dip_multitasking.lesions": _lesions(
+        "dip_multitasking",
+        [8, 12, 20],
+        ["zero_filled", "admm_tv", "dip"],
+        shape=[48, 40, 12],
+        dataset_dir=None,
+        frames=30,
+        acceleration=10,
+    ),
+    **{f"fidelity.{bundle}": partial(measure_check, bundle, "test") for bundle in available_bundles()},
+    **{
+        f"speed.{script}.{entry}": partial(_benchmark, script, entry, repeats)
+        for script, (repeats, entries) in _BENCHMARKS.items()
+        for entry in entries
+    },
+}

@@ -1,0 +1,94 @@
+"""The HYPER DPR bundle."""
+
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from helpers import HYPER_DPR, error, read_nifti, read_scores, run_config
+from hybrid_recon import SettingError, load_scan, reconstruct
+from hybrid_recon.formats.images import write_nifti
+from hybrid_recon.pet.simulate.uptake import Ball, nema_phantom
+from hyper_dpr_bundle.example import write_example
+
+VOXEL_MM = (3.5, 3.5, 3.0)
+
+
+@pytest.fixture(scope="module")
+def example(tmp_path_factory):
+    path = write_example(tmp_path_factory.mktemp("example"))
+    return load_scan(path), torch.from_numpy(read_nifti(path.parent / "truth.nii.gz").copy())
+
+
+@pytest.fixture(scope="module")
+def bodies(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("bodies")
+    activity, hounsfield, _ = nema_phantom((16, 56, 56), (6, 6, 5), contrast=1)
+    for name, volume in {"a-pet": activity, "a-ct": hounsfield}.items():
+        for split in ("train", "val", "test"):
+            (folder / split).mkdir(exist_ok=True)
+            write_nifti(folder / split / f"{name}.nii.gz", volume.numpy(), np.diag([6, 6, 5, 1]))
+    return folder
+
+
+def test_it_has_less_noise_and_more_contrast_than_filtered_osem(example):
+    scan, truth = example
+    images = {
+        method: reconstruct(scan, "hyper_dpr", method=method).image for method in ("osem", "osem_denoiser", "hyper_dpr")
+    }
+    background = {name: Ball((105, 0, 0), 36).values(image, VOXEL_MM) for name, image in images.items()}
+    sphere = {name: float(Ball((28.6, 49.5, 0), 13).values(image, VOXEL_MM).mean()) for name, image in images.items()}
+    assert float(background["hyper_dpr"].mean()) == pytest.approx(5300, rel=0.03)
+    assert background["hyper_dpr"].std() < 0.7 * background["osem"].std()
+    assert sphere["hyper_dpr"] > 1.1 * max(sphere["osem"], sphere["osem_denoiser"])
+    assert error(images["hyper_dpr"], truth) < 0.75 * error(images["osem"], truth)
+
+
+def test_the_calibration_only_scales_the_image(example):
+    scan, _ = example
+    scaled = reconstruct(replace(scan, efficiency=scan.efficiency * 1e6), "hyper_dpr").image
+    assert error(1e6 * scaled, reconstruct(scan, "hyper_dpr").image) < 1e-3
+
+
+def test_blocks_and_fusion(example):
+    scan, _ = example
+    block = {"iterations": 2, "subsets": 20, "network": "denoise"}
+    denoised = reconstruct(scan, "hyper_dpr", blocks=[block])
+    half = reconstruct(scan, "hyper_dpr", blocks=[block | {"fusion": 0.5}]).image
+    assert error(half, (denoised.image + denoised.plain) / 2) < 0.01
+    with pytest.raises(SettingError, match="did you mean 'subsets'"):
+        reconstruct(scan, "hyper_dpr", blocks=[block | {"subset": 5}])
+
+
+def test_the_outputs(tmp_path):
+    run_config(HYPER_DPR, "inference.json", output_dir=tmp_path)
+    record = json.loads((tmp_path / "example" / "report.json").read_text())
+    assert (record["units"], record["maps"], record["warnings"]) == ("Bq/mL", {"suv": "g/mL"}, [])
+    assert record["diagnostics"]["residual_over_noise"] == pytest.approx(1, abs=0.03)
+    assert "Maximum-intensity projection" in (tmp_path / "example" / "report.html").read_text("utf-8")
+    assert np.median(read_nifti(tmp_path / "example" / "suv.nii.gz")[:, 40:56, 72:82]) == pytest.approx(1, rel=0.05)
+
+
+def test_training_moves_both_networks(bodies, tmp_path):
+    fewer = {"validate::dataset::count": 1}
+    run_config(HYPER_DPR, "train.yaml", dataset_dir=bodies, output_dir=tmp_path, max_epochs=1, epoch_length=2, **fewer)
+    weights = torch.load(tmp_path / "model.pt", weights_only=True)
+    assert weights["denoise.head.weight"].any()
+    assert weights["enhance.head.weight"].any()
+
+
+def test_evaluation(bodies, tmp_path):
+    options = {"methods": ["osem"], "seconds": [120, 30], "lesion_mm": [8, 28], "lesions_per_size": 2}
+    run_config(HYPER_DPR, "evaluate.yaml", dataset_dir=bodies, output_dir=tmp_path, **options)
+    rows = read_scores(tmp_path)
+
+    def mean(metric, seconds, region, size):
+        keys = f"{seconds:.1f}", region, size
+        return np.mean([float(r[metric]) for r in rows if (r["seconds"], r["region"], float(r["diameter_mm"])) == keys])
+
+    assert mean("snr", 120, "liver", 30) > 1.3 * mean("snr", 30, "liver", 30)
+    assert mean("peak_recovery", 120, "lesion", 8) < 85 < mean("peak_recovery", 120, "lesion", 28)
+    assert mean("contrast_recovery", 120, "sphere", 10) < 65 < mean("contrast_recovery", 120, "sphere", 37) < 100
+    assert "Liver SNR" in (tmp_path / "summary.md").read_text("utf-8")

@@ -1,0 +1,126 @@
+"""Long helical scans: their slabs, and the DICOM-CT-PD format."""
+
+from dataclasses import replace
+
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+import torch
+
+from helpers import error, read_nifti
+from hybrid_recon import InputError, load_scan, reconstruct
+from hybrid_recon.app.cli import main
+from hybrid_recon.ct.parts import cut_into_parts
+from hybrid_recon.ct.scan import CtScan
+from hybrid_recon.formats.readers import find_scans
+from hybrid_recon.operators import fbp
+from xray_helpers import CONE, ELLIPSOIDS, exact_sinogram, line_integrals_along, voxelised
+
+COARSE = replace(CONE, detector="arc", voxel_mm=(2, 2, 2), columns=56, column_mm=2.4, rows=6, row_mm=2.4)
+
+
+def helix(turns, feed=8, step=6):
+    geometry = replace(COARSE, angles_deg=np.arange(0, 360 * turns, step), image_shape=(32, 28, 4 * turns - 4))
+    return geometry.helical(feed)
+
+
+def test_slabs_do_not_grow_with_the_scan_and_cover_each_slice_once():
+    largest = []
+    for turns in (40, 400):
+        parts, total = list(cut_into_parts(helix(turns))), np.zeros(4 * turns - 4)
+        for part in parts:
+            total[part.target] += part.weights
+        assert total == pytest.approx(1)
+        largest.append(max(len(part.views) * part.geometry.image_shape[2] for part in parts))
+    assert largest[1] < 1.3 * largest[0]
+
+
+@pytest.mark.parametrize(("method", "feed"), [("fbp", 8), ("fbp", -8), ("tv", 8)])
+def test_no_seam_shows_between_slabs(method, feed):
+    geometry, body = helix(16, feed), [((0, 0, 0), (28, 24, 200), 0.02), ((12, -9, 0), (8, 6, 50), 0.02)]
+    scan = CtScan(torch.from_numpy(exact_sinogram(geometry, body))[None], geometry)
+    assert scan.slice_count == 2
+    image, truth = reconstruct(scan, "pd_unet", method=method, tv_iterations=15).image, voxelised(geometry, body)
+    errors = [error(*pair) for pair in zip(image, truth, strict=True)]
+    assert max(errors[24:34]) < 1.15 * max(errors[14:22] + errors[38:46]) < 0.12
+    if method == "fbp":
+        assert error(image, fbp(scan.data, geometry)) < 0.01
+
+
+def test_slices_that_no_view_reaches_stay_empty():
+    geometry = replace(helix(3), image_shape=(32, 28, 300))
+    image = reconstruct(
+        CtScan(torch.from_numpy(exact_sinogram(geometry))[None], geometry), "pd_unet", method="fbp"
+    ).image
+    assert not image[:100].any()
+    assert error(image[148:152], voxelised(geometry)[148:152]) < 0.1
+
+
+def write_series(folder, flying=False, implicit=True, views=240, water="0.02", shape="CYLINDRICAL"):
+    """Rays as the format defines them, about z = -300. The files' names are not in the order of the views."""
+    folder.mkdir()
+    series, centre = pydicom.uid.generate_uid(), (26.75, 3.25)
+    for number in range(views):
+        phi, z = np.radians(100 - 4.5 * number) % (2 * np.pi), 0.1 * (number - (views - 1) / 2)
+        turn, rise, outward = (0.012 * (-1) ** number + 0.01, 1.5 * (number // 2 % 2), 1.0) if flying else (0, 0, 0)
+        focus = np.array([120 * np.sin(phi), -120 * np.cos(phi), z])
+        source = np.array([(120 + outward) * np.sin(phi + turn), -(120 + outward) * np.cos(phi + turn), z + rise])
+        heading, drop = np.meshgrid(phi + (np.arange(1, 57) - centre[0]) * 0.012, (np.arange(1, 7) - centre[1]) * 2.4)
+        elements = focus + np.stack([-200 * np.sin(heading), 200 * np.cos(heading), -drop], -1)
+        values = line_integrals_along(source, elements - source, ELLIPSOIDS)
+
+        file = pydicom.Dataset()
+        file.SOPClassUID, file.SeriesInstanceUID, file.InstanceNumber = pydicom.uid.RawDataStorage, series, number + 1
+        file.set_pixel_data(np.rint((values.T + 0.5) / 1e-4).astype(np.uint16), "MONOCHROME2", 16)
+        file.RescaleSlope, file.RescaleIntercept = 1e-4, -0.5
+        floats = {0x70291002: 2.4, 0x70291006: 2.4, 0x70311001: phi, 0x70311002: z - 300, 0x70311003: 120}
+        floats |= {0x70311031: 200, 0x70311033: list(centre), 0x7033100B: turn, 0x7033100C: rise, 0x7033100D: outward}
+        floats[0x70331065] = list(range(1000 + number, 1056 + number))
+        for tag, value in floats.items():
+            file.add_new(tag, "FL", value)
+        for element in (
+            (0x70291010, "US", 6),
+            (0x70291011, "US", 56),
+            (0x7029100B, "CS", shape),
+            (0x70411001, "DS", water),
+        ):
+            file.add_new(*element)
+        file.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" if implicit else "1.2.840.10008.1.2.1"
+        file.save_as(folder / f"{number * 7 % views}.dcm", enforce_file_format=True)
+    return folder
+
+
+@pytest.mark.parametrize(
+    ("options", "warnings"), [({}, 0), ({"flying": True, "implicit": False}, 1), ({"water": "0.2"}, 1)]
+)
+def test_a_series_gives_hounsfield_units_the_right_way_round(tmp_path, options, warnings):
+    write_series(tmp_path / "views", **options)
+    (tmp_path / "scan.yaml").write_text("{kind: ct, data: views, image: {shape: [32, 28, 8], voxel_mm: [2, 2, 2]}}")
+    assert find_scans(tmp_path) == [tmp_path / "scan.yaml"]
+    scan, truth = load_scan(tmp_path / "scan.yaml"), voxelised(replace(COARSE, image_shape=(32, 28, 8)))
+    assert error(scan.data, exact_sinogram(scan.geometry)) < (0.02 if "flying" in options else 1e-3)
+    assert error(reconstruct(scan, "pd_unet", method="fbp").image + 1000, truth * 50_000) < 0.1
+    assert len(scan.warnings) == warnings
+    assert scan.noise[0].photons[[0, 0, 7], 0, [0, 55, 55]].tolist() == [1055, 1000, 1007]
+
+
+def test_a_folder_is_one_scan_and_keeps_its_z(tmp_path):
+    series = write_series(tmp_path / "1.000-full dose")
+    assert find_scans(series) == find_scans(tmp_path) == [series]
+    main(["run", "pd_unet", str(series), "--method", "fbp", "--output_dir", str(tmp_path / "out")])
+    path = tmp_path / "out" / "1.000-full dose" / "image.nii.gz"
+    insert = np.argwhere(read_nifti(path).T > 600).mean(0)
+    assert nibabel.affines.apply_affine(nibabel.load(path).affine, insert) == pytest.approx([-12, 9, -298], abs=0.5)
+
+
+def test_faulty_series_name_the_file_and_the_cause(tmp_path):
+    with pytest.raises(InputError, match="spherical detector"):
+        load_scan(write_series(tmp_path / "a", views=9, shape="SPHERICAL"))
+    series = write_series(tmp_path / "b", views=9)
+    (series / "3.dcm").write_bytes((series / "3.dcm").read_bytes()[:-50])
+    with pytest.raises(InputError, match=r"3\.dcm: is damaged"):
+        load_scan(series)
+    (tmp_path / "a" / "1.dcm").replace(series / "3.dcm")
+    with pytest.raises(InputError, match="2 DICOM series"):
+        load_scan(series / "0.dcm")
