@@ -14,11 +14,11 @@ import sigpy.mri
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
-from hybrid_recon.mri.calibration.cartesian import Plane
-from hybrid_recon.mri.simulate.anatomy import head_phantom
+from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators.coils import plain_image, root_sum_of_squares

@@ -5,9 +5,9 @@ from functools import partial
 
 import numpy as np
 
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
@@ -14,7 +15,6 @@ from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.radial.scan import RadialScan
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 from hybrid_recon.mri.simulate.radial import simulate_spokes, spoke_angles
 from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks
 

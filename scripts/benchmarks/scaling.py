@@ -15,8 +15,8 @@ import numpy as np
 import yaml
 
 from hybrid_recon.app.cli import run_bundle
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 from hybrid_recon.mri.simulate.dynamic import dynamic_lines
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask

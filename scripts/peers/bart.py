@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.formats.cfl import read_cfl, write_cfl
-from hybrid_recon.mri.calibration.cartesian import Plane, mix_coils
+from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
+from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.radial.scan import RadialScan
 from hybrid_recon.operators import fftc
 from hybrid_recon.operators.coils import root_sum_of_squares

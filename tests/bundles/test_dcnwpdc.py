@@ -12,6 +12,7 @@ from helpers import DCNWPDC, describe, error, fft, full_kspace, line_mask, read_
 from hybrid_recon import InputError, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.loss import log_mse
@@ -19,7 +20,6 @@ from hybrid_recon.mri.guided.alignment import align_guide
 from hybrid_recon.mri.guided.registration import register
 from hybrid_recon.mri.guided.train_data import GuidedStrips
 from hybrid_recon.mri.simulate.abdomen import Abdomen
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 
 FULL = full_kspace((96, 80), 1)
 TRUTH = rss(FULL)[None].astype(np.float32)

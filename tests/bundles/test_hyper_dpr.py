@@ -9,8 +9,9 @@ import torch
 
 from helpers import HYPER_DPR, error, read_nifti, read_scores, run_config
 from hybrid_recon import SettingError, load_scan, reconstruct
+from hybrid_recon.core.balls import Ball
 from hybrid_recon.formats.images import write_nifti
-from hybrid_recon.pet.simulate.uptake import Ball, nema_phantom
+from hybrid_recon.pet.simulate.uptake import nema_phantom
 from hyper_dpr_bundle.example import write_example
 
 VOXEL_MM = (3.5, 3.5, 3.0)

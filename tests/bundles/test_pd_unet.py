@@ -11,6 +11,7 @@ import torch
 from helpers import DATA, PD_UNET, error, needs_data, read_nifti, read_scores, run_bundle, run_config
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.app.cli import main
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
 from hybrid_recon.ct.sparse_view.eval_data import CtCases
@@ -21,7 +22,6 @@ from hybrid_recon.engine.slicewise.eval_data import ValidationSlices
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.radial.eval_data import RadialCases
 from hybrid_recon.mri.radial.train_data import RadialStream
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 from pd_unet_bundle.blocks import ConvBlock
 from pd_unet_bundle.loss import log_error
 from pd_unet_bundle.network import PdUnet

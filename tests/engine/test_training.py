@@ -16,11 +16,11 @@ from acs_bundle.learned_baselines import MoDL, VarNet
 from acs_bundle.loss import log_mse
 from acs_bundle.network import AcsNetwork
 from helpers import ACS, TWO_PROCESSES, describe, error, full_kspace, line_mask
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.engine.optimizer import Muon
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.train_data import TrainingPatches
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 
 
 @pytest.fixture(scope="module")

@@ -5,10 +5,10 @@ import pytest
 from scipy import stats
 from skimage import metrics
 
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.evaluation.comparison import Comparison, Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.evaluation.statistics import mann_whitney, paired_t_test, sidak, two_way_anova
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 
 RNG = np.random.default_rng(0)
 HEAD = head_phantom((96, 80), RNG).double().numpy()

@@ -10,13 +10,13 @@ from markupsafe import escape
 from helpers import DEEP_IR, DIR_PCCT, PD_UNET, error, full_kspace, line_mask, read_nifti, read_scores, run_config
 from hybrid_recon import SettingError, load_scan
 from hybrid_recon.app.report.page import make_record, render_report
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.core.residual import Residual
-from hybrid_recon.core.withholding import split_plane
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.evaluation.fidelity import Forecast, outside_training
 from hybrid_recon.formats.images import write_nifti
-from hybrid_recon.mri.calibration.cartesian import Plane
-from hybrid_recon.mri.simulate.anatomy import head_phantom
+from hybrid_recon.mri.cartesian.problem import Plane
+from hybrid_recon.mri.cartesian.withholding import split_plane
 from scripts.results.spoilers import WRONG_GEOMETRIES, scramble
 from subjects import SUBJECTS, for_each, guide_of
 

@@ -4,10 +4,12 @@ import sigpy.mri
 import torch
 
 from helpers import error, full_kspace, ifft, line_mask, rss
-from hybrid_recon.mri.calibration.cartesian import Calibration, Plane, compression_matrix, mix_coils
+from hybrid_recon.core.head_phantom import head_phantom
+from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.espirit import calibration_region, espirit
 from hybrid_recon.mri.calibration.noise import whitening_matrix
-from hybrid_recon.mri.simulate.anatomy import head_phantom
+from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 
 EVERYWHERE = torch.ones(64, 56, dtype=torch.bool)

@@ -4,7 +4,8 @@ import torch
 
 from helpers import error, line_mask, rss
 from hybrid_recon import SettingError
-from hybrid_recon.mri.simulate.anatomy import head_phantom, vary_anatomy
+from hybrid_recon.core.head_phantom import head_phantom
+from hybrid_recon.mri.simulate.anatomy import vary_anatomy
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 
 

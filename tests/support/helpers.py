@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 import yaml
 
-from hybrid_recon.mri.simulate.anatomy import head_phantom
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 

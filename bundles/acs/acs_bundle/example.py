@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.formats.examples import save_example
-from hybrid_recon.mri.simulate.anatomy import head_phantom
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators.coils import plain_image

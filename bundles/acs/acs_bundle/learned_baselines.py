@@ -9,8 +9,8 @@ from monai.apps.reconstruction.networks.nets.varnet import VariationalNetworkMod
 from torch import Tensor, nn
 
 from acs_bundle.network import data_consistency, to_channels, to_complex
-from hybrid_recon.mri.calibration.cartesian import SenseProblem
 from hybrid_recon.mri.calibration.espirit import calibration_region
+from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.operators import ifftc
 
 

@@ -12,18 +12,16 @@ import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
-from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.mri.cartesian.problem import MODEL_ERROR, SenseProblem
 from hybrid_recon.operators import Wavelet
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 
-# What the coil model cannot explain acts as noise, even in a noiseless scan.
-_MODEL_ERROR = 0.002
 _CLEAN_SCAN = 0.01  # the noise, as a share of bright tissue, below which a scan counts as clean
 
 
 def _noise(problem: SenseProblem) -> float:
-    return math.hypot(problem.noise, _MODEL_ERROR)
+    return math.hypot(problem.noise, MODEL_ERROR)
 
 
 def acs(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.nn.layers import Residual, to_channels, to_complex
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import conjugate_gradient

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import fista, total_variation
 
@@ -18,7 +18,7 @@ def dcnwpdc(problem: SenseProblem, network: Any) -> Tensor:
     """
     if len(problem.maps) == 1:
         return network.reconstruct(problem)
-    x, damping = torch.zeros_like(problem.adjoint_data), problem.noise + 0.002
+    x, damping = torch.zeros_like(problem.adjoint_data), problem.fold_damping
     for _ in range(2):
         x = problem.least_squares(x, damping, 20)
         rest = problem.kspace - problem.operator(torch.cat([0 * x[:1], x[1:]]))

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from dcnwpdc_bundle.subnets import ImageCnn, KspaceCnn
-from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.nn.layers import to_channels, to_complex
 from hybrid_recon.operators import fftc, ifftc
 from hybrid_recon.settings import as_count, as_flag

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from dcnwpdc_bundle.network import Guidance
 from dcnwpdc_bundle.subnets import INPUTS, OUTPUTS
-from hybrid_recon.mri.calibration.cartesian import SenseProblem
+from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.nn.layers import Residual, UNet, fold, unfold
 
 

@@ -6,10 +6,11 @@ import numpy as np
 from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.ct.io.description import describe_geometry
 from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
 from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
-from hybrid_recon.formats.examples import describe_geometry, save_example
+from hybrid_recon.formats.examples import save_example
 
 _SIDE, _SLICES, _PHOTONS, _ELECTRONIC_NOISE = 192, 4, 10_000, 3.0
 _DESCRIPTION = f"""\

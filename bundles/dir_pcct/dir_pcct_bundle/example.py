@@ -5,11 +5,12 @@ from pathlib import Path
 import numpy as np
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.ct.io.description import describe_geometry
 from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
 from hybrid_recon.ct.simulate.spectral import bin_spectra, materials_of, simulate_bins, tiled_detector, with_vials
 from hybrid_recon.ct.spectral.eval_data import true_bins
-from hybrid_recon.formats.examples import describe_geometry, save_example
+from hybrid_recon.formats.examples import save_example
 
 _SIDE, _SLICES, _PHOTONS = 96, 6, 40_000
 _DESCRIPTION = """\

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.ct.low_dose.problem import Bins, Slab
+from hybrid_recon.ct.low_dose.problem import Slab
+from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
 from hybrid_recon.settings import as_count, as_flag, as_number
 

@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from dir_pcct_bundle.rfcan import Rfcan
 from dir_pcct_bundle.vsr import VsrNet
-from hybrid_recon.ct.low_dose.problem import Bins, Slab
+from hybrid_recon.ct.low_dose.problem import Slab
+from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.nn.layers import Stiffness
 from hybrid_recon.nn.patchwise import Patchwise, whole
 from hybrid_recon.settings import as_count, as_number

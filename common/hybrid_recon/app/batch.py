@@ -7,11 +7,12 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import ignite.distributed
 import torch
 from monai.engines import Evaluator
+from torch.utils.data import Dataset
 from tqdm import tqdm
 
 from hybrid_recon._version import __version__
@@ -19,12 +20,12 @@ from hybrid_recon.app.fingerprint import content_hash, fingerprint
 from hybrid_recon.app.report.page import make_record
 from hybrid_recon.app.results import ResultFolders
 from hybrid_recon.engine.bundles import bundle_metadata
+from hybrid_recon.engine.inference import Reconstructor, ReconstructorByKind
 from hybrid_recon.engine.runtime import one_at_a_time
 from hybrid_recon.errors import HybridReconError, InputError, SettingError
+from hybrid_recon.formats.readers import find_scans
+from hybrid_recon.formats.table import FORMATS
 from hybrid_recon.settings import as_flag, as_list
-
-if TYPE_CHECKING:
-    from hybrid_recon.engine.inference import Reconstructor, ReconstructorByKind, ScanFiles
 
 _log = logging.getLogger(__name__)
 
@@ -40,7 +41,7 @@ class ReconstructionEvaluator(Evaluator):
     def __init__(
         self,
         dataset: "ScanFiles",
-        reconstructor: "Reconstructor | ReconstructorByKind",
+        reconstructor: Reconstructor | ReconstructorByKind,
         results: ResultFolders,
         example: Callable[[Path], Path],
         bundle_root: Path,
@@ -131,3 +132,21 @@ class ReconstructionEvaluator(Evaluator):
     def _fingerprint(self, kind: str, content: str) -> str:
         settings = self._reconstructor.for_kind(kind).settings() | {"device": None}
         return fingerprint(content, settings, self._results.settings(), self._metadata["version"], __version__)
+
+
+class ScanFiles(Dataset[Path | None]):
+    """The scans that `input` or `dataset_dir` names: a file, or those in a folder. None stands for the example."""
+
+    def __init__(self, input: Path | None, dataset_dir: Path | None = None) -> None:
+        given = input or dataset_dir
+        self._files: list[Path | None] = [given and Path(given)]
+        if given is not None and Path(given).is_dir():
+            self._files = [*find_scans(Path(given))]
+            if not self._files:
+                raise InputError(f"holds no raw scans: {', '.join(map(str, FORMATS))}", Path(given))
+
+    def __len__(self) -> int:
+        return len(self._files)
+
+    def __getitem__(self, index: int) -> Path | None:
+        return self._files[index]

@@ -8,12 +8,10 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from hybrid_recon.ct.io.rtk import geometry_beside
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import find_file, reading, suffix_of
-from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom
-from hybrid_recon.formats.interfile import Interfile, is_interfile
-from hybrid_recon.formats.readers import named_files
+from hybrid_recon.formats.images import is_dicom
+from hybrid_recon.formats.readers import reader_of
 
 
 def content_hash(inputs: Iterable[Path]) -> str:
@@ -37,19 +35,14 @@ def fingerprint(*facts: Any) -> str:
 
 
 def _referred_to(path: Path) -> list[Path]:
-    suffix = suffix_of(path)
+    if not path.exists():
+        return [file for ending in (".cfl", ".hdr") if (file := find_file(Path(f"{path}{ending}"))).exists()]
+    with reading(path, "a raw scan"):
+        reader = reader_of(path)
+        files = [] if reader is None else list(reader.companions(path))
     if path.is_dir() or is_dicom(path):
-        return list(filter(is_dicom, (path if path.is_dir() else path.parent).iterdir()))
-    if is_interfile(path):
-        with reading(path, "Interfile"):
-            return [Interfile(path).data_file()]
-    if suffix in (".cfl", ".hdr") or not path.exists():
-        stem = path.name.removesuffix(path.suffix) if path.exists() else path.name
-        return [file for ending in (".cfl", ".hdr") if (file := find_file(path.with_name(stem + ending))).exists()]
-    files = list(named_files([path]))
-    if suffix in (".mhd", ".nhdr"):
+        files += filter(is_dicom, (path if path.is_dir() else path.parent).iterdir())
+    if suffix_of(path) in (".mhd", ".nhdr"):
         names = re.findall(r"(?im)^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$", path.read_text("utf-8", "replace"))
         files += [path.parent / name for name in names]
-    if suffix in IMAGE_SUFFIXES and (geometry := geometry_beside(path)) is not None:
-        files.append(geometry)
     return files

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 
 def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -42,3 +42,16 @@ def bounding_box(mask: Tensor) -> tuple[slice, slice]:
         return slice(0, mask.shape[0]), slice(0, mask.shape[1])
     rows, columns = mask.any(1).nonzero(), mask.any(0).nonzero()
     return slice(int(rows[0]), int(rows[-1]) + 1), slice(int(columns[0]), int(columns[-1]) + 1)
+
+
+def texture(shape: Sequence[int], voxel_mm: Sequence[float], grain_mm: float, rng: np.random.Generator) -> Tensor:
+    """A random field of about unit deviation."""
+    cells = [max(round(size * step / grain_mm), 2) for size, step in zip(shape, voxel_mm[::-1], strict=True)]
+    field = torch.from_numpy(rng.standard_normal((1, 1, *cells), np.float32))
+    return 1.7 * interpolate(field, tuple(shape), mode="trilinear")[0, 0]
+
+
+def squared(image: Tensor) -> Tensor:
+    """(..., y, x), padded evenly with zeros to a square."""
+    rows, columns = (max(image.shape[-2:]) - size for size in image.shape[-2:])
+    return pad(image, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))

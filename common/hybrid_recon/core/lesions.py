@@ -9,7 +9,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from hybrid_recon.pet.simulate.uptake import Ball, position_mm
+from hybrid_recon.core.balls import Ball, position_mm
 
 Plant = Callable[[Tensor], Tensor]
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils.data import Dataset
 
-from hybrid_recon.core.fields import coordinates, resample
+from hybrid_recon.core.fields import coordinates, resample, squared
 from hybrid_recon.core.lesions import Plant, unchanged
+from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.ct.scan import CtScan
-from hybrid_recon.engine.slicewise.eval_data import read_volume, squared
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.dataset import dataset_files
+from hybrid_recon.formats.dataset import dataset_files, read_volume
 from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.settings import as_count, as_list
 
@@ -60,7 +60,7 @@ class VolumeCase:
     def voxel_mm(self) -> tuple[float, ...]:
         return self.scan.grid.voxel_mm
 
-    def image(self, reconstructor: Any) -> Tensor:
+    def image(self, reconstructor: Reconstructs) -> Tensor:
         return reconstructor(self.scan).image
 
 

@@ -1,4 +1,4 @@
-"""What `inference.json` is made of: the inputs, and the method that is run on them."""
+"""A bundle's method with its weights, ready to run on a scan."""
 
 import hashlib
 import math
@@ -9,35 +9,14 @@ from typing import Any, Self
 
 import torch
 from torch import nn
-from torch.utils.data import Dataset
 
-from hybrid_recon.app.batch import ReconstructionEvaluator
+from hybrid_recon.core.protocols import Progress, ScanInferer
 from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.errors import InputError, WrongBundleError
 from hybrid_recon.evaluation.fidelity import TOLERANCES, Limits, judge, outside_training
 from hybrid_recon.evaluation.verification import FidelityCheck
-from hybrid_recon.formats.readers import find_scans, load_scan
+from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.nn.weights import load_weights
-
-__all__ = ["ReconstructionEvaluator", "Reconstructor", "ReconstructorByKind", "ScanFiles"]
-
-
-class ScanFiles(Dataset[Path | None]):
-    """The scans that `input` or `dataset_dir` names: a file, or those in a folder. None stands for the example."""
-
-    def __init__(self, input: Path | None, dataset_dir: Path | None = None) -> None:
-        given = input or dataset_dir
-        self._files: list[Path | None] = [given and Path(given)]
-        if given is not None and Path(given).is_dir():
-            self._files = [*find_scans(Path(given))]
-            if not self._files:
-                raise InputError("holds no raw scans (.yaml, .json, .h5, .cfl, .xml, .hs, .l.hdr or .npy)", Path(given))
-
-    def __len__(self) -> int:
-        return len(self._files)
-
-    def __getitem__(self, index: int) -> Path | None:
-        return self._files[index]
 
 
 class Reconstructor:
@@ -52,19 +31,20 @@ class Reconstructor:
     def __init__(
         self,
         method: str,
-        inferer: Any,
+        inferer: ScanInferer[Any],
         network: nn.Module,
         weights: Path,
         device: torch.device,
         trained_for: Limits | None = None,
         fidelity: FidelityCheck | None = None,
     ) -> None:
-        self.method, self.inferer, self.device = method, inferer, device
+        self.method, self.device = method, device
+        self.inferer = inferer if isinstance(inferer, ScanInferer) else _Completed(inferer)
         self.network = load_weights(network, Path(weights)).to(device).eval()
         self._weights, self._limits = Path(weights), trained_for or {}
         self._check = fidelity or FidelityCheck()
 
-    def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
+    def __call__(self, scan: Scan, progress: Progress | None = None) -> Reconstruction:
         scan = self.adopt(scan)
         with _watching(self.network) as calls:
             result: Reconstruction = self.for_kind(scan.kind).inferer(scan, self.network, progress)
@@ -82,18 +62,18 @@ class Reconstructor:
         return result
 
     def load(self, path: Path) -> Scan:
-        return self.adopt(load_scan(path, dynamic="mri_dynamic" in getattr(self.inferer, "kinds", ())))
+        return self.adopt(load_scan(path, dynamic="mri_dynamic" in self.inferer.kinds))
 
     def other_inputs(self) -> list[Path]:
         """The files that the method reads beside each scan."""
-        return list(getattr(self.inferer, "other_inputs", list)())
+        return self.inferer.other_inputs()
 
     def adopt(self, scan: Scan) -> Scan:
         """As the kind that the inferer takes, if it can make it one."""
-        return self.inferer.adopt(scan) if hasattr(self.inferer, "adopt") else scan
+        return self.inferer.adopt(scan)
 
     def for_kind(self, kind: str) -> Self:
-        if kind not in getattr(self.inferer, "kinds", [kind]):
+        if self.inferer.kinds and kind not in self.inferer.kinds:
             raise WrongBundleError(kind, self.inferer.kinds)
         return self
 
@@ -107,6 +87,20 @@ class Reconstructor:
             "weights_sha256": hashlib.sha256(self._weights.read_bytes()).hexdigest(),
             "device": str(self.device),
         }
+
+
+class _Completed:
+    """A user's inferer that has only a part of `ScanInferer`, with defaults for the rest. No `kinds` means any."""
+
+    def __init__(self, inferer: Any) -> None:
+        self._inferer = inferer
+
+    def __call__(self, *arguments: Any) -> Reconstruction:
+        return self._inferer(*arguments)
+
+    def __getattr__(self, name: str) -> Any:
+        defaults = {"kinds": (), "adopt": lambda scan: scan, "other_inputs": list}
+        return getattr(self._inferer, name, defaults[name]) if name in defaults else getattr(self._inferer, name)
 
 
 @contextmanager
@@ -149,5 +143,5 @@ class ReconstructorByKind:
             self._made[kind] = self._makers[kind](device=self.device, **self._options)
         return self._made[kind]
 
-    def __call__(self, scan: Scan, progress: Callable[[int, int], None] | None = None) -> Reconstruction:
+    def __call__(self, scan: Scan, progress: Progress | None = None) -> Reconstruction:
         return self.for_kind(scan.kind)(scan, progress)

@@ -15,6 +15,7 @@ from monai.handlers import TensorBoardStatsHandler
 from torch import Tensor, nn
 from torch.utils.data import Dataset
 
+from hybrid_recon.core.protocols import TrainingData
 from hybrid_recon.engine.runtime import has_fast_bfloat16, one_at_a_time
 from hybrid_recon.errors import HybridReconError, InputError
 from hybrid_recon.formats.files import reading, replacing
@@ -130,7 +131,7 @@ class RunFolder:
         schedule: Schedule,
         make_validator: Callable[[], SupervisedEvaluator],
         interval: int,
-        stream: Any,
+        stream: TrainingData,
     ) -> None:
         self._folder = Path(output_dir)
         self._network, self._optimizer, self._schedule = network, optimizer, schedule

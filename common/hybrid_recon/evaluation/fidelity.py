@@ -10,12 +10,12 @@ from torch import Tensor
 
 from hybrid_recon.core.residual import inner
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.mri.guided.alignment import POOR_MATCH
 from hybrid_recon.operators.fourier import resize_centred
 
 Limits = Mapping[str, float | Sequence[float] | Sequence[str]]
 
 WITHHELD_SHARE = 0.1
+POOR_MATCH = 0.15  # A guide whose edges agree with the scan's less than this is of another subject or place.
 _LEAST_SUPPORT = 0.4  # At 0.5 the two predict equally well.
 _RANGE_MARGIN = 1.1
 _LARGEST_GHOST = 0.03

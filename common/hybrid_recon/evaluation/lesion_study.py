@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import trange
 
 from hybrid_recon.core.lesions import Lesions
-from hybrid_recon.engine.inference import Reconstructor
+from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.errors import SettingError
 from hybrid_recon.evaluation.comparison import as_text, markdown
 from hybrid_recon.formats.files import replacing
@@ -35,7 +35,7 @@ class LesionStudy:
     def __init__(
         self,
         dataset: Any,
-        contenders: Mapping[str, Reconstructor],
+        contenders: Mapping[str, Reconstructs],
         output_dir: Path,
         diameters_mm: Sequence[float] | None = None,
         contrast: float = 0.5,

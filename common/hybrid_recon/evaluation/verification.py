@@ -5,15 +5,14 @@ from typing import Any
 
 from torch import nn
 
+from hybrid_recon.core.protocols import ScanInferer, settings_of
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.evaluation.fidelity import Forecast
 from hybrid_recon.settings import as_flag, as_number, choose
 
 
 class FidelityCheck:
-    """An inferer takes part through `forecast(scan, network, baseline, tally)`.
-
-    That withholds the same measurements from its own method and from `baseline`, and adds their errors to `tally`.
+    """An inferer takes part through its `forecast`.
 
     Args:
         tolerance: the share of the data, beyond its noise, that an image may leave unexplained; by default that of
@@ -36,10 +35,10 @@ class FidelityCheck:
 
     def settings(self) -> dict[str, Any]:
         own = {"residual_tolerance": "by kind" if self.tolerance is None else self.tolerance, "verify": self.verify}
-        rival = {f"baseline_{key}": value for key, value in getattr(self._baseline, "keywords", {}).items()}
+        rival = {f"baseline_{key}": value for key, value in settings_of(self._baseline).items()}
         return own | ({"baseline": self._name, **rival} if self.verify else {})
 
-    def withheld(self, method: str, inferer: Any, scan: Scan, network: nn.Module) -> dict[str, Any] | None:
+    def withheld(self, method: str, inferer: ScanInferer[Any], scan: Scan, network: nn.Module) -> dict[str, Any] | None:
         if not self.verify:
             return None
         inferer.forecast(scan, network, self._baseline, tally := Forecast())

@@ -7,11 +7,8 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size, find_file, read_text, reading
-from hybrid_recon.formats.tensors import as_complex_tensor
-from hybrid_recon.mri.cartesian.scan import CartesianScan
 
-_DIMENSIONS = 16
-_READ, _PHASE, _PARTITION, _COIL, _MAPS, _SLICE, _AVERAGE = 0, 1, 2, 3, 4, 13, 14
+DIMENSIONS = 16
 
 
 def read_cfl(path: Path) -> np.ndarray:
@@ -38,8 +35,8 @@ def _dimensions(header: str) -> list[int]:
     shape = [int(word) for word in words]
     while len(shape) > 1 and shape[-1] == 1:
         shape.pop()
-    if len(shape) > _DIMENSIONS:
-        raise InputError(f"its header declares {len(shape)} dimensions, and BART has {_DIMENSIONS}")
+    if len(shape) > DIMENSIONS:
+        raise InputError(f"its header declares {len(shape)} dimensions, and BART has {DIMENSIONS}")
     return shape
 
 
@@ -47,18 +44,3 @@ def write_cfl(path: Path, array: np.ndarray) -> None:
     """Writes an array in BART's axis order to `path` with the endings `.hdr` and `.cfl`."""
     path.with_suffix(".hdr").write_text(f"# Dimensions\n{' '.join(map(str, array.shape))}\n", encoding="ascii")
     np.asarray(array, "<c8").T.tofile(path.with_suffix(".cfl"))
-
-
-def read_cfl_scan(path: Path) -> CartesianScan:
-    """Cartesian k-space. Averages are averaged, and echoes, times and the like become frames."""
-    array = read_cfl(path)
-    array = array.reshape(array.shape + (1,) * (_DIMENSIONS - array.ndim), order="F")
-    if array.shape[_MAPS] > 1:
-        raise InputError("has several sets along BART's maps dimension, so it holds coil maps or images, not k-space")
-    if array.shape[_AVERAGE] > 1:
-        counts = np.count_nonzero(array, axis=_AVERAGE, keepdims=True).astype(np.float32)
-        array = array.sum(_AVERAGE, keepdims=True) / np.maximum(counts, 1)
-    volumetric = array.shape[_PARTITION] > 1
-    inner = [_PARTITION if volumetric else _SLICE, _COIL, _PHASE, _READ]
-    array = array.transpose([axis for axis in reversed(range(_DIMENSIONS)) if axis not in inner] + inner)
-    return CartesianScan(as_complex_tensor(array).view(-1, *array.shape[-4:]), volumetric=volumetric)

@@ -4,11 +4,14 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from hybrid_recon.ct.io.dicom_ct_pd import is_ct_pd
+import numpy as np
+import torch
+from torch import Tensor
+
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.formats.files import read_text, reading, suffix_of
-from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom
-from hybrid_recon.formats.readers import find_scans, named_files
+from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom, read_image
+from hybrid_recon.formats.readers import find_scans, is_scan, named_files
 from hybrid_recon.settings import choose
 
 _SPLITS = ("train", "val", "test")
@@ -16,7 +19,7 @@ _SPLITS = ("train", "val", "test")
 
 def is_image(path: Path) -> bool:
     """Whether a file that `dataset_files` gave is an image or DICOM series, and not a raw scan."""
-    return (path.is_dir() and not is_ct_pd(path)) or suffix_of(path) in IMAGE_SUFFIXES
+    return (path.is_dir() and not is_scan(path)) or suffix_of(path) in IMAGE_SUFFIXES
 
 
 def dataset_files(
@@ -64,3 +67,12 @@ def _search(folder: Path) -> list[Path]:
         + [scan for scan in find_scans(folder) if scan.is_file()]
         + [file for entry in entries for file in _search(entry)]
     )
+
+
+def read_volume(path: Path) -> Tensor:
+    """An image file's slices, (slice, y, x)."""
+    if not is_image(path):
+        raise InputError("is a raw scan, and this bundle trains and is evaluated on images", path)
+    voxels = np.nan_to_num(read_image(path), posinf=0, neginf=0)
+    volume = torch.from_numpy((abs(voxels) if np.iscomplexobj(voxels) else voxels).astype(np.float32))
+    return volume.reshape(-1, *volume.shape[-2:])

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool3d, interpolate, pad
 from torch.utils.data import Dataset
 
+from hybrid_recon.core.balls import Ball, position_mm, random_places
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.errors import InputError
 from hybrid_recon.evaluation.comparison import Score
@@ -20,7 +21,7 @@ from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.pet.simulate.scans import coarsened, direct_scanner, expected_scan, with_noise
-from hybrid_recon.pet.simulate.uptake import Ball, nema_phantom, position_mm, random_places, uptake_from_ct
+from hybrid_recon.pet.simulate.uptake import nema_phantom, uptake_from_ct
 from hybrid_recon.pet.subjects import Body, read_bodies
 from hybrid_recon.settings import as_count, as_flag, as_list, as_number, choose
 

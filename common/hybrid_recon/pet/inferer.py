@@ -1,20 +1,20 @@
 """The inferer for PET."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
 from monai.inferers import Inferer
-from torch import Tensor, nn
+from torch import nn
 
+from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE
 from hybrid_recon.pet.problem import Emission
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.settings import as_number
 
 
-class EmissionInferer(Inferer):
+class EmissionInferer(ScanInferer[PetScan], Inferer):
     """Applies `method(emission, network) -> image` to a scan.
 
     Args:
@@ -23,19 +23,15 @@ class EmissionInferer(Inferer):
 
     kinds = ("pet",)
 
-    def __init__(
-        self, method: Callable[[Emission, Any], Tensor], seconds: float | None = None, fraction: float = 1.0
-    ) -> None:
+    def __init__(self, method: Method[Emission], seconds: float | None = None, fraction: float = 1.0) -> None:
         self._method, self._fraction = method, as_number("fraction", fraction, 1e-6, 1)
         self._seconds = None if seconds is None else as_number("seconds", seconds, 1e-3)
 
     def settings(self) -> dict[str, Any]:
-        return {**getattr(self._method, "keywords", {}), "seconds": self._seconds or "all", "fraction": self._fraction}
+        return {**settings_of(self._method), "seconds": self._seconds or "all", "fraction": self._fraction}
 
     @torch.no_grad()
-    def __call__(  # type: ignore[override]
-        self, scan: PetScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
-    ) -> Reconstruction:
+    def __call__(self, scan: PetScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         scan = self._lightened(scan)
         emission = Emission(scan, next(network.parameters()).device)
         x = self._method(emission, network) * emission.seen()
@@ -58,9 +54,7 @@ class EmissionInferer(Inferer):
         return Reconstruction(image, scan.grid, plain, residual, diagnostics, warnings, units, maps, "g/mL")
 
     @torch.no_grad()
-    def forecast(
-        self, scan: PetScan, network: nn.Module, baseline: Callable[[Emission, Any], Tensor], tally: Forecast
-    ) -> None:
+    def forecast(self, scan: PetScan, network: nn.Module, baseline: Method[Emission], tally: Tally) -> None:
         """Withholds counts by chance, which gives two independent scans of the same activity."""
         scan = self._lightened(scan)
         rest, images = scan.thinned(1 - WITHHELD_SHARE, seed=1), []

@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, affine_grid, grid_sample
 
+from hybrid_recon.core.balls import Ball
 from hybrid_recon.core.fields import coordinates, log_uniform
-from hybrid_recon.mri.simulate.anatomy import head_phantom
+from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.pet.simulate.scans import coarsened, direct_scanner, expected_scan, with_noise
-from hybrid_recon.pet.simulate.uptake import Ball, add_random_lesions, uptake_from_ct
+from hybrid_recon.pet.simulate.uptake import add_random_lesions, uptake_from_ct
 from hybrid_recon.pet.subjects import Body, read_bodies
 from hybrid_recon.settings import as_count, as_list, as_number
 

@@ -1,5 +1,7 @@
 """Data Exchange, the HDF5 layout of synchrotron tomography: a parallel beam, with flats and darks."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 
@@ -8,9 +10,20 @@ from hybrid_recon.ct.io.values import line_integrals
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
+from hybrid_recon.formats.hdf5 import holds, open_hdf5
+from hybrid_recon.formats.readers import Reader, ReadOptions
 
 _MM = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 _PIXEL = "measurement/instrument/detector/actual_pixel_size_"
+
+
+class DataExchangeReader(Reader):
+    def recognises(self, path: Path) -> bool:
+        return holds(path, "exchange")
+
+    def read(self, path: Path, options: ReadOptions) -> CtScan:
+        with open_hdf5(path) as file:
+            return read_data_exchange(file)
 
 
 def read_data_exchange(file: h5py.File) -> CtScan:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import numpy as np
+import yaml
 from pydantic import BeforeValidator, Field
 
 from hybrid_recon.ct.calibration.materials import HIGHEST_KEV
@@ -28,6 +29,7 @@ from hybrid_recon.formats.description import (
     lower,
     validate,
 )
+from hybrid_recon.operators import XrayGeometry
 
 _ORDER = ("energy", "view", "row", "column")
 _LARGEST_LINE_INTEGRAL = 30  # No beam survives more, so larger values are counts.
@@ -182,3 +184,13 @@ def _scanner_fields(section: GeometrySection) -> dict[str, Any]:
         if fields["source_to_detector_mm"] < fields["source_to_center_mm"]:
             raise InputError("source_to_detector_mm is less than source_to_center_mm; both count from the source")
     return fields
+
+
+def describe_geometry(geometry: XrayGeometry) -> str:
+    """The `geometry` and `image` of a description, for a circular fan or cone beam with even angles."""
+    lengths = ("source_to_center_mm", "source_to_detector_mm", "column_mm", "column_offset_mm", "row_mm")
+    start, step = float(geometry.angles_deg[0]), float(geometry.angles_deg[1] - geometry.angles_deg[0])
+    scanner: dict[str, Any] = {"beam": geometry.beam, "angles_deg": {"start": start, "step": step}}
+    scanner |= {name: round(float(getattr(geometry, name)), 6) for name in lengths}
+    image = {"shape": list(geometry.image_shape), "voxel_mm": list(geometry.voxel_mm)}
+    return yaml.safe_dump({"geometry": scanner, "image": image}, sort_keys=False, default_flow_style=None)

@@ -16,6 +16,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import ImageSection
 from hybrid_recon.formats.files import check_size, reading
 from hybrid_recon.formats.images import is_dicom
+from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import XrayGeometry
 
 # The private tags, with their types: files in implicit VR do not carry those.
@@ -50,6 +51,19 @@ class _View:
     angle: float
     height: float
     shifts: tuple[float, ...]
+
+
+class CtPdReader(Reader):
+    """The folder, or any file in it."""
+
+    def recognises(self, path: Path) -> bool:
+        return is_ct_pd(path)
+
+    def read(self, path: Path, options: ReadOptions) -> CtScan:
+        return read_ct_pd(path if path.is_dir() else path.parent)
+
+    def stands_alone(self, path: Path) -> bool:
+        return path.is_dir()
 
 
 def is_ct_pd(path: Path) -> bool:

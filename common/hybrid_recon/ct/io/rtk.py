@@ -16,6 +16,7 @@ from hybrid_recon.formats.description import ImageSection
 from hybrid_recon.formats.files import reading, stem_of, suffix_of
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_affine, read_image
 from hybrid_recon.formats.markup import parse_xml
+from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import XrayGeometry
 
 _ROOT = "RTKThreeDCircularGeometry"
@@ -33,6 +34,23 @@ _TAGS = {
     "projectionoffsety": "offset_y",
     "radiuscylindricaldetector": "radius",
 }
+
+
+class RtkReader(Reader):
+    """Either file of the pair will do."""
+
+    def recognises(self, path: Path) -> bool:
+        return is_rtk_geometry(path) or (suffix_of(path) in IMAGE_SUFFIXES and geometry_beside(path) is not None)
+
+    def read(self, path: Path, options: ReadOptions) -> CtScan:
+        return read_rtk(path if self.stands_alone(path) else self.companions(path)[0])
+
+    def stands_alone(self, path: Path) -> bool:
+        return is_rtk_geometry(path)
+
+    def companions(self, path: Path) -> list[Path]:
+        other = projections_beside(path) if is_rtk_geometry(path) else geometry_beside(path)
+        return [] if other is None else [other]
 
 
 def is_rtk_geometry(path: Path) -> bool:

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from hybrid_recon.core.lesions import Plant, unchanged
+from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.simulate.dose import scan_at_dose
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
@@ -51,7 +52,7 @@ class LowDoseCase(VolumeCase):
                 found[z] = {"rmse_hu": each["mse"] ** 0.5, "bias_hu": bias, "ssim": each["ssim"], "psnr": each["psnr"]}
         return found
 
-    def scores(self, method: str, reconstructor: Any) -> list[Score]:
+    def scores(self, method: str, reconstructor: Reconstructs) -> list[Score]:
         found = self.metrics(reconstructor(self.scan).image)
         return [Score(f"{self.name}:{z}", self.condition, method, metrics) for z, metrics in found.items()]
 

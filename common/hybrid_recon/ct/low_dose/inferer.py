@@ -1,6 +1,5 @@
-"""The inferers for low-dose and photon-counting CT: a scan is solved slab by slab."""
+"""The inferer for low-dose CT: a scan is solved slab by slab."""
 
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,22 +7,20 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.core.withholding import split_slab
-from hybrid_recon.ct.calibration.materials import HIGHEST_KEV, MATERIALS, attenuation, basis_of, decompose, separable
-from hybrid_recon.ct.low_dose.problem import Bins
+from hybrid_recon.ct.low_dose.problem import split_slab
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.dose import lower_dose
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, as_image_error
-from hybrid_recon.nn.patchwise import PatchwiseInferer
-from hybrid_recon.settings import as_count, as_flag, as_list, as_number, choose
+from hybrid_recon.ct.spectral.problem import Bins
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
+from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
+from hybrid_recon.settings import as_count, as_number
 
-Progress = Callable[[int, int], None] | None
 
-
-class SlabwiseInferer(Inferer):
+class SlabwiseInferer(ScanInferer[CtScan], Inferer):
     """Applies `method(slab, network, patchwise) -> x (z, y, x)` to each energy of each slab of a CT scan.
 
     Args:
@@ -35,7 +32,7 @@ class SlabwiseInferer(Inferer):
 
     def __init__(
         self,
-        method: Callable[..., Tensor],
+        method: MethodWith[Any, Patchwise],
         patchwise: PatchwiseInferer,
         slab_slices: int = 48,
         keep_every: int = 1,
@@ -47,10 +44,10 @@ class SlabwiseInferer(Inferer):
     def settings(self) -> dict[str, Any]:
         """The options in force, for reports."""
         own = {"slab_slices": self._slab_slices, "keep_every": self._keep_every, "dose": self._dose}
-        return {**getattr(self._method, "keywords", {}), **self._patchwise.settings(), **own}
+        return {**settings_of(self._method), **self._patchwise.settings(), **own}
 
     @torch.no_grad()
-    def __call__(self, scan: CtScan, network: nn.Module, progress: Progress = None) -> Reconstruction:  # type: ignore[override]
+    def __call__(self, scan: CtScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
         slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True, by_level=False), []
@@ -83,7 +80,7 @@ class SlabwiseInferer(Inferer):
         return result
 
     @torch.no_grad()
-    def forecast(self, scan: CtScan, network: nn.Module, baseline: Callable[..., Tensor], tally: Forecast) -> None:
+    def forecast(self, scan: CtScan, network: nn.Module, baseline: MethodWith[Any, Patchwise], tally: Tally) -> None:
         """Withholds views."""
         slabs = CtSlabs(self._lightened(scan), self._slab_slices)
         for part in slabs.parts:
@@ -97,58 +94,8 @@ class SlabwiseInferer(Inferer):
         scan = scan.every(self._keep_every) if self._keep_every > 1 else scan
         return lower_dose(scan, CtSlabs(scan).noise, self._dose, np.random.default_rng(0)) if self._dose < 1 else scan
 
-    def _solve(self, method: Callable[..., Tensor], bins: Bins, network: nn.Module) -> Tensor:
+    def _solve(self, method: MethodWith[Any, Patchwise], bins: Bins, network: nn.Module) -> Tensor:
         return torch.stack([method(slab, network, self._patchwise) for slab in bins])
 
     def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
         """`deviations` are those of each energy's noise, in 1/mm."""
-
-
-class SpectralInferer(SlabwiseInferer):
-    """The method takes a slab's `Bins` together, to (energy, z, y, x). Other arguments are as for `SlabwiseInferer`.
-
-    Args:
-        materials: to map where the bins' energies are known. Those that the bins cannot tell from the ones before
-            them are left out.
-        non_negative: no voxel gets a negative amount of a material.
-    """
-
-    def __init__(
-        self,
-        method: Callable[..., Tensor],
-        patchwise: PatchwiseInferer,
-        materials: Sequence[str] = tuple(MATERIALS),
-        non_negative: bool | str = True,
-        **options: Any,
-    ) -> None:
-        super().__init__(method, patchwise, **options)
-        self._materials, self._non_negative = as_list(materials), as_flag("non_negative", non_negative)
-        for name in self._materials:
-            choose("material", name, MATERIALS)
-
-    def settings(self) -> dict[str, Any]:
-        return super().settings() | {"materials": ", ".join(self._materials), "non_negative": self._non_negative}
-
-    def _solve(self, method: Callable[..., Tensor], bins: Bins, network: nn.Module) -> Tensor:
-        return method(bins, network, self._patchwise)
-
-    def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
-        if len(deviations) < 2 or not self._materials:
-            return
-        if scan.spectra is not None:
-            basis = basis_of(self._materials, scan.spectra)
-        elif scan.energies_kev is None:
-            return
-        elif min(scan.energies_kev) >= 1 and max(scan.energies_kev) <= HIGHEST_KEV:
-            basis = np.stack([attenuation(name, scan.energies_kev) for name in self._materials], 1)
-        else:
-            result.warnings.append(f"There are no material maps, since energies_kev is not within 1 to {HIGHEST_KEV}.")
-            return
-        kept = separable(basis)
-        names = [self._materials[index] for index in kept]
-        if missing := [name for name in self._materials if name not in names]:
-            result.warnings.append(
-                f"These bins cannot tell {' or '.join(missing)} from {' and '.join(names)}, whose maps take it in."
-            )
-        amounts = decompose(result.image, basis[:, kept], deviations, self._non_negative)
-        result.maps, result.map_units = dict(zip(names, amounts, strict=True)), "mg/mL"

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
+from hybrid_recon.core.withholding import spread
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators.xray.geometry import centred_positions
@@ -128,28 +128,10 @@ def bulk_attenuation(sinogram: Tensor, geometry: XrayGeometry) -> float:
     return min(bulk, largest) if 0 < bulk < math.inf else largest or 1e-12
 
 
-class Bins(tuple[Slab, ...]):
-    """The same stretch of a scan in each of its energies."""
-
-    def to(self, device: torch.device | str) -> Bins:
-        return Bins(slab.to(device) for slab in self)
-
-    def summed(self) -> tuple[Slab, Tensor]:
-        """All counts as one measurement, and each bin's share of it.
-
-        Each bin's line integrals count as much as its photons do, which is the sum of the counts without the beam
-        hardening that comes with it.
-        """
-        shares = torch.stack([1 / slab.variance.mean() for slab in self])
-        shares /= shares.sum()
-
-        def mixed(parts: Iterable[Tensor], weights: Tensor) -> Tensor:
-            return sum(weight * part for weight, part in zip(weights, parts, strict=True))  # type: ignore[return-value]
-
-        sinogram, variance = (
-            mixed((slab.sinogram for slab in self), shares),
-            mixed((slab.variance for slab in self), shares**2),
-        )
-        sound = mixed((sinogram.new_ones(()) if slab.measured is None else slab.measured for slab in self), shares)
-        measured = None if sound.min() > 0.5 else sound > 0.5
-        return Slab(self[0].projector, sinogram, variance, measured, self[0].scale), shares
+def split_slab(slab: Slab, share: float) -> tuple[Slab, np.ndarray]:
+    """The slab with some views made gaps, which keeps a helix regular; and which those are."""
+    views, sinogram = spread(len(slab.sinogram), share), slab.sinogram.clone()
+    sinogram[views] = (sinogram[views - 1] + sinogram[(views + 1) % len(sinogram)]) / 2
+    measured = torch.ones_like(sinogram, dtype=torch.bool) if slab.measured is None else slab.measured.clone()
+    measured[views] = False
+    return replace(slab, sinogram=sinogram, measured=measured), views

@@ -9,9 +9,10 @@ from torch import Tensor
 from hybrid_recon.ct.calibration.hardening import hardening_loss
 from hybrid_recon.ct.calibration.noise import RayNoise, estimate_noise, excess_noise, smoothed
 from hybrid_recon.ct.grid import covering
-from hybrid_recon.ct.low_dose.problem import Bins, Slab, bulk_attenuation
+from hybrid_recon.ct.low_dose.problem import Slab, bulk_attenuation
 from hybrid_recon.ct.parts import Part, assemble, cut_into_slabs
 from hybrid_recon.ct.scan import CtScan
+from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.operators import XrayProjector
 
 _SAMPLED_VALUES = 2**21

@@ -14,8 +14,9 @@ from hybrid_recon.core.lesions import Plant, unchanged
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.anatomy import add_needle
 from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
-from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, evenly_spaced, read_volume
+from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, evenly_spaced
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.dataset import read_volume
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.settings import as_flag, as_number, choose
 

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.lesions import Plant, unchanged
+from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.ct.calibration.materials import MATERIALS, basis_of
 from hybrid_recon.ct.io.values import line_integrals, stated_noise
@@ -79,7 +79,7 @@ class SpectralCase(VolumeCase):
             found[z] = {name: float(np.mean([each[name] for each in bins])) for name in ("psnr", "ssim")} | vials
         return found
 
-    def scores(self, method: str, reconstructor: Any) -> list[Score]:
+    def scores(self, method: str, reconstructor: Reconstructs) -> list[Score]:
         found = self.metrics(reconstructor(self.scan))
         return [Score(f"{self.name}:{z}", self.condition, method, metrics) for z, metrics in found.items()]
 

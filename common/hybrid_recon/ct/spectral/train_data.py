@@ -9,11 +9,11 @@ from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.fields import log_uniform
 from hybrid_recon.ct.calibration.materials import MATERIALS, attenuation_table, basis_of
-from hybrid_recon.ct.low_dose.problem import Bins
 from hybrid_recon.ct.low_dose.train_data import RandomDetector, SlabStream
 from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
 from hybrid_recon.ct.simulate.spectral import bin_spectra, materials_of
 from hybrid_recon.ct.simulate.volumes import random_blobs
+from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.operators import XrayGeometry
 
 _SCANNERS = 60

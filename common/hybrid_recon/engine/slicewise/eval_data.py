@@ -13,15 +13,17 @@ from torch import Tensor
 from torch.nn.functional import interpolate, pad
 from torch.utils.data import Dataset
 
+from hybrid_recon.core.fields import squared
 from hybrid_recon.core.lesions import Plant, unchanged
 from hybrid_recon.core.projections import ProjectionScan
+from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.core.slices import Slice, SliceProblem
 from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics
-from hybrid_recon.formats.dataset import dataset_files, is_image
-from hybrid_recon.formats.images import read_image, read_spacing
+from hybrid_recon.formats.dataset import dataset_files, read_volume
+from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.settings import as_count, as_list
 
 _SMALLEST_REGION = 10
@@ -35,15 +37,6 @@ class SourceSlice:
     image: Tensor
 
 
-def read_volume(path: Path) -> Tensor:
-    """An image file's slices, (slice, y, x)."""
-    if not is_image(path):
-        raise InputError("is a raw scan, and this bundle trains and is evaluated on images", path)
-    voxels = np.nan_to_num(read_image(path), posinf=0, neginf=0)
-    volume = torch.from_numpy((abs(voxels) if np.iscomplexobj(voxels) else voxels).astype(np.float32))
-    return volume.reshape(-1, *volume.shape[-2:])
-
-
 def evenly_spaced(volume: Tensor, useful: Tensor, most: int, path: Path) -> list[SourceSlice]:
     """Up to `most` of the slices for which `useful` is true."""
     indices = useful.nonzero().flatten().tolist()
@@ -52,12 +45,6 @@ def evenly_spaced(volume: Tensor, useful: Tensor, most: int, path: Path) -> list
     count = min(most, len(indices))
     chosen = [indices[int((step + 0.5) * len(indices) / count)] for step in range(count)]
     return [SourceSlice(index, squared(volume[index])) for index in chosen]
-
-
-def squared(image: Tensor) -> Tensor:
-    """(..., y, x), padded evenly with zeros to a square."""
-    rows, columns = (max(image.shape[-2:]) - size for size in image.shape[-2:])
-    return pad(image, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
 
 
 @dataclass(frozen=True)
@@ -79,7 +66,7 @@ class SliceCase:
     regions: Mapping[str, np.ndarray]
     voxel_mm: tuple[float, ...] = (1.0, 1.0, 1.0)
 
-    def image(self, reconstructor: Any) -> Tensor:
+    def image(self, reconstructor: Reconstructs) -> Tensor:
         return reconstructor(self.scan).image[0]
 
     def metrics(self, image: Tensor, region: np.ndarray | None = None) -> dict[str, float]:
@@ -90,7 +77,7 @@ class SliceCase:
         error = {"rmse_hu": rmse} if self.scan.units == "HU" else {"rmse": rmse / white}
         return {"ssim": found["ssim"], **error, "psnr": found["psnr"]}
 
-    def scores(self, method: str, reconstructor: Any) -> list[Score]:
+    def scores(self, method: str, reconstructor: Reconstructs) -> list[Score]:
         image = self.image(reconstructor)
         return [
             Score(self.name, {"region": name, **self.condition}, method, self.metrics(image, region))

@@ -1,7 +1,6 @@
 """The inferer for CT and radial MRI: a scan is solved slice by slice."""
 
 import itertools
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,18 +8,18 @@ from monai.inferers import Inferer
 from torch import Tensor, nn
 
 from hybrid_recon.core.projections import ProjectionScan
+from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.core.withholding import split_slice
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, as_image_error
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
 from hybrid_recon.settings import as_count
 
-Method = Callable[[Slice, Any], Tensor]
 _FEWEST_VIEWS = 4  # to withhold one of
 
 
-class SlicewiseInferer(Inferer):
+class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
     """Applies `method(slice, network) -> x` to every slice of a scan. Of a complex x, the image is the magnitude.
 
     Args:
@@ -29,17 +28,15 @@ class SlicewiseInferer(Inferer):
 
     kinds = ("ct", "mri_radial")
 
-    def __init__(self, method: Method, keep_every: int = 1) -> None:
+    def __init__(self, method: Method[Slice], keep_every: int = 1) -> None:
         self._method, self._keep_every = method, as_count("keep_every", keep_every)
 
     def settings(self) -> dict[str, Any]:
         """The options in force, for reports."""
-        return {**getattr(self._method, "keywords", {}), "keep_every": self._keep_every}
+        return {**settings_of(self._method), "keep_every": self._keep_every}
 
     @torch.no_grad()
-    def __call__(  # type: ignore[override]
-        self, scan: ProjectionScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
-    ) -> Reconstruction:
+    def __call__(self, scan: ProjectionScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
         device, tally, done = next(network.parameters()).device, Residual(), itertools.count(1)
@@ -62,7 +59,7 @@ class SlicewiseInferer(Inferer):
         return Reconstruction(*images, diagnostics, list(scan.warnings), scan.units)
 
     @torch.no_grad()
-    def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method, tally: Forecast) -> None:
+    def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method[Slice], tally: Tally) -> None:
         """Withholds views."""
 
         def image_of(problem: Slice) -> Tensor:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
+from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.espirit import (
     MIN_CALIBRATION_LINES,
     Sensitivities,
@@ -19,138 +19,16 @@ from hybrid_recon.mri.calibration.espirit import (
     unit_vectors,
 )
 from hybrid_recon.mri.calibration.noise import noise_from_periphery, whitening_matrix
-from hybrid_recon.operators import Sense, fftc
+from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem, as_lines
 from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.settings import as_count, as_number
-from hybrid_recon.solvers import conjugate_gradient
 
 _FEW_LINES = (
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
     "are rough and aliasing may remain: supply `sensitivities`, or a calibration scan."
 )
 _MAPS_MISS = "The given sensitivities are zero on part of the object. Maps from the data itself fill the gaps."
-
-
-@dataclass(frozen=True)
-class Plane:
-    """One 2D problem of a Cartesian scan. Where whole lines are skipped, they are columns.
-
-    Attributes:
-        kspace: centred (coil, row, column), zero where not sampled.
-        mask: boolean (row, column).
-        reference: k-space like `kspace` to calibrate from in its place.
-        sensitivities: known maps (coil, row, column).
-        noise: noise-only samples (coil, sample).
-        noise_deviation: the known deviation of one complex sample.
-        averages: how many measurements each sample of a reference is the mean of.
-        guide: an aligned image (row, column) of another contrast, in any unit.
-    """
-
-    kspace: Tensor
-    mask: Tensor
-    reference: Plane | None = None
-    sensitivities: Tensor | None = None
-    noise: Tensor | None = None
-    noise_deviation: float | None = None
-    averages: float = 1.0
-    guide: Tensor | None = None
-
-    def completed_image(self, estimate: Tensor) -> Tensor:
-        """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""
-        return plain_image(torch.where(self.mask, self.kspace, estimate))
-
-
-@dataclass(frozen=True)
-class SenseProblem:
-    """y = E x + noise, on virtual coils, scaled so that bright tissue is near 1. x is (set, row, column).
-
-    Attributes:
-        kspace: y, (virtual coil, row, column).
-        mask: boolean (row, column), or (1, column) for whole lines.
-        maps: (set, virtual coil, row, column).
-        eigenvalues: (set, row, column), near 1 where that set of maps holds signal.
-        noise: the deviation of one complex sample of y.
-        scale: the size in the scanner's units of 1 in y.
-        mixing: (virtual coil, coil), from the scanner's k-space to y.
-        unmixing: (coil, virtual coil), the way back.
-        guide: an aligned image (row, column) of another contrast, with bright tissue near 1.
-    """
-
-    kspace: Tensor
-    mask: Tensor
-    maps: Tensor
-    eigenvalues: Tensor
-    noise: float
-    scale: float
-    mixing: Tensor
-    unmixing: Tensor
-    warnings: tuple[str, ...] = ()
-    guide: Tensor | None = None
-
-    @cached_property
-    def operator(self) -> Sense:
-        """E."""
-        return Sense(self.maps, self.mask)
-
-    @cached_property
-    def adjoint_data(self) -> Tensor:
-        """Eᴴy."""
-        return self.operator.H(self.kspace)
-
-    @cached_property
-    def sampled_fraction(self) -> float:
-        return float(self.mask.float().mean())
-
-    def cropped(self, eigenvalue: float) -> SenseProblem:
-        """The problem with its maps zeroed below `eigenvalue`, which tells a solver where the object ends."""
-        return replace(self, maps=self.maps * (self.eigenvalues >= eigenvalue)[:, None])
-
-    def least_squares(self, start: Tensor, damping: Tensor | float, iterations: int) -> Tensor:
-        """Steps toward argmin ‖Ex − y‖² + damping · ‖x − start‖²."""
-        gram = self.operator.gram
-        return start + conjugate_gradient(
-            lambda x: gram(x) + damping * x, self.adjoint_data - gram(start), iterations=iterations
-        )
-
-    def predict(self, x: Tensor) -> Tensor:
-        """All of the scanner's k-space (coil, row, column) that the images `x` imply, on the CPU."""
-        return mix_coils(self.unmixing, fftc((self.maps * x[:, None]).sum(0)).cpu())
-
-    def to(self, device: torch.device | str) -> SenseProblem:
-        return replace(
-            self,
-            kspace=self.kspace.to(device),
-            mask=self.mask.to(device),
-            maps=self.maps.to(device),
-            eigenvalues=self.eigenvalues.to(device),
-            guide=None if self.guide is None else self.guide.to(device),
-        )
-
-
-def mix_coils(matrix: Tensor, coil_data: Tensor) -> Tensor:
-    """Applies (new coil, coil) to (coil, ...)."""
-    return torch.tensordot(matrix, coil_data, dims=1)
-
-
-def compression_matrix(kspace: Tensor, coils: int) -> Tensor:
-    """Up to `coils` orthonormal rows (virtual coil, coil) that keep the most energy of (coil, ...).
-
-    Empty channels are dropped, and so are those past the twelfth that together hold under 0.05% of the energy.
-    """
-    samples = kspace.flatten(1).to(torch.complex128)
-    energies, modes = torch.linalg.eigh(samples @ samples.mH)
-    needed = int((energies.cumsum(0) > 5e-4 * energies.sum()).sum())
-    kept = min(coils, max(needed, 12), int((energies >= 1e-10 * energies[-1]).sum()))
-    modes = modes.flip(1)[:, :kept]
-    # An eigenvector's phase is arbitrary; fixing it makes the result independent of the data's scale.
-    modes = modes * modes.gather(0, modes.abs().argmax(0, keepdim=True)).sgn().conj()
-    return modes.mH.resolve_conj().to(torch.complex64)
-
-
-def as_lines(mask: Tensor) -> Tensor:
-    """A (row, column) mask as (1, column), if its rows are all alike."""
-    return mask[:1] if bool((mask == mask[:1]).all()) else mask
 
 
 class Calibration:

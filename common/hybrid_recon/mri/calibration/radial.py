@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.slices import Slice
-from hybrid_recon.mri.calibration.cartesian import compression_matrix, mix_coils
+from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.espirit import espirit, unit_vectors
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.radial.problem import RadialViews, Spokes

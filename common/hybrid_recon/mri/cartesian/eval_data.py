@@ -20,7 +20,10 @@ from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.formats.dataset import dataset_files, is_image
 from hybrid_recon.formats.images import read_image, read_spacing
 from hybrid_recon.formats.readers import load_scan
-from hybrid_recon.mri.calibration.cartesian import Calibration, Plane, SenseProblem, mix_coils
+from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.calibration.coils import mix_coils
+from hybrid_recon.mri.cartesian.inferer import solve_plane
+from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.simulate.anatomy import mri_like
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_kspace
@@ -82,7 +85,7 @@ class Case:
 
     def image(self, reconstructor: Reconstructor) -> Tensor:
         """(y, x)."""
-        return reconstructor.inferer.solve(self.plane, reconstructor.network).image.T
+        return solve_plane(reconstructor, self.plane).image.T
 
     def with_guide_changed(self, plant: Plant) -> "Case":
         return replace(self, guide=None if self.guide is None else plant(self.guide))

@@ -1,25 +1,25 @@
 """The inferer for Cartesian MRI: a scan is calibrated and solved plane by plane."""
 
 import itertools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual, inner
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.core.withholding import split_plane
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, ghost_energy
-from hybrid_recon.mri.calibration.cartesian import Calibration, Plane, SenseProblem
+from hybrid_recon.engine.inference import Reconstructor
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, ghost_energy
+from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.cartesian.withholding import split_plane
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.settings import as_flag
-
-Method = Callable[[SenseProblem, Any], Tensor]
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class PlaneResult:
     ghost: float = 0.0
 
 
-class PlanewiseInferer(Inferer):
+class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
     """Applies `method(problem, network) -> x` to every plane of a scan.
 
     The image is the root-sum-of-squares of the coil images that x implies.
@@ -54,14 +54,14 @@ class PlanewiseInferer(Inferer):
     kinds = ("mri",)
 
     def __init__(
-        self, calibration: Calibration, method: Method | None = None, keep_measured: bool | str = True
+        self, calibration: Calibration, method: Method[SenseProblem] | None = None, keep_measured: bool | str = True
     ) -> None:
         self._method, self._calibration = method, calibration
         self._keep_measured = as_flag("keep_measured", keep_measured)
 
     def settings(self) -> dict[str, Any]:
         """The options in force, for reports."""
-        keywords = getattr(self._method, "keywords", {})
+        keywords = settings_of(self._method)
         return {**keywords, "keep_measured": self._keep_measured, **vars(self._calibration)}
 
     @torch.no_grad()
@@ -73,9 +73,7 @@ class PlanewiseInferer(Inferer):
         image = plane.completed_image(estimate) if self._keep_measured else plain_image(estimate)
         return PlaneResult(image, estimate, problem, ghost_energy(x[1:]) * problem.scale**2)
 
-    def __call__(  # type: ignore[override]
-        self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
-    ) -> Reconstruction:
+    def __call__(self, scan: CartesianScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many planes are done, and of how many."""
         tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
         warnings, ghosts = dict.fromkeys(scan.warnings), []
@@ -108,7 +106,9 @@ class PlanewiseInferer(Inferer):
         return Reconstruction(image, scan.grid, plain, residual, diagnostics, list(warnings))
 
     @torch.no_grad()
-    def forecast(self, scan: CartesianScan, network: nn.Module, baseline: Method | None, tally: Forecast) -> None:
+    def forecast(
+        self, scan: CartesianScan, network: nn.Module, baseline: Method[SenseProblem] | None, tally: Tally
+    ) -> None:
         """Withholds lines, or points, from outside the centre of each plane."""
         for plane in (plane for plane in scan.planes() if plane.kspace.any()):
             rest, withheld = split_plane(plane, WITHHELD_SHARE)
@@ -122,3 +122,8 @@ class PlanewiseInferer(Inferer):
                     for method in (self._method, baseline)
                 )
                 tally.add(measured, *errors)
+
+
+def solve_plane(reconstructor: Reconstructor, plane: Plane) -> PlaneResult:
+    """One plane by a bundle's method, without the scan around it."""
+    return cast(PlanewiseInferer, reconstructor.inferer).solve(plane, reconstructor.network)

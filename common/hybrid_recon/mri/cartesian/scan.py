@@ -13,10 +13,12 @@ from torch import Tensor
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
-from hybrid_recon.mri.calibration.cartesian import Calibration, Plane, SenseProblem, mix_coils
+from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
 from hybrid_recon.mri.calibration.noise import usable_noise
 from hybrid_recon.mri.calibration.sampling import clean_kspace, has_no_gaps, peak_offset
+from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.operators import CoilMaps, Fourier, LinearOperator, Sampling, fftc, ifftc
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
@@ -107,7 +109,7 @@ class CartesianScan(Scan):
         def both(problem: SenseProblem) -> Tensor:
             folded = torch.zeros_like(problem.maps[0])
             if len(problem.maps) > 1:
-                x = problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.noise + 0.002, 20)
+                x = problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.fold_damping, 20)
                 folded = problem.maps[1] * x[1]
             return torch.cat(
                 [unit_vectors(mix_coils(problem.unmixing, problem.maps[0])), mix_coils(problem.unmixing, folded)]

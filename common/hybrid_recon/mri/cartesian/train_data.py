@@ -12,8 +12,9 @@ from torch.utils.data import IterableDataset
 
 from hybrid_recon.core.fields import log_uniform, random_field
 from hybrid_recon.formats.dataset import dataset_files
-from hybrid_recon.mri.calibration.cartesian import Calibration, SenseProblem, as_lines
+from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import MIN_SIDE, Slice, read_slices, true_images, virtual_coil_images
+from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
 from hybrid_recon.mri.simulate.anatomy import vary_anatomy
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask

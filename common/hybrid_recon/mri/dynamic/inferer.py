@@ -1,16 +1,16 @@
 """The inferer for dynamic MRI."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from monai.inferers import Inferer
-from torch import Tensor, nn
+from torch import nn
 
+from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual, inner
-from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast, ghost_energy
+from hybrid_recon.core.scan import Reconstruction, Scan
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, ghost_energy
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.mri.dynamic.scan import DynamicScan
@@ -22,11 +22,11 @@ from hybrid_recon.settings import as_count
 class Monitor:
     """Where a method tells how far it is, and what it found."""
 
-    progress: Callable[[int, int], None] = lambda done, total: None
+    progress: Progress = lambda done, total: None
     diagnostics: dict[str, Any] = field(default_factory=dict)
 
 
-class SubspaceInferer(Inferer):
+class SubspaceInferer(ScanInferer[DynamicScan], Inferer):
     """Applies `method(problem, network, monitor) -> U` to a scan. The image is the series |UΦ|.
 
     Args:
@@ -35,22 +35,22 @@ class SubspaceInferer(Inferer):
 
     kinds = ("mri_dynamic",)
 
-    def __init__(self, method: Callable[..., Tensor], rank: int | None = None, virtual_coils: int = 8) -> None:
+    def __init__(
+        self, method: MethodWith[FactorProblem, Monitor], rank: int | None = None, virtual_coils: int = 8
+    ) -> None:
         self._method, self._rank = method, None if rank is None else as_count("rank", rank)
         self._coils = as_count("virtual_coils", virtual_coils)
 
     def settings(self) -> dict[str, Any]:
         own = {"rank": self._rank or "the scan's own", "virtual_coils": self._coils}
-        return {**getattr(self._method, "keywords", {}), **own}
+        return {**settings_of(self._method), **own}
 
-    def adopt(self, scan: Any) -> Any:
+    def adopt(self, scan: Scan) -> Scan:
         """A Cartesian scan of several frames is a dynamic one too."""
         return DynamicScan.from_cartesian(scan) if isinstance(scan, CartesianScan) and len(scan.kspace) > 1 else scan
 
     @torch.no_grad()
-    def __call__(  # type: ignore[override]
-        self, scan: DynamicScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
-    ) -> Reconstruction:
+    def __call__(self, scan: DynamicScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         scan, problem = self._problem(scan, network)
         monitor = Monitor() if progress is None else Monitor(progress)
         u = self._method(problem, network, monitor)
@@ -83,7 +83,9 @@ class SubspaceInferer(Inferer):
         )
 
     @torch.no_grad()
-    def forecast(self, scan: DynamicScan, network: nn.Module, baseline: Callable[..., Tensor], tally: Forecast) -> None:
+    def forecast(
+        self, scan: DynamicScan, network: nn.Module, baseline: MethodWith[FactorProblem, Monitor], tally: Tally
+    ) -> None:
         """Withholds readouts other than the navigators."""
         rest, withheld = self._problem(scan, network)[1].split(WITHHELD_SHARE)
         factors = (method(rest, network, Monitor()) for method in (self._method, baseline))

@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hybrid_recon.mri.calibration.cartesian import compression_matrix, mix_coils
+from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series
 from hybrid_recon.mri.dynamic.scan import DynamicScan

@@ -10,9 +10,8 @@ from torch import Tensor
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.resampling import resample_onto
 from hybrid_recon.errors import InputError
+from hybrid_recon.evaluation.fidelity import POOR_MATCH
 from hybrid_recon.mri.guided.registration import register
-
-POOR_MATCH = 0.15
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,16 @@
 """The inferer for Cartesian MRI with a guide."""
 
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from hybrid_recon.core.protocols import Method, Progress, Tally
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.errors import InputError
-from hybrid_recon.evaluation.fidelity import Forecast
 from hybrid_recon.formats.arrays import locate
-from hybrid_recon.mri.cartesian.inferer import Method, PlanewiseInferer
+from hybrid_recon.mri.cartesian.inferer import PlanewiseInferer
+from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.guided.alignment import AlignedGuide, align_guide
 from hybrid_recon.mri.io.guides import read_guide
@@ -40,9 +40,7 @@ class GuidedInferer(PlanewiseInferer):
     def other_inputs(self) -> list[Path]:
         return [] if self._guide is None else [self._guide[0]]
 
-    def __call__(  # type: ignore[override]
-        self, scan: CartesianScan, network: nn.Module, progress: Callable[[int, int], None] | None = None
-    ) -> Reconstruction:
+    def __call__(self, scan: CartesianScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         if not self._guided:
             return super().__call__(scan, network, progress)
         guide = self._aligned_guide(scan)
@@ -51,7 +49,9 @@ class GuidedInferer(PlanewiseInferer):
         result.warnings += guide.warnings
         return result
 
-    def forecast(self, scan: CartesianScan, network: nn.Module, baseline: Method | None, tally: Forecast) -> None:
+    def forecast(
+        self, scan: CartesianScan, network: nn.Module, baseline: Method[SenseProblem] | None, tally: Tally
+    ) -> None:
         scan = scan.with_guide(self._aligned_guide(scan).volume) if self._guided else scan
         super().forecast(scan, network, baseline, tally)
 

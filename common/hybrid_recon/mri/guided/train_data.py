@@ -11,8 +11,9 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from hybrid_recon.core.fields import log_uniform
-from hybrid_recon.mri.calibration.cartesian import Calibration, SenseProblem, as_lines
+from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import true_images, virtual_coil_images
+from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
 from hybrid_recon.mri.guided.subjects import Subject, read_subjects
 from hybrid_recon.mri.simulate.contrast_pairs import vary_pair
 from hybrid_recon.mri.simulate.kspace import simulate_kspace

@@ -1,4 +1,4 @@
-"""Cartesian k-space in a bare array, with a description of `kind: mri` or, for the usual layout, without one."""
+"""Cartesian k-space in a bare array, with a description of `kind: mri`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,7 +12,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate, read_array
 from hybrid_recon.formats.described_arrays import fit_companion, read_data, read_noise
 from hybrid_recon.formats.description import Description, arrange, check_axes, validate
-from hybrid_recon.formats.tensors import as_complex_tensor, require_raw
+from hybrid_recon.formats.tensors import as_complex_tensor
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 
 
@@ -62,18 +62,4 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> CartesianScan
         noise_deviation=deviation,
     )
     scan.guide_file = None if description.guide is None else locate(description.guide, folder)
-    return scan
-
-
-def read_bare_kspace(path: Path) -> CartesianScan:
-    """A complex array of ([slice,] [coil,] ky, kx)."""
-    array = read_array(path)
-    require_raw(array)
-    if not 2 <= array.ndim <= 4 or (array.ndim > 2 and array.shape[-3] > min(64, *array.shape[-2:])):
-        raise InputError(
-            f"its shape {array.shape} is not ([slice,] [coil,] ky, kx); name its axes in a scan description"
-        )
-    scan = CartesianScan(as_complex_tensor(array).view((1,) * (5 - array.ndim) + array.shape))
-    assumed = ", ".join(("slice", "coil", "ky", "kx")[-array.ndim :])
-    scan.warnings.append(f"With no scan description, the axes were taken as ({assumed}) and the voxels as 1 mm.")
     return scan

@@ -1,5 +1,7 @@
 """fastMRI's HDF5 files: `kspace` of (slice, [coil,] readout, phase), and maybe `mask` and `ismrmrd_header`."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import torch
@@ -7,9 +9,20 @@ import torch
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
+from hybrid_recon.formats.hdf5 import holds, open_hdf5
+from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.formats.tensors import as_complex_tensor, join_parts, require_raw
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.io.mrd.header import parse_encodings
+
+
+class FastMriReader(Reader):
+    def recognises(self, path: Path) -> bool:
+        return holds(path, "kspace", h5py.Dataset)
+
+    def read(self, path: Path, options: ReadOptions) -> CartesianScan:
+        with open_hdf5(path) as file:
+            return read_fastmri(file)
 
 
 def read_fastmri(file: h5py.File) -> CartesianScan:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from hybrid_recon.core.fields import log_uniform
 from hybrid_recon.core.lesions import Plant
-from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, evenly_spaced, read_volume
+from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, evenly_spaced
+from hybrid_recon.formats.dataset import read_volume
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.radial.scan import RadialScan
 from hybrid_recon.mri.simulate.anatomy import mri_like

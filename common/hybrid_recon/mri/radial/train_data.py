@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.fields import coordinates, log_uniform, resample
+from hybrid_recon.core.fields import coordinates, log_uniform, resample, squared
 from hybrid_recon.core.slices import SliceProblem
-from hybrid_recon.engine.slicewise.eval_data import SourceSlice, squared
+from hybrid_recon.engine.slicewise.eval_data import SourceSlice
 from hybrid_recon.engine.slicewise.train_data import SliceStream
-from hybrid_recon.mri.calibration.cartesian import mix_coils
+from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.radial import calibrate_spokes
 from hybrid_recon.mri.radial.eval_data import read_mri_slices
 from hybrid_recon.mri.radial.problem import Spokes

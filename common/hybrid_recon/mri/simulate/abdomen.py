@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from hybrid_recon.pet.simulate.uptake import Ball, random_places, texture
+from hybrid_recon.core.balls import Ball, random_places
+from hybrid_recon.core.fields import texture
 
 FIELD_MM = (380.0, 280.0, 210.0)
 _STEP_S = 0.25

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hybrid_recon.core.fields import coordinates, log_uniform, object_mask, random_field, resample
 from hybrid_recon.core.lesions import Plant, unchanged
-from hybrid_recon.mri.calibration.cartesian import Plane
+from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.coils import coil_array, coil_noise
 from hybrid_recon.operators import fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred

@@ -24,8 +24,9 @@ from hybrid_recon.formats.description import (
     lower,
     validate,
 )
-from hybrid_recon.formats.files import reading
+from hybrid_recon.formats.files import reading, suffix_of
 from hybrid_recon.formats.interfile import Interfile, is_interfile
+from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet.io.assembly import assemble_pet, output_grid
@@ -82,6 +83,20 @@ class InterfileDescription(Description):
 class PetDescription(InterfileDescription):
     axes: list[Annotated[str, BeforeValidator(lower)]]
     geometry: GeometrySection
+
+
+class InterfileReader(Reader):
+    def recognises(self, path: Path) -> bool:
+        return is_interfile(path)
+
+    def read(self, path: Path, options: ReadOptions) -> PetScan:
+        return read_interfile_scan(path)
+
+    def stands_alone(self, path: Path) -> bool:
+        return suffix_of(path) != ".hv"
+
+    def companions(self, path: Path) -> list[Path]:
+        return [Interfile(path).data_file()]
 
 
 def read_interfile_scan(path: Path) -> PetScan:

@@ -2,59 +2,16 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
 
-from hybrid_recon.core.fields import log_uniform
+from hybrid_recon.core.balls import Ball, random_places
+from hybrid_recon.core.fields import log_uniform, texture
 from hybrid_recon.operators.xray.geometry import centred_positions
 
 NEMA_SPHERES_MM = (10, 13, 17, 22, 28, 37)
-
-
-@dataclass(frozen=True)
-class Ball:
-    """A sphere, or with `stretch` an ellipsoid. Its centre is (x, y, z) in mm from the middle of the volume."""
-
-    centre_mm: tuple[float, ...]
-    diameter_mm: float
-    stretch: tuple[float, ...] = (1.0, 1.0, 1.0)
-
-    def share(self, shape: Sequence[int], voxel_mm: Sequence[float]) -> tuple[tuple[slice, ...], Tensor]:
-        """The box of voxels that holds it, and about how much of each is inside."""
-        box, squares = [], torch.zeros(())
-        for size, step, centre, stretch in zip(
-            shape, voxel_mm[::-1], self.centre_mm[::-1], self.stretch[::-1], strict=True
-        ):
-            offsets = (centred_positions(size, step) - centre) / stretch
-            near = np.flatnonzero(abs(offsets) < self.diameter_mm / 2 + max(voxel_mm))
-            box.append(slice(near[0], near[-1] + 1) if len(near) else slice(0, 0))
-            squares = squares[..., None] + torch.from_numpy(offsets[box[-1]]).float().square()
-        return tuple(box), ((self.diameter_mm / 2 - squares.sqrt()) / voxel_mm[0] + 0.5).clamp(0, 1)
-
-    def paint(self, volume: Tensor, voxel_mm: Sequence[float], value: float, within: Tensor | None = None) -> None:
-        box, share = self.share(volume.shape, voxel_mm)
-        volume[box] += (share if within is None else share * within[box]) * (value - volume[box])
-
-    def values(self, volume: Tensor, voxel_mm: Sequence[float]) -> Tensor:
-        """Of the voxels whose centres are inside."""
-        box, share = self.share(volume.shape, voxel_mm)
-        return volume[box][share >= 0.5]
-
-
-def position_mm(index: Sequence[float], shape: Sequence[int], voxel_mm: Sequence[float]) -> tuple[float, ...]:
-    """Of the voxel (z, y, x)."""
-    return tuple(((np.array(index) - (np.array(shape) - 1) / 2)[::-1] * voxel_mm).tolist())
-
-
-def texture(shape: Sequence[int], voxel_mm: Sequence[float], grain_mm: float, rng: np.random.Generator) -> Tensor:
-    """A random field of about unit deviation."""
-    cells = [max(round(size * step / grain_mm), 2) for size, step in zip(shape, voxel_mm[::-1], strict=True)]
-    field = torch.from_numpy(rng.standard_normal((1, 1, *cells), np.float32))
-    return 1.7 * interpolate(field, tuple(shape), mode="trilinear")[0, 0]
 
 
 def uptake_from_ct(hounsfield: Tensor, voxel_mm: Sequence[float], rng: np.random.Generator) -> Tensor:
@@ -74,15 +31,6 @@ def uptake_from_ct(hounsfield: Tensor, voxel_mm: Sequence[float], rng: np.random
             Ball(centre, diameter * rng.uniform(0.4, 0.8), stretch).paint(uptake, voxel_mm, rng.uniform(0.3, 2), soft)
     coarse, fine = (texture(uptake.shape, voxel_mm, log_uniform(rng, *mm), rng) for mm in ((20, 60), (5, 12)))
     return uptake * torch.exp(rng.uniform(0, 0.15) * coarse + 0.22 * rng.random() ** 2 * fine)
-
-
-def random_places(
-    allowed: Tensor, voxel_mm: Sequence[float], count: int, rng: np.random.Generator
-) -> list[tuple[float, ...]]:
-    """Points in the boolean volume; none if it is empty."""
-    voxels = allowed[::2, ::2, ::2].nonzero().numpy() * 2
-    chosen = voxels[rng.integers(len(voxels), size=count)] if len(voxels) else []
-    return [position_mm(index + rng.uniform(-1, 1, 3), allowed.shape, voxel_mm) for index in chosen]
 
 
 def add_random_lesions(uptake: Tensor, voxel_mm: Sequence[float], count: int, rng: np.random.Generator) -> list[Ball]:

@@ -1,5 +1,7 @@
 """ISMRMRD raw data."""
 
+from pathlib import Path
+
 import h5py
 import numpy as np
 import torch
@@ -7,11 +9,32 @@ import torch
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
+from hybrid_recon.formats.hdf5 import is_hdf5, open_hdf5
+from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.io.mrd.dynamic import has_frames, read_dynamic_mrd
 from hybrid_recon.mri.io.mrd.geometry import arrange_slices
 from hybrid_recon.mri.io.mrd.radial import read_radial_mrd
 from hybrid_recon.mri.io.mrd.readouts import FRAME_COUNTERS, Readouts, lengths, place, placed_samples
+
+
+class MrdReader(Reader):
+    def recognises(self, path: Path) -> bool:
+        if not is_hdf5(path):
+            return False
+        with open_hdf5(path) as file:
+            return bool(_datasets(file))
+
+    def read(self, path: Path, options: ReadOptions) -> Scan:
+        with open_hdf5(path) as file:
+            names = _datasets(file)
+            if "dataset" not in names and len(names) > 1:
+                raise InputError(f"holds several ISMRMRD datasets ({', '.join(names)}); save each to a file of its own")
+            return read_mrd(file["dataset" if "dataset" in names else names[0]], options.dynamic)
+
+
+def _datasets(file: h5py.File) -> list[str]:
+    return [name for name, item in file.items() if isinstance(item, h5py.Group) and "xml" in item]
 
 
 def read_mrd(group: h5py.Group, dynamic: bool = False) -> Scan:

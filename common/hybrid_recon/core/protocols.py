@@ -1,0 +1,91 @@
+"""The roles that a config wires together, and that each modality fills in. `formats.readers` has that of a reader."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any, Protocol, TypeVar, runtime_checkable
+
+import torch
+from torch import Tensor, nn
+
+from hybrid_recon.core.scan import Reconstruction, Scan
+
+Progress = Callable[[int, int], None]  # is told how many steps are done, and of how many
+
+_Problem = TypeVar("_Problem", contravariant=True)
+_Tool = TypeVar("_Tool", contravariant=True)
+_Scan = TypeVar("_Scan", bound=Scan, contravariant=True)
+
+
+class Method(Protocol[_Problem]):
+    """Solves one problem of a scan, such as a plane or a slice. Its config binds its settings, as keywords."""
+
+    def __call__(self, problem: _Problem, network: Any, /) -> Tensor: ...
+
+
+class MethodWith(Protocol[_Problem, _Tool]):
+    """A `Method` that is also handed a tool by its inferer, such as the way to run a network in patches."""
+
+    def __call__(self, problem: _Problem, network: Any, tool: _Tool, /) -> Tensor: ...
+
+
+def settings_of(method: object) -> dict[str, Any]:
+    """The keywords that a config has bound to a method."""
+    return dict(method.keywords) if isinstance(method, partial) else {}
+
+
+class Tally(Protocol):
+    """Sums up how well two methods predict withheld measurements."""
+
+    def add(self, withheld: Tensor, own: Tensor, baseline: Tensor) -> None: ...
+
+
+@runtime_checkable
+class ScanInferer(Protocol[_Scan]):
+    """Cuts a scan into problems, hands each to its method, and joins the images.
+
+    Attributes:
+        kinds: of the scans that it takes.
+    """
+
+    kinds: tuple[str, ...]
+
+    @abstractmethod
+    def __call__(self, scan: _Scan, network: nn.Module, progress: Progress | None = None) -> Reconstruction: ...
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+
+    @abstractmethod
+    def forecast(self, scan: _Scan, network: nn.Module, baseline: Any, tally: Tally) -> None:
+        """Withholds the same measurements from its own method and from `baseline`, and adds their errors to `tally`."""
+
+    def adopt(self, scan: Scan) -> Scan:
+        """The scan as one of `kinds`, if it can be made one."""
+        return scan
+
+    def other_inputs(self) -> list[Path]:
+        """The files that it reads beside each scan."""
+        return []
+
+
+class Reconstructs(Protocol):
+    """A bundle's method with its weights, ready to run."""
+
+    device: torch.device
+
+    def __call__(self, scan: Scan, progress: Progress | None = None) -> Reconstruction: ...
+
+
+class TrainingData(Protocol):
+    """An endless stream of problems, each with the target of its loss.
+
+    Attributes:
+        first_step: set before it is iterated, so that a resumed run sees new samples.
+    """
+
+    first_step: int
+
+    def __iter__(self) -> Iterator[tuple[Any, Any]]: ...

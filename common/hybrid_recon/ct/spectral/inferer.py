@@ -1,0 +1,66 @@
+"""The inferer for photon-counting CT, which also maps materials."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+
+from hybrid_recon.core.protocols import MethodWith
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.ct.calibration.materials import HIGHEST_KEV, MATERIALS, attenuation, basis_of, decompose, separable
+from hybrid_recon.ct.low_dose.inferer import SlabwiseInferer
+from hybrid_recon.ct.scan import CtScan
+from hybrid_recon.ct.spectral.problem import Bins
+from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
+from hybrid_recon.settings import as_flag, as_list, choose
+
+
+class SpectralInferer(SlabwiseInferer):
+    """The method takes a slab's `Bins` together, to (energy, z, y, x). Other arguments are as for `SlabwiseInferer`.
+
+    Args:
+        materials: to map where the bins' energies are known. Those that the bins cannot tell from the ones before
+            them are left out.
+        non_negative: no voxel gets a negative amount of a material.
+    """
+
+    def __init__(
+        self,
+        method: MethodWith[Bins, Patchwise],
+        patchwise: PatchwiseInferer,
+        materials: Sequence[str] = tuple(MATERIALS),
+        non_negative: bool | str = True,
+        **options: Any,
+    ) -> None:
+        super().__init__(method, patchwise, **options)
+        self._materials, self._non_negative = as_list(materials), as_flag("non_negative", non_negative)
+        for name in self._materials:
+            choose("material", name, MATERIALS)
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"materials": ", ".join(self._materials), "non_negative": self._non_negative}
+
+    def _solve(self, method: MethodWith[Bins, Patchwise], bins: Bins, network: nn.Module) -> Tensor:
+        return method(bins, network, self._patchwise)
+
+    def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
+        if len(deviations) < 2 or not self._materials:
+            return
+        if scan.spectra is not None:
+            basis = basis_of(self._materials, scan.spectra)
+        elif scan.energies_kev is None:
+            return
+        elif min(scan.energies_kev) >= 1 and max(scan.energies_kev) <= HIGHEST_KEV:
+            basis = np.stack([attenuation(name, scan.energies_kev) for name in self._materials], 1)
+        else:
+            result.warnings.append(f"There are no material maps, since energies_kev is not within 1 to {HIGHEST_KEV}.")
+            return
+        kept = separable(basis)
+        names = [self._materials[index] for index in kept]
+        if missing := [name for name in self._materials if name not in names]:
+            result.warnings.append(
+                f"These bins cannot tell {' or '.join(missing)} from {' and '.join(names)}, whose maps take it in."
+            )
+        amounts = decompose(result.image, basis[:, kept], deviations, self._non_negative)
+        result.maps, result.map_units = dict(zip(names, amounts, strict=True)), "mg/mL"
