@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
+from hybrid_recon.core.figures import Figure
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.operators import LinearOperator
 
@@ -37,6 +38,10 @@ class Scan(ABC):
     def summary(self) -> dict[str, Any]:
         """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
 
+    def figures(self, result: "Reconstruction") -> list[Figure]:
+        """What the report should show of how the scan was corrected, given the `result` with its verdict."""
+        return []
+
 
 @dataclass
 class Reconstruction:
@@ -55,6 +60,8 @@ class Reconstruction:
         frame_seconds: the time from one frame to the next, if the frames are a series in time.
         factors: of a low-rank series: `spatial` (rank, z, y, x) and `temporal` (rank, frame), both complex.
         fidelity: whether the data bears the image out; see `judge`.
+        figures: further sections for the report.
+        acquisition: facts of the scan for the output files, under DICOM's keywords and in its units.
     """
 
     image: Tensor
@@ -69,6 +76,8 @@ class Reconstruction:
     frame_seconds: float | None = None
     factors: dict[str, Tensor] = field(default_factory=dict)
     fidelity: dict[str, Any] = field(default_factory=dict)
+    figures: list[Figure] = field(default_factory=list)
+    acquisition: dict[str, Any] = field(default_factory=dict)
 
     def change(self) -> Tensor:
         """The image less the plain one. Of a series in time, that of their root mean squares, (z, y, x)."""

@@ -11,6 +11,7 @@ from pydicom import Dataset, FileMetaDataset, uid
 from hybrid_recon._version import __version__
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.formats.dicom_pet import pet_tags
 
 _NOTICE = "Research reconstruction. Not for diagnosis."
 _FIRST_SERIES_NUMBER = 9001
@@ -54,7 +55,9 @@ def dicom_files(
                 filter(None, ["NOT FOR DIAGNOSIS", record["settings"]["method"], name, units])
             )[:64],
         }
-        series |= _ct(units) if kind == "ct" else _pet(result, record, study) if kind == "pet" else _mr(result, number)
+        series |= (
+            _ct(units) if kind == "ct" else pet_tags(result, record, study) if kind == "pet" else _mr(result, number)
+        )
         series.pop("PatientPosition" if kind == "pet" else "", None)
         for index, content in enumerate(_slices(volume, result.grid, series)):
             yield f"{name}/{index:04d}.dcm".lstrip("/"), content
@@ -84,28 +87,6 @@ def _mr(result: Reconstruction, frame: int) -> dict[str, Any]:
         tags |= {"TemporalPositionIdentifier": frame + 1, "NumberOfTemporalPositions": len(result.image)}
         tags["TemporalResolution"] = _decimal(1000 * result.frame_seconds)
     return tags
-
-
-def _pet(result: Reconstruction, record: Mapping[str, Any], study: Mapping[str, Any]) -> dict[str, Any]:
-    seconds = record["scan"].get("duration_s")
-    return {
-        "SOPClassUID": uid.PositronEmissionTomographyImageStorage,
-        "Modality": "PT",
-        "ImageType": ["DERIVED", "PRIMARY"],
-        "Units": "BQML" if result.units == "Bq/mL" else "PROPCNTS",
-        "CountsSource": "EMISSION",
-        "SeriesType": ["STATIC", "IMAGE"],
-        "NumberOfSlices": result.grid.shape[2],
-        "DecayCorrection": "NONE",
-        "FrameReferenceTime": 0,
-        "ActualFrameDuration": "" if seconds is None else min(round(1000 * seconds), 2**31 - 1),
-        "AcquisitionDate": study["StudyDate"],
-        "AcquisitionTime": study["StudyTime"],
-        **dict.fromkeys(("CorrectedImage", "CollimatorType"), ""),
-        "RadiopharmaceuticalInformationSequence": [],
-        "PatientOrientationCodeSequence": [],
-        "PatientGantryRelationshipCodeSequence": [],
-    }
 
 
 def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any]) -> Iterator[bytes]:

@@ -15,7 +15,9 @@ from matplotlib import colormaps
 from PIL import Image
 
 from hybrid_recon._version import __version__
+from hybrid_recon.app.report.plots import plot_png
 from hybrid_recon.app.report.series_figures import curves_png, phases
+from hybrid_recon.core.figures import Picture, Plot
 from hybrid_recon.core.scan import Reconstruction, Scan
 
 REPORT_FORMAT = 1
@@ -75,6 +77,7 @@ def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
         curves=result.frame_seconds and _address(curves_png(result.image, result.frame_seconds)),
         views=_views(result),
         maps=_maps(result),
+        figures=[(figure, [*map(_panel, figure.panels)]) for figure in result.figures],
     )
 
 
@@ -160,6 +163,14 @@ def _maps(result: Reconstruction) -> list[dict[str, str]]:
             {"name": name, "window": f"0 to {white:.3g} {result.map_units}", "image": _png(image, "gray", 0, white)}
         )
     return maps
+
+
+def _panel(panel: Picture | Plot) -> dict[str, str]:
+    if isinstance(panel, Plot):
+        return {"name": panel.name, "image": _address(plot_png(panel)), "aspect": "auto"}
+    black, white = panel.window
+    image = _png(np.nan_to_num(panel.image), "gray", black, white if white > black else black + 1)
+    return {"name": panel.name, "image": image, "aspect": f"{panel.aspect:.4f}"}
 
 
 def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:
