@@ -15,6 +15,9 @@ bfloat16: auto
 seed: 0
 shapes: [[64, 4], [72, 4], [80, 4], [56, 8], [48, 12], [64, 3], [88, 2], [88, 1], [104, 1]]  # side and slices
 noise_hu: [6, 600]  # of a sharp FBP; it sets the range of doses
+pixel_mm: [0.4, 2.6]
+lesions: 8  # the most by which two scans with the same noise differ; 0 trains on single scans
+lesion_weight: 2
 
 network_def:
   _target_: deep_ir_bundle.network.DeepIr
@@ -30,17 +33,19 @@ trainable:
 
 validate:
   dataset:
-    _target_: hybrid_recon.ct.low_dose.eval_data.ValidationSlabs
+    _target_: hybrid_recon.ct.low_dose.eval_data.ValidationTwins
     cases:
       _target_: hybrid_recon.ct.low_dose.eval_data.LowDoseCases
       dataset_dir: "@dataset_dir"
       split: val
-      slices_per_file: 6
+      slices_per_file: 4
+      most_files: 3
   make_evaluator:
     _target_: hybrid_recon.engine.training.psnr_validator
     _mode_: callable
     network: "@trainable"
     dataset: "@validate::dataset"
+    metrics: {_target_: hybrid_recon.engine.lesion_loss.lesion_metrics}
     device: "@torch_device"
 
 train:
@@ -49,6 +54,9 @@ train:
     dataset_dir: "@dataset_dir"
     shapes: "@shapes"
     noise_hu: "@noise_hu"
+    pixel_mm: "@pixel_mm"
+    lesions: "@lesions"
+    helical_share: 0.4
     seed: "@seed"
   inferer:
     _target_: SimpleInferer
@@ -82,8 +90,9 @@ train:
     network: "@trainable"
     inferer: "@train::inferer"
     loss_function:
-      _target_: deep_ir_bundle.loss.mse_plus_mae
-      _mode_: callable
+      _target_: hybrid_recon.engine.lesion_loss.LesionLoss
+      image_loss: {_target_: deep_ir_bundle.loss.mse_plus_mae, _mode_: callable}
+      weight: "@lesion_weight"
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"
     decollate: false

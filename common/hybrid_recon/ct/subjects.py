@@ -70,6 +70,7 @@ class VolumeCases(Dataset[Any]):
     Args:
         dataset_dir, split, kinds: see `dataset_files`.
         beam, side, views: see `clinical_scanner`.
+        most_files: takes only this many, the largest.
     """
 
     def __init__(
@@ -82,14 +83,18 @@ class VolumeCases(Dataset[Any]):
         side: int,
         views: int,
         seed: int,
+        most_files: int | None = None,
     ) -> None:
+        self._most_files = most_files and as_count("most_files", most_files)
         self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
         self._most, self._seed = as_count("slices_per_file", slices_per_file), as_count("seed", seed, 0)
         self._beam, self._side, self._views = beam, as_count("side", side, 32), as_count("views", views, 8)
 
     @cached_property
     def _files(self) -> list[Path]:
-        return dataset_files(self._dataset_dir, self._split, self._kinds)
+        files = dataset_files(self._dataset_dir, self._split, self._kinds)
+        largest = sorted(files, key=lambda file: -file.stat().st_size)[: self._most_files]
+        return [file for file in files if file in largest]
 
     def __len__(self) -> int:
         return len(self._files)

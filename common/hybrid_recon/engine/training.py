@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset
 
 from hybrid_recon.core.protocols import TrainingData
+from hybrid_recon.core.twins import Twins
 from hybrid_recon.engine.runtime import has_fast_bfloat16, one_at_a_time
 from hybrid_recon.errors import HybridReconError, InputError
 from hybrid_recon.formats.files import reading, replacing
@@ -33,9 +34,11 @@ class _Unrolled(nn.Module):
         super().__init__()
         self.network, self._bfloat16 = network, bfloat16
 
-    def forward(self, problem: Any) -> Tensor:
+    def forward(self, problem: Any) -> Any:
         device = next(self.parameters()).device
         with torch.autocast(device.type, torch.bfloat16, enabled=self._bfloat16):
+            if isinstance(problem, Twins):
+                return self.network.reconstruct(problem.healthy), self.network.reconstruct(problem.lesioned)
             return self.network.reconstruct(problem)
 
 
@@ -59,7 +62,9 @@ def to_device(sample: Iterable[Any], device: torch.device, non_blocking: bool = 
     return tuple(part.to(device) for part in sample)
 
 
-def psnr_validator(network: nn.Module, dataset: Dataset, device: torch.device) -> SupervisedEvaluator:
+def psnr_validator(
+    network: nn.Module, dataset: Dataset, device: torch.device, metrics: Any = None
+) -> SupervisedEvaluator:
     """An evaluator of `val_psnr`: the mean PSNR in dB of the magnitude of images (set, ...), over the whole image."""
 
     def psnr(output: Mapping[str, Tensor]) -> Tensor:
@@ -71,7 +76,7 @@ def psnr_validator(network: nn.Module, dataset: Dataset, device: torch.device) -
         one_at_a_time(dataset),
         getattr(network, "module", network),
         prepare_batch=to_device,
-        key_val_metric={"val_psnr": Average(psnr)},
+        key_val_metric=metrics or {"val_psnr": Average(psnr)},
         decollate=False,
     )
 
@@ -184,6 +189,7 @@ class RunFolder:
         if epoch % self._interval == 0 or epoch == trainer.state.max_epochs or self._schedule.spent:
             self._validator.run(epoch)
             name = self._validator.state.key_metric_name
+            scores |= self._validator.state.metrics
             scores[name] = score = float(self._validator.state.metrics[name])
         trainer.state.metrics = scores
         improved, self._best = score > self._best, max(self._best, score)

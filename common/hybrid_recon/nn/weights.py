@@ -1,19 +1,33 @@
 """Network weights: a plain state dict of CPU tensors."""
 
 from pathlib import Path
+from typing import Protocol, runtime_checkable
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import reading, replacing
+
+
+@runtime_checkable
+class Extended(Protocol):
+    """A network that has gained weights since an earlier release, and that is its earlier self while they are zero."""
+
+    def added_weights(self) -> list[str]:
+        """Their keys."""
+
+
+def _completed(state: dict[str, Tensor], network: nn.Module) -> dict[str, Tensor]:
+    own, added = network.state_dict(), network.added_weights() if isinstance(network, Extended) else []
+    return state | ({} if state.keys() & added else {name: torch.zeros_like(own[name]) for name in added})
 
 
 def load_weights(network: nn.Module, path: Path) -> nn.Module:
     """Loads weights, or those in a training checkpoint, wherever they were saved. Nothing is unpickled but tensors."""
     with reading(path, "a file of weights"):
         state = torch.load(path, map_location="cpu", weights_only=True)
-        state = state.get("network", state)
+        state = _completed(state.get("network", state), network)
         shapes = {name: tensor.shape for name, tensor in state.items()}
         if shapes != {name: tensor.shape for name, tensor in network.state_dict().items()}:
             raise InputError(f"these weights do not fit the configured network, {type(network).__name__}")

@@ -13,6 +13,7 @@ from torch.nn.functional import avg_pool2d, pad
 from hybrid_recon.core.lesions import Plant, unchanged
 from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
+from hybrid_recon.ct.low_dose.twins import with_lesions
 from hybrid_recon.ct.simulate.dose import scan_at_dose
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
 from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_long_object
@@ -77,8 +78,9 @@ class LowDoseCases(VolumeCases):
         side: int = 256,
         views: int = 360,
         seed: int = 0,
+        most_files: int | None = None,
     ) -> None:
-        super().__init__(dataset_dir, split, kinds, slices_per_file, beam, side, views, seed)
+        super().__init__(dataset_dir, split, kinds, slices_per_file, beam, side, views, seed, most_files)
         self._photons = list(dict.fromkeys(as_number("photons", each, 1) for each in as_list(photons)))
         if not self._photons:
             raise SettingError("photons needs at least one value")
@@ -125,3 +127,11 @@ class ValidationSlabs(ValidationShare):
         rows, columns = (ny - truth.shape[2]) // 2, (nx - truth.shape[3]) // 2
         truth = pad(truth[:, part.rows], (columns, columns, rows, rows))
         return bins if self._all_energies else bins[0], truth / torch.tensor(slabs.scales)[:, None, None, None]
+
+
+class ValidationTwins(ValidationSlabs):
+    """As `ValidationSlabs`, each beside itself with lesions at a d′ of 5 to 7."""
+
+    def _sample(self, case: Any) -> tuple[Any, Any]:
+        slab, truth = super()._sample(case)
+        return with_lesions(slab, truth, 24, (5, 7), np.random.default_rng(0))

@@ -49,6 +49,17 @@ class Slab:
     def geometry(self) -> XrayGeometry:
         return self.projector.geometry
 
+    @property
+    def slice_pixels(self) -> float:
+        """A slice's thickness over a pixel's width."""
+        dx, dy, dz = self.geometry.voxel_mm
+        return dz / math.sqrt(dx * dy)
+
+    def detectability(self, change: Tensor) -> Tensor:
+        """The d′ of a known `change` of the sinogram, for an ideal observer."""
+        evidence = change.square() / self.variance
+        return (evidence if self.measured is None else evidence * self.measured).sum().sqrt()
+
     def to(self, device: torch.device | str) -> Slab:
         if self.sinogram.device == torch.device(device):
             return self

@@ -17,6 +17,7 @@ from hybrid_recon.core.fields import log_uniform, random_field
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.io.values import fill_gaps
 from hybrid_recon.ct.low_dose.problem import Slab
+from hybrid_recon.ct.low_dose.twins import with_lesions
 from hybrid_recon.ct.simulate.sinograms import simulate_counts, simulate_sinogram
 from hybrid_recon.ct.simulate.volumes import cut_block, phantom_block, vary_block
 from hybrid_recon.ct.subjects import read_ct_volume
@@ -26,9 +27,11 @@ from hybrid_recon.operators import XrayGeometry, XrayProjector
 from hybrid_recon.settings import as_count, as_list, as_number
 
 _WATER_PER_PIXEL = 0.03
+_SLICE_PIXELS = (0.6, 7.0)  # the thickness of slices that are made up, from finer than a pixel to 5 mm over 0.7 mm
+_DETECTABILITY = (4.0, 11.0)  # the d′ of lesions, from doubtful to plain
 
 
-class SlabStream(IterableDataset[tuple[Any, Tensor]]):
+class SlabStream(IterableDataset[tuple[Any, Any]]):
     """An endless stream of noisy slabs with their true images (1, z, y, x).
 
     Args:
@@ -39,6 +42,9 @@ class SlabStream(IterableDataset[tuple[Any, Tensor]]):
         thickest_mm: slices are averaged to any thickness up to this.
         pixels: the range of a pixel's size, in 512ths of its image's side.
         phantom_share: how many of the blocks are random phantoms.
+        pixel_mm: the range of a pixel's size, in place of `pixels`.
+        lesions: above 0, each sample is `Twins` that differ by up to this many.
+        helical_share: how many of the cone beams are helical.
     """
 
     def __init__(
@@ -52,7 +58,12 @@ class SlabStream(IterableDataset[tuple[Any, Tensor]]):
         pixels: Sequence[float] = (1, 3.2),
         phantom_share: float = 0.3,
         seed: int = 0,
+        pixel_mm: Sequence[float] | None = None,
+        lesions: int = 0,
+        helical_share: float = 0.0,
     ) -> None:
+        self._pixel_mm = pixel_mm and [as_number("pixel_mm", size, 0.01) for size in as_list(pixel_mm)]
+        self._lesions, self._helical = as_count("lesions", lesions, 0), as_number("helical_share", helical_share, 0, 1)
         self._dataset_dir, self._kinds = dataset_dir, as_list(kinds)
         self._shapes = [[as_count("shapes", size) for size in as_list(shape)] for shape in as_list(shapes)]
         if not self._shapes or any(len(shape) != 2 or shape[0] < 32 for shape in self._shapes):
@@ -65,7 +76,7 @@ class SlabStream(IterableDataset[tuple[Any, Tensor]]):
         self._phantoms = as_number("phantom_share", phantom_share, 0, 1)
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
-    def __iter__(self) -> Iterator[tuple[Any, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         self._volumes = [read_ct_volume(path) for path in dataset_files(self._dataset_dir, "train", self._kinds)]
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         # Whatever sets the cost of a step comes from `shared`, so that no process waits for another.
@@ -73,11 +84,15 @@ class SlabStream(IterableDataset[tuple[Any, Tensor]]):
         while True:
             side, depth = self._shapes[shared.integers(len(self._shapes))]
             views = round(side * log_uniform(shared, self._views[0], self._views[-1]))
-            round_field = rng.random() < 0.3
-            geometry = _random_scanner(side, depth, views, depth > 3 and shared.random() < 0.2, round_field, rng)
-            block = vary_block(self._block(2 * side, depth, rng), round_field, rng)
+            round_field, cone = rng.random() < 0.3, depth > 3 and shared.random() < 0.2
+            block, slice_pixels = self._block(2 * side, depth, rng)
+            geometry = _random_scanner(side, depth, views, cone, round_field, slice_pixels, rng)
+            geometry = _as_helix(geometry, rng) if cone and shared.random() < self._helical else geometry
             noise = self._noise[0] * (self._noise[-1] / self._noise[0]) ** rng.beta(2, 1.8)
-            yield self._sample(block, geometry, noise, rng)
+            problem, truth = self._sample(vary_block(block, round_field, rng), geometry, noise, rng)
+            yield (
+                with_lesions(problem, truth, self._lesions, _DETECTABILITY, rng) if self._lesions else (problem, truth)
+            )
 
     def _sample(
         self, block: Tensor, geometry: XrayGeometry, noise: float, rng: np.random.Generator
@@ -88,20 +103,28 @@ class SlabStream(IterableDataset[tuple[Any, Tensor]]):
         detector = RandomDetector(geometry, sinogram, rng)
         return detector.scan(sinogram, noise, rng), avg_pool2d(block, 2)[None]
 
-    def _block(self, side: int, depth: int, rng: np.random.Generator) -> Tensor:
+    def _block(self, side: int, depth: int, rng: np.random.Generator) -> tuple[Tensor, float]:
+        """(z, y, x) in pixels half as wide as the image's, and a slice's thickness in the image's pixels."""
+        invented = log_uniform(rng, *_SLICE_PIXELS)
         if rng.random() < self._phantoms:
-            return phantom_block(side, depth, rng)
-        # Neighbouring slices add little, and a volume that is too short has to be deepened by warping.
+            return phantom_block(side, depth, rng, invented), invented
+        # Neighbouring slices add little, a small image shows little, and a short one has to be deepened by warping.
         odds = np.array([len(each.image) ** (0.9 if 1 < depth <= len(each.image) else 0.5) for each in self._volumes])
+        odds *= np.square([min(each.image.shape[-1], 512) for each in self._volumes])
         source = self._volumes[rng.choice(len(odds), p=odds / odds.sum())]
         slices, size = len(source.image), source.image.shape[-1]
-        step = min(log_uniform(rng, *self._pixels) * size / 1024, 1.1 * size / side)
+        if self._pixel_mm:
+            step = log_uniform(rng, self._pixel_mm[0], self._pixel_mm[-1]) / source.pixel_mm / 2
+        else:
+            step = log_uniform(rng, *self._pixels) * size / 1024
+        step = min(step, 1.1 * size / side)
         if slices < depth:
-            return cut_block(source.image[rng.integers(slices)][None], side, step, rng, depth)
+            return cut_block(source.image[rng.integers(slices)][None], side, step, rng, depth, invented), invented
         merged = int(rng.integers(max(min(int(self._thickest / source.slice_mm), slices // depth), 1))) + 1
         first = rng.integers(slices - merged * depth + 1)
         run = source.image[first : first + merged * depth].unflatten(0, (depth, merged)).mean(1)
-        return cut_block(run.flip(0) if rng.random() < 0.5 else run, side, step, rng)
+        block = cut_block(run.flip(0) if rng.random() < 0.5 else run, side, step, rng)
+        return block, merged * source.slice_mm / (2 * step * source.pixel_mm)
 
 
 class RandomDetector:
@@ -116,6 +139,8 @@ class RandomDetector:
         widest_gap: int = 1,
     ) -> None:
         self._projector = XrayProjector(geometry)
+        turns = np.ptp(geometry.angles_deg) / 360 if geometry.is_helical else 1
+        self._views_of_a_voxel = len(sinogram) / turns
         self._flux = np.exp(-_surroundings(geometry, rng) * (rng.random() < 0.8))
         self._water = min(_WATER_PER_PIXEL * log_uniform(rng, 0.4, 1.6), 6 / (float(sinogram.max()) + 1))
         self._blur = rng.uniform(0.1, 0.7) * (rng.random() < 0.25)
@@ -132,7 +157,7 @@ class RandomDetector:
     def scan(self, sinogram: Tensor, noise: float, rng: np.random.Generator) -> Slab:
         """At the dose that gives a sharp FBP about that standard deviation."""
         line_integrals = self._water * sinogram
-        variance = 1.8 * len(sinogram) * (noise * self._water) ** 2
+        variance = 1.8 * self._views_of_a_voxel * (noise * self._water) ** 2
         photons = self._flux * np.mean(np.exp(line_integrals.numpy()) / self._flux) / variance
         electronic = rng.uniform(0, 4)
         counts = simulate_counts(line_integrals, photons, rng, electronic).clamp_min(0.5)
@@ -158,7 +183,7 @@ def _surroundings(geometry: XrayGeometry, rng: np.random.Generator) -> np.ndarra
 
 
 def _random_scanner(
-    side: int, depth: int, views: int, cone: bool, round_field: bool, rng: np.random.Generator
+    side: int, depth: int, views: int, cone: bool, round_field: bool, slice_pixels: float, rng: np.random.Generator
 ) -> XrayGeometry:
     """Lengths are in pixels."""
     radius, spacing = side * (0.5 if round_field else 0.71), rng.choice([1.0, log_uniform(rng, 0.6, 1.3)])
@@ -166,14 +191,17 @@ def _random_scanner(
         beam="parallel",
         angles_deg=np.arange(views) * 180 / views + rng.choice([0, rng.uniform(0, 360)]),
         image_shape=(side, side, depth),
-        voxel_mm=(1.0, 1.0, 1.0),
+        voxel_mm=(1.0, 1.0, slice_pixels),
+        row_mm=slice_pixels,
         columns=round(2.08 * radius / spacing) + 2,
         column_mm=spacing,
         column_offset_mm=rng.uniform(-1, 1),
     )
     if not cone and rng.random() < 0.35:
         return geometry
-    source, magnification = side * log_uniform(rng, 2, 6), rng.uniform(1.3, 2)
+    # A farther source keeps the cone of thick slices as narrow as a scanner's.
+    source = side * log_uniform(rng, 2, 6) * (max(slice_pixels, 1) if cone else 1)
+    magnification = rng.uniform(1.3, 2)
     geometry = replace(
         geometry,
         beam="fan",
@@ -183,4 +211,18 @@ def _random_scanner(
         source_to_detector_mm=source * magnification,
     )
     pitch = rng.uniform(0.7, 1.1)
-    return replace(geometry, beam="cone", rows=int(depth / pitch), row_mm=pitch * magnification) if cone else geometry
+    return (
+        replace(geometry, beam="cone", rows=int(depth / pitch), row_mm=pitch * magnification * slice_pixels)
+        if cone
+        else geometry
+    )
+
+
+def _as_helix(cone: XrayGeometry, rng: np.random.Generator) -> XrayGeometry:
+    """The same views in each turn, with fewer rows, at a pitch of 0.7 to 1.3."""
+    rows, views = max(cone.rows // 2, 3), len(cone.angles_deg)
+    height = rows * cone.row_mm / cone.magnification
+    feed = height * rng.uniform(0.7, 1.3)
+    turns = (cone.image_shape[2] * cone.voxel_mm[2] + height) / feed
+    angles = cone.angles_deg[0] + np.arange(round(views * turns)) * 360 / views
+    return replace(cone, rows=rows, angles_deg=angles).helical(feed)

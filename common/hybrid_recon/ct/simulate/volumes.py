@@ -11,10 +11,18 @@ from hybrid_recon.core.fields import coordinates, log_uniform, random_field
 from hybrid_recon.ct.simulate.anatomy import random_phantom, vary_contrast
 
 
-def cut_block(volume: Tensor, side: int, step: float, rng: np.random.Generator, depth: int | None = None) -> Tensor:
+def cut_block(
+    volume: Tensor,
+    side: int,
+    step: float,
+    rng: np.random.Generator,
+    depth: int | None = None,
+    slice_pixels: float | None = None,
+) -> Tensor:
     """A column of `side` pixels through the body, in a random pose, with pixels `step` times the volume's own.
 
-    With `depth`, the volume is one slice, and grows that deep by drifting and deforming along z.
+    With `depth`, the volume is one slice, and grows that deep by drifting and deforming along z: the faster, the
+    thicker `slice_pixels` says that its slices are.
     """
     size = volume.shape[-1]
     reach = side * step / size
@@ -30,15 +38,16 @@ def cut_block(volume: Tensor, side: int, step: float, rng: np.random.Generator, 
     cells = int(rng.integers(4, 12))
     drift, bend = (torch.stack([random_field((side, side), cells, rng) for _ in "xy"], -1) for _ in range(2))
     z = (torch.arange(2 * depth) / 2 - depth / 2)[:, None, None, None]
-    grids = grid + log_uniform(rng, 0.4, 5) * 2 * step / size * (z * drift + z.square() * bend / (depth + 2))
+    pace = log_uniform(rng, 0.4, 5) if slice_pixels is None else slice_pixels * log_uniform(rng, 0.35, 1.3)
+    grids = grid + pace * 2 * step / size * (z * drift + z.square() * bend / (depth + 2))
     halves = grid_sample(volume[None].expand(len(grids), -1, -1, -1), grids, align_corners=False)
     return halves.view(depth, 2, side, side).mean(1)
 
 
-def phantom_block(side: int, depth: int, rng: np.random.Generator) -> Tensor:
+def phantom_block(side: int, depth: int, rng: np.random.Generator, slice_pixels: float | None = None) -> Tensor:
     """Part or all of a random head, limb or specimen."""
     size = int(rng.uniform(max(side, 160), max(side, 416)))
-    return cut_block(random_phantom(size, rng)[None], side, 1.0, rng, depth)
+    return cut_block(random_phantom(size, rng)[None], side, 1.0, rng, depth, slice_pixels)
 
 
 def random_blobs(shape: tuple[int, ...], count: int, radii: tuple[float, float], rng: np.random.Generator) -> Tensor:
