@@ -6,6 +6,7 @@ import pywt
 import sigpy.mri
 import torch
 from scipy import ndimage
+from scipy.sparse import linalg as sparse
 
 from helpers import error, fft, ifft
 from hybrid_recon.errors import SettingError, ShapeError
@@ -175,3 +176,39 @@ def test_mismatched_operators_are_refused():
         Sense(MAPS, POINTS.T)
     with pytest.raises(SettingError, match="orthogonal"):
         Wavelet((8, 8), "bior2.2")
+
+
+@every_operator
+def test_leading_axes_are_a_batch(operator):
+    x = noise(2, 1, *operator.domain_shape).requires_grad_()
+    y = operator(x)
+    assert y.shape == (2, 1, *operator.range_shape)
+    assert torch.equal(y[1, 0], operator(x[1, 0]))
+    y.abs().square().sum().backward()
+    assert error(x.grad, 2 * operator.gram(x.detach())) < 1e-5
+
+
+@every_operator
+def test_the_norm_is_the_largest_singular_value(operator):
+    def gram(vector):
+        return operator.gram(torch.from_numpy(vector).to(torch.complex64).view(operator.domain_shape)).flatten().numpy()
+
+    size = int(np.prod(operator.domain_shape))
+    matrix = sparse.LinearOperator((size, size), gram, dtype=np.complex64)
+    largest = abs(sparse.eigs(matrix, 1, v0=noise(size).numpy(), tol=1e-3)[0][0]) ** 0.5
+    assert 0.97 * largest < operator.norm() < 1.002 * largest
+
+
+@every_operator
+def test_a_moved_operator_is_the_same_map(operator):
+    x = noise(*operator.domain_shape)
+    assert torch.equal(operator.to("cpu")(x), operator(x))
+
+
+def test_moving_reaches_the_tensors_of_every_part_and_leaves_the_original():
+    sense = Sense(MAPS, POINTS)
+    product = 2 * (sense.H @ sense)
+    assert product.to("meta")(torch.empty(sense.domain_shape, dtype=MAPS.dtype, device="meta")).is_meta
+    with pytest.raises(RuntimeError, match="device"):
+        product(torch.empty(sense.domain_shape, dtype=MAPS.dtype, device="meta"))
+    assert product(noise(*sense.domain_shape)).isfinite().all()

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -33,7 +34,13 @@ class LinearOperator(ABC):
     """A linear map from tensors of `domain_shape` to tensors of `range_shape`.
 
     Subclasses supply `_forward` and `_adjoint`, and `_gram` where AᴴA has a shortcut. None of them may alter its
-    argument. Gradients flow to the argument, never to the operator's own tensors.
+    argument. Gradients flow to the argument, never to the operator's own tensors. An argument may have leading batch
+    axes, whose entries are mapped one by one.
+
+    Example:
+        >>> A = 3 * Identity((2,))
+        >>> A.H(A(torch.ones(5, 2))).shape, round(A.norm(), 3)
+        (torch.Size([5, 2]), 3.0)
     """
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
@@ -62,6 +69,19 @@ class LinearOperator(ABC):
         """The exact adjoint."""
         return _Adjoint(self)
 
+    def norm(self, iterations: int = 30) -> float:
+        """The largest singular value, by that many steps of the power method. It errs low."""
+        x = (torch.randn(self.domain_shape, generator=torch.Generator().manual_seed(0)) + 1).to(self._device())
+        for _ in range(iterations):
+            x = self.gram(x / x.norm().clamp_min(1e-30))
+        return float(x.norm()) ** 0.5
+
+    def to(self, device: torch.device | str) -> Self:
+        """A copy whose tensors, and those of the operators that it is made of, are on `device`."""
+        moved = copy(self)
+        vars(moved).update({name: _moved(part, device) for name, part in vars(self).items()})
+        return moved
+
     def __matmul__(self, other: LinearOperator) -> LinearOperator:
         return _Product(self, other) if isinstance(other, LinearOperator) else NotImplemented
 
@@ -74,12 +94,28 @@ class LinearOperator(ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__.lstrip('_')}({self.domain_shape} -> {self.range_shape})"
 
+    def _device(self) -> torch.device:
+        """Where its own tensors are."""
+        parts = [each for part in vars(self).values() for each in (part if isinstance(part, list | tuple) else [part])]
+        devices = [part.device for part in parts if isinstance(part, Tensor)]
+        devices += [part._device() for part in parts if isinstance(part, LinearOperator)]
+        return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
     def _run(self, x: Tensor, apply: Map, adjoint: Map) -> Tensor:
-        if x.shape != self.domain_shape:
+        batch = x.shape[: max(x.ndim - len(self.domain_shape), 0)]
+        if x.shape != (*batch, *self.domain_shape) or 0 in batch:
             raise ShapeError(f"{self!r} cannot take a tensor of shape {tuple(x.shape)}")
+        if batch:
+            return torch.stack([self._run(entry, apply, adjoint) for entry in x])
         if x.requires_grad and torch.is_grad_enabled():
             return _LinearMap.apply(x, apply, adjoint)
         return apply(x)
+
+
+def _moved(part: Any, device: torch.device | str) -> Any:
+    if isinstance(part, Tensor | LinearOperator):
+        return part.to(device)
+    return type(part)(_moved(each, device) for each in part) if type(part) in (list, tuple) else part
 
 
 class Identity(LinearOperator):
