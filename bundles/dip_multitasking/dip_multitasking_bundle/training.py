@@ -12,6 +12,11 @@ from torch.utils.data import IterableDataset
 from dip_multitasking_bundle.methods import admm_tv
 from hybrid_recon.core.fields import log_uniform, resample
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.engine.subjects import (
+    Transform,
+    as_transform,
+    transformed,
+)
 from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.mri.dynamic.inferer import Monitor
 from hybrid_recon.mri.dynamic.problem import FactorProblem
@@ -27,9 +32,13 @@ class IterativePairs(IterableDataset[tuple[FactorProblem, Tensor]]):
     """An endless stream of a few planes of a random scan, with U_iter. `tv_weight` is as in `inference.json`.
 
     Scans are of simulated abdomens, and of the series in `dataset_dir`, if that is given; see `read_series`.
+    `transform` is applied to the slice that is drawn of a series, with its frames as `t0`, `t1` and so on.
     """
 
-    def __init__(self, dataset_dir: Path | None = None, tv_weight: float = 0.4, seed: int = 0) -> None:
+    def __init__(
+        self, dataset_dir: Path | None = None, tv_weight: float = 0.4, seed: int = 0, transform: Transform | None = None
+    ) -> None:
+        self._transform = as_transform(transform)
         self._dataset_dir, self._tv_weight = dataset_dir, tv_weight
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
@@ -54,6 +63,8 @@ class IterativePairs(IterableDataset[tuple[FactorProblem, Tensor]]):
         else:
             shape = (1, int(rng.integers(96, 144)), int(rng.integers(96, 144)))
             chosen = series.frames[:, [rng.integers(series.frames.shape[1])]]
+            by_name = {f"t{number}": each for number, each in enumerate(chosen)}
+            chosen = torch.stack(transformed(self._transform, by_name, series.voxel_mm, rng)[0])[:, :1]
             volumes = resample(chosen.mT if rng.random() < 0.5 else chosen, shape[1:]).clamp_min(0) + 1e-6
             frames, frame = len(volumes), volumes.__getitem__
         lines = dynamic_lines((shape[1], shape[0]), frames, frames / rng.uniform(2, 5), rng)

@@ -1,27 +1,48 @@
 """The PET and CT images of a dataset folder."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
+import torchio as tio
 from torch import Tensor
 
+from hybrid_recon.engine.subjects import (
+    image_of,
+    read_subject,
+    volume_of,
+)
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.dataset import dataset_files, is_image
 from hybrid_recon.formats.files import stem_of
-from hybrid_recon.formats.images import read_image, read_spacing
 
 
 @dataclass(frozen=True)
 class Body:
-    """A CT in HU and, on its grid, perhaps a PET. Both are (z, y, x), and `voxel_mm` is (x, y, z)."""
+    """`images` has a `ct` in HU and, on its grid, perhaps a `pet`. Their volumes here are (z, y, x)."""
 
     name: str
-    hounsfield: Tensor
-    activity: Tensor | None
-    voxel_mm: tuple[float, float, float]
+    images: tio.Subject
+
+    @classmethod
+    def of(cls, name: str, volumes: Mapping[str, Tensor], voxel_mm: Sequence[float]) -> "Body":
+        return cls(name, tio.Subject({key: image_of(each, np.diag([*voxel_mm, 1])) for key, each in volumes.items()}))
+
+    @cached_property
+    def hounsfield(self) -> Tensor:
+        return volume_of(self.images["ct"])
+
+    @cached_property
+    def activity(self) -> Tensor | None:
+        return volume_of(self.images["pet"]).clamp_min(0) if "pet" in self.images else None
+
+    @property
+    def voxel_mm(self) -> tuple[float, float, float]:
+        return self.images.spacing
 
 
 def read_bodies(folder: Path | None, split: str, kinds: list[str]) -> list[Body]:
@@ -36,22 +57,17 @@ def read_bodies(folder: Path | None, split: str, kinds: list[str]) -> list[Body]
     for path in files.values():
         if path in partners.values():
             continue
-        volume, name = _read(path), str(path.relative_to(folder or ""))
-        if path not in partners and volume.min() < -500:
-            bodies.append(Body(name, volume, None, read_spacing(path)))
-            continue
-        if volume.min() < -500 or volume.max() <= 0:
+        name, partner = str(path.relative_to(folder or "")), partners.get(path)
+        images = read_subject({"pet": path} | ({} if partner is None else {"ct": partner}))
+        voxels, affine = images["pet"].data, images["pet"].affine
+        if path not in partners and voxels.min() < -500:
+            images = tio.Subject(ct=images["pet"])
+        elif voxels.min() < -500 or voxels.max() <= 0:
             raise InputError("is empty, or is not a PET image", path)
-        partner = partners.get(path)
-        hounsfield = torch.where(volume > 0.3 * volume.mean(), 0.0, -1000.0) if partner is None else _read(partner)
-        if hounsfield.shape != volume.shape:
-            raise InputError("is not on the grid of its PET; resample it", partner)
-        bodies.append(Body(name, hounsfield, volume.clamp_min(0), read_spacing(path)))
+        elif partner is None:
+            water = torch.where(voxels > 0.3 * voxels.mean(), 0.0, -1000.0)
+            images.add_image(tio.ScalarImage(tensor=water, affine=affine), "ct")
+        bodies.append(Body(name, images))
     if not bodies:
         raise InputError(f"holds no PET or CT images for the split '{split}'", Path(folder or ""))
     return bodies
-
-
-def _read(path: Path) -> Tensor:
-    voxels = np.nan_to_num(read_image(path).astype(np.float32), posinf=0, neginf=0)
-    return torch.from_numpy(voxels.reshape(-1, *voxels.shape[-2:]))

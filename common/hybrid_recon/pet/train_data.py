@@ -8,12 +8,19 @@ from pathlib import Path
 
 import numpy as np
 import torch
+import torchio as tio
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, affine_grid, grid_sample
+from torch.nn.functional import affine_grid, grid_sample
 
 from hybrid_recon.core.balls import Ball
 from hybrid_recon.core.fields import coordinates, log_uniform
 from hybrid_recon.core.head_phantom import head_phantom
+from hybrid_recon.engine.subjects import (
+    Transform,
+    as_transform,
+    transformed,
+    volume_of,
+)
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.scan import PetScan
@@ -42,6 +49,7 @@ class RandomPetScans:
         dataset_dir, split, kinds: see `read_bodies`.
         voxel_mm, counts: the ranges to draw from. The latter are true counts for each voxel of tissue.
         sides: the image sizes to draw from.
+        transform: is applied to each body, `ct` and any `pet`, that is drawn; see `as_transform`.
     """
 
     def __init__(
@@ -52,7 +60,9 @@ class RandomPetScans:
         voxel_mm: Sequence[float] = (2.0, 5.6),
         counts: Sequence[float] = (4, 1500),
         sides: Sequence[int] = (64, 80, 96),
+        transform: Transform | None = None,
     ) -> None:
+        self._transform = as_transform(transform)
         self._source = dataset_dir, split, as_list(kinds)
         self._voxels = [as_number("voxel_mm", size, 0.1) for size in as_list(voxel_mm)]
         self._counts = [as_number("counts", count, 0.01) for count in as_list(counts)]
@@ -104,6 +114,10 @@ class RandomPetScans:
             return plane.repeat(shape[0], 1, 1), torch.where(plane > 0, 0.0, -1000.0).expand(shape)
         bodies, weights = self._bodies
         body = bodies[rng.choice(len(bodies), p=weights)]
+        if self._transform is not None:
+            volumes = {name: volume_of(image) for name, image in body.images.items()}
+            changed, size_mm = transformed(self._transform, volumes, body.voxel_mm, rng)
+            body = Body.of(body.name, dict(zip(volumes, changed, strict=True)), size_mm)
         grid = _pose(body, shape, voxel_mm, rng)
         hounsfield = grid_sample(body.hounsfield[None, None] + 1000, grid, align_corners=False)[0, 0] - 1000
         if body.activity is None:
@@ -115,12 +129,12 @@ class RandomPetScans:
 
 def _shrunk(body: Body) -> Body:
     """A CT in pixels of about 1.8 mm, which are fine enough for PET and have little noise."""
-    (dx, dy, dz), (ny, nx) = body.voxel_mm, body.hounsfield.shape[1:]
-    if body.activity is not None or dx > 1.5:
+    if body.activity is not None or body.voxel_mm[0] > 1.5:
         return body
-    rows, columns = round(ny * dy / 1.8), round(nx * dx / 1.8)
-    hounsfield = adaptive_avg_pool2d(body.hounsfield.clamp_min(-1000), (rows, columns))
-    return replace(body, hounsfield=hounsfield, voxel_mm=(dx * nx / columns, dy * ny / rows, dz))
+    shrink = tio.Compose([tio.Clamp(out_min=-1000), tio.Resample((1.8, 1.8, body.voxel_mm[2]), antialias=True)])
+    shrunk = shrink(body.images)
+    # A last row or column may reach beyond the image, where the resampling puts 0, and that is water.
+    return replace(body, images=tio.Crop((0, 1, 0, 1, 0, 0))(shrunk))
 
 
 def _pose(body: Body, shape: tuple[int, int, int], voxel_mm: list[float], rng: np.random.Generator) -> Tensor:

@@ -13,14 +13,19 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d, pad
 from torch.utils.data import IterableDataset
 
-from hybrid_recon.core.fields import log_uniform, random_field
+from hybrid_recon.core.fields import log_uniform, random_field, squared
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.io.values import fill_gaps
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.ct.low_dose.twins import with_lesions
 from hybrid_recon.ct.simulate.sinograms import simulate_counts, simulate_sinogram
 from hybrid_recon.ct.simulate.volumes import cut_block, phantom_block, vary_block
-from hybrid_recon.ct.subjects import read_ct_volume
+from hybrid_recon.ct.subjects import SourceVolume, read_ct_volume
+from hybrid_recon.engine.subjects import (
+    Transform,
+    as_transform,
+    transformed,
+)
 from hybrid_recon.errors import SettingError
 from hybrid_recon.formats.dataset import dataset_files
 from hybrid_recon.operators import XrayGeometry, XrayProjector
@@ -45,6 +50,7 @@ class SlabStream(IterableDataset[tuple[Any, Any]]):
         pixel_mm: the range of a pixel's size, in place of `pixels`.
         lesions: above 0, each sample is `Twins` that differ by up to this many.
         helical_share: how many of the cone beams are helical.
+        transform: is applied to each run of slices, `ct`, that is drawn; see `as_transform`.
     """
 
     def __init__(
@@ -61,7 +67,9 @@ class SlabStream(IterableDataset[tuple[Any, Any]]):
         pixel_mm: Sequence[float] | None = None,
         lesions: int = 0,
         helical_share: float = 0.0,
+        transform: Transform | None = None,
     ) -> None:
+        self._transform = as_transform(transform)
         self._pixel_mm = pixel_mm and [as_number("pixel_mm", size, 0.01) for size in as_list(pixel_mm)]
         self._lesions, self._helical = as_count("lesions", lesions, 0), as_number("helical_share", helical_share, 0, 1)
         self._dataset_dir, self._kinds = dataset_dir, as_list(kinds)
@@ -112,19 +120,33 @@ class SlabStream(IterableDataset[tuple[Any, Any]]):
         odds = np.array([len(each.image) ** (0.9 if 1 < depth <= len(each.image) else 0.5) for each in self._volumes])
         odds *= np.square([min(each.image.shape[-1], 512) for each in self._volumes])
         source = self._volumes[rng.choice(len(odds), p=odds / odds.sum())]
-        slices, size = len(source.image), source.image.shape[-1]
+        source = self._transformed(self._run_of(source, depth, rng), rng)
+        size = source.image.shape[-1]
         if self._pixel_mm:
             step = log_uniform(rng, self._pixel_mm[0], self._pixel_mm[-1]) / source.pixel_mm / 2
         else:
             step = log_uniform(rng, *self._pixels) * size / 1024
         step = min(step, 1.1 * size / side)
+        if len(source.image) < depth:
+            return cut_block(source.image[len(source.image) // 2][None], side, step, rng, depth, invented), invented
+        return cut_block(source.image[:depth], side, step, rng), source.slice_mm / (2 * step * source.pixel_mm)
+
+    def _run_of(self, source: SourceVolume, depth: int, rng: np.random.Generator) -> SourceVolume:
+        """`depth` slices of any thickness that the source can give; or one, if it has too few."""
+        slices = len(source.image)
         if slices < depth:
-            return cut_block(source.image[rng.integers(slices)][None], side, step, rng, depth, invented), invented
+            return replace(source, image=source.image[rng.integers(slices)][None])
         merged = int(rng.integers(max(min(int(self._thickest / source.slice_mm), slices // depth), 1))) + 1
         first = rng.integers(slices - merged * depth + 1)
         run = source.image[first : first + merged * depth].unflatten(0, (depth, merged)).mean(1)
-        block = cut_block(run.flip(0) if rng.random() < 0.5 else run, side, step, rng)
-        return block, merged * source.slice_mm / (2 * step * source.pixel_mm)
+        return replace(source, image=run.flip(0) if rng.random() < 0.5 else run, slice_mm=merged * source.slice_mm)
+
+    def _transformed(self, run: SourceVolume, rng: np.random.Generator) -> SourceVolume:
+        if self._transform is None:
+            return run
+        voxel_mm = run.pixel_mm, run.pixel_mm, run.slice_mm
+        (hounsfield,), (dx, _, dz) = transformed(self._transform, {"ct": 1000 * run.image - 1000}, voxel_mm, rng)
+        return SourceVolume(squared((hounsfield / 1000 + 1).clamp_min(0)), dx, dz)
 
 
 class RandomDetector:

@@ -17,6 +17,10 @@ from hybrid_recon.ct.sparse_view.eval_data import read_ct_slices
 from hybrid_recon.ct.sparse_view.problem import XrayViews
 from hybrid_recon.engine.slicewise.eval_data import SourceSlice
 from hybrid_recon.engine.slicewise.train_data import SliceStream
+from hybrid_recon.engine.subjects import (
+    Transform,
+    transformed_slice,
+)
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.settings import as_number
 
@@ -36,12 +40,17 @@ class CtStream(SliceStream):
         views: Sequence[float] = (12, 110),
         phantom_share: float = 0.35,
         seed: int = 0,
+        transform: Transform | None = None,
     ) -> None:
-        super().__init__(dataset_dir, kinds, sides, views, seed)
+        super().__init__(dataset_dir, kinds, sides, views, seed, transform)
         self._phantoms = as_number("phantom_share", phantom_share, 0, 1)
 
     def _read(self, path: Path) -> list[SourceSlice]:
         return read_ct_slices(path, 64)
+
+    def _transformed(self, image: Tensor, pixel_mm: float, rng: np.random.Generator) -> Tensor:
+        hounsfield = transformed_slice(self._transform, "ct", 1000 * image - 1000, pixel_mm, rng)
+        return (hounsfield / 1000 + 1).clamp_min(0)
 
     def _sample(
         self, side: int, views: int, rng: np.random.Generator, shared: np.random.Generator

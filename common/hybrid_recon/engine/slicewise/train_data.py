@@ -9,9 +9,16 @@ import numpy as np
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from hybrid_recon.core.fields import squared
 from hybrid_recon.core.slices import SliceProblem
 from hybrid_recon.engine.slicewise.eval_data import SourceSlice
+from hybrid_recon.engine.subjects import (
+    Transform,
+    as_transform,
+    transformed_slice,
+)
 from hybrid_recon.formats.dataset import dataset_files
+from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.settings import as_count, as_list, as_number
 
 
@@ -22,11 +29,19 @@ class SliceStream(IterableDataset[tuple[SliceProblem, Tensor]]):
         dataset_dir, kinds: see `dataset_files`.
         sides: the sizes in pixels to draw from. Small images train faster, and get fewer views to match.
         views: the range of the number of views, at 256 pixels. The low end is drawn most.
+        transform: is applied to each slice, `mri` or `ct`, that is drawn; see `as_transform`.
     """
 
     def __init__(
-        self, dataset_dir: Path | None, kinds: Sequence[str], sides: Sequence[int], views: Sequence[float], seed: int
+        self,
+        dataset_dir: Path | None,
+        kinds: Sequence[str],
+        sides: Sequence[int],
+        views: Sequence[float],
+        seed: int,
+        transform: Transform | None = None,
     ) -> None:
+        self._transform = as_transform(transform)
         self._dataset_dir, self._kinds = dataset_dir, as_list(kinds)
         self._sides = [as_count("sides", side, 32) for side in as_list(sides)]
         self._views = [as_number("views", count, 4) for count in as_list(views)]
@@ -42,7 +57,9 @@ class SliceStream(IterableDataset[tuple[SliceProblem, Tensor]]):
         """Whatever sets the cost of a step comes from `shared`, so that no process waits for another."""
 
     def __iter__(self) -> Iterator[tuple[SliceProblem, Tensor]]:
-        self._files = [self._read(path) for path in dataset_files(self._dataset_dir, "train", self._kinds)]
+        paths = dataset_files(self._dataset_dir, "train", self._kinds)
+        self._files = [self._read(path) for path in paths]
+        self._pixels = [read_spacing(path)[0] if self._transform else 1.0 for path in paths]
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         shared = np.random.default_rng([self._seed, self.first_step])
         low, high = self._views[0], self._views[-1]
@@ -54,5 +71,9 @@ class SliceStream(IterableDataset[tuple[SliceProblem, Tensor]]):
     def _draw(self, rng: np.random.Generator) -> Tensor:
         # Neighbouring slices of a long volume add little.
         weights = np.array([len(slices) ** 0.6 for slices in self._files])
-        slices = self._files[rng.choice(len(weights), p=weights / weights.sum())]
-        return slices[rng.integers(len(slices))].image
+        slices = self._files[number := rng.choice(len(weights), p=weights / weights.sum())]
+        image = slices[rng.integers(len(slices))].image
+        return image if self._transform is None else squared(self._transformed(image, self._pixels[number], rng))
+
+    def _transformed(self, image: Tensor, pixel_mm: float, rng: np.random.Generator) -> Tensor:
+        return transformed_slice(self._transform, "mri", image, pixel_mm, rng).clamp_min(0)

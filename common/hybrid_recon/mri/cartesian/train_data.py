@@ -11,7 +11,13 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from hybrid_recon.core.fields import log_uniform, random_field
-from hybrid_recon.formats.dataset import dataset_files
+from hybrid_recon.engine.subjects import (
+    Transform,
+    as_transform,
+    transformed_slice,
+)
+from hybrid_recon.formats.dataset import dataset_files, is_image
+from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import MIN_SIDE, Slice, read_slices, true_images, virtual_coil_images
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
@@ -43,6 +49,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         accelerations, snr: the ranges to draw from.
         masks: the patterns to draw from; see `sampling_mask`.
         patch_pixels: the area of a patch. Under a line mask it spans the whole phase-encoding axis.
+        transform: is applied to each slice of an image, `mri`, that is drawn; see `as_transform`.
     """
 
     def __init__(
@@ -58,7 +65,9 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         pool_size: int = 48,
         patches_per_slice: int = 5,
         seed: int = 0,
+        transform: Transform | None = None,
     ) -> None:
+        self._transform = as_transform(transform)
         self._dataset_dir, self._kinds, self._calibration = dataset_dir, as_list(kinds), calibration
         self._coils, self._masks = as_list(coils), as_list(masks)
         self._rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
@@ -69,14 +78,18 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
     def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor]]:
-        files = [read_slices(path, 64) for path in dataset_files(self._dataset_dir, "train", self._kinds)]
+        paths = dataset_files(self._dataset_dir, "train", self._kinds)
+        files = [read_slices(path, 64) for path in paths]
+        pixels = [read_spacing(path)[0] if self._transform and is_image(path) else 1.0 for path in paths]
         # Neighbouring slices of a long volume add little, so it counts no more than one of 24.
         weights = np.array([min(len(slices), 24) for slices in files])
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         pool: list[_Calibrated] = []
         while True:
-            slices = files[rng.choice(len(files), p=weights / weights.sum())]
-            pool = [*pool, self._calibrate(slices[rng.integers(len(slices))], rng)][-self._pool_size :]
+            slices = files[number := rng.choice(len(files), p=weights / weights.sum())]
+            if isinstance(source := slices[rng.integers(len(slices))], Tensor):
+                source = transformed_slice(self._transform, "mri", source, pixels[number], rng).clamp_min(0)
+            pool = [*pool, self._calibrate(source, rng)][-self._pool_size :]
             for _ in range(self._reuse):
                 yield self._patch(pool[rng.integers(len(pool))], rng)
 

@@ -2,25 +2,41 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 import torch
+import torchio as tio
 from torch import Tensor
 
+from hybrid_recon.engine.subjects import (
+    read_subject,
+    volume_of,
+)
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.dataset import dataset_files, is_image
 from hybrid_recon.formats.files import stem_of
-from hybrid_recon.formats.images import read_image, read_spacing
 
 
 @dataclass(frozen=True)
 class Subject:
-    """Magnitude volumes (z, y, x) on one grid, with bright tissue near 1. `voxel_mm` is (x, y, z)."""
+    """Magnitude `images` on one grid, with bright tissue near 1: `guide`, and the others by their files' names."""
 
-    guide: Tensor
-    queries: dict[str, Tensor]
-    voxel_mm: tuple[float, float, float]
+    images: tio.Subject
+
+    @cached_property
+    def guide(self) -> Tensor:
+        """(z, y, x)."""
+        return volume_of(self.images["guide"])
+
+    @cached_property
+    def queries(self) -> dict[str, Tensor]:
+        return {name: volume_of(image) for name, image in self.images.items() if name != "guide"}
+
+    @property
+    def voxel_mm(self) -> tuple[float, float, float]:
+        return self.images.spacing
 
     def slices_with_anatomy(self) -> np.ndarray:
         means = torch.stack([volume.mean((1, 2)) for volume in (self.guide, *self.queries.values())])
@@ -36,11 +52,13 @@ def read_subjects(folder: Path | None, split: str, guide_contrast: str) -> list[
     wanted, subjects = _plain(str(guide_contrast)), []
     for files in groups.values():
         if wanted in files and len(files) > 1:
-            guide = _read(guide_file := files.pop(wanted))
-            queries = {str(path.relative_to(folder or "")): _read(path) for path in files.values()}
-            if any(query.shape != guide.shape for query in queries.values()):
-                raise InputError("is not on the grid of its subject's other contrasts; resample it", guide_file)
-            subjects.append(Subject(guide, queries, read_spacing(guide_file)))
+            guide = files.pop(wanted)
+            images = read_subject(
+                {"guide": guide} | {str(path.relative_to(folder or "")): path for path in files.values()}
+            )
+            for image in images.get_images():
+                image.set_data(image.data.abs() / (float(np.quantile(image.data.abs().numpy(), 0.99)) or 1.0))
+            subjects.append(Subject(images))
     subjects = [subject for subject in subjects if len(subject.slices_with_anatomy())]
     if not subjects:
         raise InputError(
@@ -51,8 +69,3 @@ def read_subjects(folder: Path | None, split: str, guide_contrast: str) -> list[
 
 def _plain(contrast: str) -> str:
     return contrast.lower().removesuffix("w")
-
-
-def _read(path: Path) -> Tensor:
-    voxels = np.abs(np.nan_to_num(read_image(path), posinf=0, neginf=0)).astype(np.float32)
-    return torch.from_numpy(voxels.reshape(-1, *voxels.shape[-2:]) / (float(np.quantile(voxels, 0.99)) or 1.0))

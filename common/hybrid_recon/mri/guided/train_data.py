@@ -11,6 +11,11 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from hybrid_recon.core.fields import log_uniform
+from hybrid_recon.engine.subjects import (
+    Transform,
+    as_transform,
+    transformed,
+)
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import true_images, virtual_coil_images
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
@@ -43,6 +48,7 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         dataset_dir, guide_contrast: see `read_subjects`.
         coils: the channel counts to draw from.
         accelerations, snr: the ranges to draw from.
+        transform: is applied to each pair of slices, `query` and `guide`, that is drawn; see `as_transform`.
     """
 
     def __init__(
@@ -55,7 +61,9 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         snr: Sequence[float] = (12, 600),
         strip_pixels: int = 14336,
         seed: int = 0,
+        transform: Transform | None = None,
     ) -> None:
+        self._transform = as_transform(transform)
         self._dataset_dir, self._calibration, self._guide_contrast = dataset_dir, calibration, guide_contrast
         self._coils = [as_count("coils", count) for count in as_list(coils)]
         self._rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
@@ -73,8 +81,13 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         pool: list[_Calibrated] = []
         while True:
             number = rng.choice(len(subjects), p=weights / weights.sum())
-            pair = _draw_pair(subjects[number], int(rng.choice(slices[number])), rng)
-            pool = [*pool, self._calibrate(*pair, int(shared.choice(self._coils)), rng)][-_POOL:]
+            query, guide = _draw_pair(subjects[number], int(rng.choice(slices[number])), rng)
+            pair = {"query": query[None], "guide": guide[None]}
+            (query, guide), _ = transformed(self._transform, pair, subjects[number].voxel_mm, rng)
+            pool = [
+                *pool,
+                self._calibrate(query[0].clamp_min(0), guide[0].clamp_min(0), int(shared.choice(self._coils)), rng),
+            ][-_POOL:]
             for _ in range(_STRIPS_PER_SLICE):
                 yield self._strip(pool[shared.integers(len(pool))], rng)
 

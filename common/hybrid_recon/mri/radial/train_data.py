@@ -11,6 +11,9 @@ from hybrid_recon.core.fields import coordinates, log_uniform, resample, squared
 from hybrid_recon.core.slices import SliceProblem
 from hybrid_recon.engine.slicewise.eval_data import SourceSlice
 from hybrid_recon.engine.slicewise.train_data import SliceStream
+from hybrid_recon.engine.subjects import (
+    Transform,
+)
 from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.radial import calibrate_spokes
 from hybrid_recon.mri.radial.eval_data import read_mri_slices
@@ -39,8 +42,9 @@ class RadialStream(SliceStream):
         coils: Sequence[int] = (8,),
         snr: Sequence[float] = (8, 300),
         seed: int = 0,
+        transform: Transform | None = None,
     ) -> None:
-        super().__init__(dataset_dir, kinds, sides, views, seed)
+        super().__init__(dataset_dir, kinds, sides, views, seed, transform)
         self._coils, self._snr = as_list(coils), [as_number("snr", value, 1e-3) for value in as_list(snr)]
 
     def _read(self, path: Path) -> list[SourceSlice]:

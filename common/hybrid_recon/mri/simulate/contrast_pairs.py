@@ -4,11 +4,20 @@ import math
 
 import numpy as np
 import torch
+import torchio as tio
 from torch import Tensor
 from torch.nn.functional import affine_grid, avg_pool2d, grid_sample
 
 from hybrid_recon.core.fields import log_uniform, random_field
+from hybrid_recon.engine.subjects import (
+    transformed,
+    transformed_slice,
+)
 from hybrid_recon.operators.fourier import resize_centred
+
+# The flips are shared, and each image gets a gamma and a shading of its own.
+_POSE_AND_SHADING = tio.Compose([tio.RandomFlip((0, 1)), tio.RandomGamma(0.3), tio.RandomBiasField(0.12, order=2)])
+_NOISE = tio.RandomNoise(std=(0.005, 0.04), p=0.2)
 
 
 def vary_pair(query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
@@ -17,8 +26,9 @@ def vary_pair(query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.rand
     Lesions go into either or both, and the guide may be blurred, noisy, a little out of place, or partly missing.
     A network then learns to take from the guide only what the query's own data bears out.
     """
-    pair = torch.stack([query, guide])
-    pair = (pair.mT if rng.random() < 0.5 else pair).flip([axis for axis in (1, 2) if rng.random() < 0.5])
+    (query, guide), _ = transformed(_POSE_AND_SHADING, {"query": query[None], "guide": guide[None]}, (1, 1, 1), rng)
+    pair = torch.cat([query, guide])
+    pair = pair.mT if rng.random() < 0.5 else pair
     if rng.random() < 0.6:
         pair = _warped(pair, shape, rng)
     else:  # Interpolation weakens the finest detail, so some slices do without it.
@@ -41,7 +51,6 @@ def _warped(pair: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> T
 
 
 def _with_new_contrast(image: Tensor, rng: np.random.Generator) -> Tensor:
-    image = image ** log_uniform(rng, 0.75, 1.35) * torch.exp(0.1 * random_field(image.shape, 3, rng))
     if rng.random() < 0.1:
         knots = [0, 0.06, 0.3, 0.6, 1.0, 4.0]
         image = torch.from_numpy(np.interp(image.numpy(), knots, [0, 0.05, *rng.uniform(0.15, 1, 3), 2])).float()
@@ -67,8 +76,7 @@ def _degraded(guide: Tensor, rng: np.random.Generator) -> Tensor:
         grid = affine_grid(pose[None], [1, 1, *guide.shape], align_corners=False)
         mode = "bicubic" if rng.random() < 0.7 else "bilinear"
         guide = grid_sample(guide[None, None], grid, mode=mode, align_corners=False)[0, 0]
-    if rng.random() < 0.2:
-        guide = guide + log_uniform(rng, 0.005, 0.04) * torch.from_numpy(rng.standard_normal(guide.shape, np.float32))
+    guide = transformed_slice(_NOISE, "guide", guide, 1.0, rng)
     if rng.random() < 0.04:
         guide = guide * (random_field(guide.shape, 2, rng) > 0)
     return guide.abs()
