@@ -137,7 +137,7 @@ MOVED = {
     "workflows.guided": "mri.guided.inferer",
     "workflows.guided_cases": "mri.guided.eval_data",
     "workflows.guided_patches": "mri.guided.train_data",
-    "workflows.inference": "engine.inference app.batch",
+    "workflows.inference": "engine.inference app.batch app.scan_files",
     "workflows.launch": "engine.launch",
     "workflows.layers": "nn.layers",
     "workflows.lesion_study": "evaluation.lesion_study",
@@ -162,7 +162,7 @@ MOVED = {
     "workflows.spectral_cases": "ct.spectral.eval_data",
     "workflows.spectral_stream": "ct.spectral.train_data",
     "workflows.streams": "engine.slicewise.train_data",
-    "workflows.training": "engine.training",
+    "workflows.training": "engine.training engine.schedule engine.run_folder",
     "workflows.validation": "engine.validation",
     "workflows.verification": "evaluation.verification",
 }

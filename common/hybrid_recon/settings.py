@@ -3,13 +3,16 @@
 import difflib
 import math
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from functools import partial
 from types import FunctionType
 from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
 
 from hybrid_recon.errors import SettingError
 
 T = TypeVar("T")
+_made_with: WeakKeyDictionary[object, dict[str, Any]] = WeakKeyDictionary()
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
@@ -54,7 +57,16 @@ def as_list(value: object) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def construct(what: str, name: object, options: Mapping[str, Any], **arguments: Any) -> Any:
-    """Calls the entry of `options` called `name`, so that the others cost nothing. It may also be built already."""
+def construct(what: str, name: object, options: Mapping[str, Any], like: object = None, **arguments: Any) -> Any:
+    """Calls the entry of `options` called `name`, so that the others cost nothing. It may also be built already.
+
+    `like` is an object that this function made. Its arguments are the defaults, so one override reaches both.
+    """
     entry = choose(what, name, options)
-    return entry(**arguments) if isinstance(entry, type | partial | FunctionType) else entry
+    if not isinstance(entry, type | partial | FunctionType):
+        return entry
+    arguments = ({} if like is None else _made_with.get(like, {})) | arguments
+    made = entry(**arguments)
+    with suppress(TypeError):  # Plain values cannot be remembered, and are no models for others.
+        _made_with[made] = arguments
+    return made

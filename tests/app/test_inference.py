@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from helpers import ACS, describe, error, full_kspace, line_mask, read_nifti, rss, run_bundle
-from hybrid_recon import reconstruct
+from hybrid_recon import HybridReconError, reconstruct
 from hybrid_recon.app import results
 from hybrid_recon.app.cli import main
 from hybrid_recon.formats.cfl import write_cfl
@@ -88,8 +88,8 @@ def test_bad_input_gets_one_line_and_no_output(tmp_path):
         ({"model": "modl"}, "do not fit the configured network, MoDL"),
     ],
 )
-def test_bad_overrides_exit(tmp_path, override, cause):
-    with pytest.raises(SystemExit, match=cause):
+def test_bad_overrides_are_typed_errors_in_python(tmp_path, override, cause):
+    with pytest.raises(HybridReconError, match=cause):
         monai.bundle.run(config_file=CONFIG, output_dir=tmp_path, **override)
     assert not listing(tmp_path)
 

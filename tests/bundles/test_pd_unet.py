@@ -198,5 +198,5 @@ def test_the_tables_with_regions_and_the_needle(images, tmp_path):
 
 
 def test_mri_images_are_not_taken_for_ct(images, tmp_path):
-    with pytest.raises(SystemExit, match="not a CT image in HU"):
+    with pytest.raises(InputError, match="not a CT image in HU"):
         run_config(PD_UNET, "evaluate.yaml", dataset_dir=images["mri_radial"], output_dir=tmp_path)

@@ -16,19 +16,10 @@ from acs_bundle.learned_baselines import MoDL, VarNet
 from acs_bundle.loss import log_mse
 from acs_bundle.network import AcsNetwork
 from helpers import ACS, TWO_PROCESSES, describe, error, full_kspace, line_mask
-from hybrid_recon.core.head_phantom import head_phantom
+from hybrid_recon import HybridReconError
 from hybrid_recon.engine.optimizer import Muon
-from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.train_data import TrainingPatches
-
-
-@pytest.fixture(scope="module")
-def images(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("images")
-    for seed in range(2):
-        write_nifti(folder / f"{seed}.nii.gz", head_phantom((64, 56), np.random.default_rng(seed))[None], np.eye(4))
-    return folder
 
 
 def run(config, **overrides):
@@ -49,11 +40,11 @@ def scores(folder):
         return list(csv.DictReader(file))
 
 
-def test_training_logs_and_resumes(images, tmp_path):
-    first = train(images, tmp_path)
-    with pytest.raises(SystemExit, match="this run is finished"):
-        train(images, tmp_path)
-    second = train(images, tmp_path, max_epochs=3)
+def test_training_logs_and_resumes(mri_images, tmp_path):
+    first = train(mri_images, tmp_path)
+    with pytest.raises(HybridReconError, match="this run is finished"):
+        train(mri_images, tmp_path)
+    second = train(mri_images, tmp_path, max_epochs=3)
     assert (first["epoch"], second["epoch"]) == (1, 3)
     assert second["optimizer"]["state"][0]["steps"] == 6
     assert [*logged(tmp_path, "Loss")] == [1, 2, 3, 4, 5, 6]
@@ -65,9 +56,9 @@ def test_training_logs_and_resumes(images, tmp_path):
 
 
 @pytest.mark.parametrize("make", [partial(AcsNetwork, (16, 16, 16), passes=3), partial(MoDL, 16), partial(VarNet, 2)])
-def test_each_network_learns(images, make):
+def test_each_network_learns(mri_images, make):
     torch.manual_seed(0)
-    problem, target = next(iter(TrainingPatches(images, Calibration(), coils=[4], accelerations=[4], snr=[20])))
+    problem, target = next(iter(TrainingPatches(mri_images, Calibration(), coils=[4], accelerations=[4], snr=[20])))
     network, losses = make(), []
     optimizer = Muon(network.parameters(), lr=0.01)
     for _ in range(30):
@@ -79,24 +70,24 @@ def test_each_network_learns(images, make):
     assert losses[-1] < losses[0] - 0.1
 
 
-def test_training_stops_when_its_time_is_up(images, tmp_path):
-    assert train(images, tmp_path, max_epochs=50, max_minutes=0.001, epoch_length=6)["epoch"] < 5
+def test_training_stops_when_its_time_is_up(mri_images, tmp_path):
+    assert train(mri_images, tmp_path, max_epochs=50, max_minutes=0.001, epoch_length=6)["epoch"] < 5
     assert (tmp_path / "model.pt").exists()
 
 
-def test_training_never_overwrites_weights_that_it_cannot_resume(images, tmp_path):
+def test_training_never_overwrites_weights_that_it_cannot_resume(mri_images, tmp_path):
     (tmp_path / "model.pt").write_text("mine")
-    with pytest.raises(SystemExit, match="would be overwritten"):
-        train(images, tmp_path)
+    with pytest.raises(HybridReconError, match="would be overwritten"):
+        train(mri_images, tmp_path)
     assert (tmp_path / "model.pt").read_text() == "mine"
 
 
-def test_two_processes_train_the_same_weights_on_their_own_samples(images, tmp_path):
+def test_two_processes_train_the_same_weights_on_their_own_samples(mri_images, tmp_path):
     program = f"""
 import os, pathlib, monai.bundle, torch
 workflow = monai.bundle.create_workflow(
     config_file={str(ACS / "configs" / "train.yaml")!r}, workflow_type="train", max_epochs=1, epoch_length=2,
-    dataset_dir=pathlib.Path({str(images)!r}), output_dir=pathlib.Path("run"),
+    dataset_dir=pathlib.Path({str(mri_images)!r}), output_dir=pathlib.Path("run"),
 )
 workflow.run()
 trainer = workflow.parser.ref_resolver.resolved_content["train::trainer"]
@@ -119,22 +110,22 @@ def test_fully_sampled_scans_train_and_evaluate_and_undersampled_ones_do_not(tmp
     run("evaluate.yaml", dataset_dir=tmp_path, output_dir=tmp_path / "eval", accelerations=1, methods="zero_filled")
     assert float(scores(tmp_path / "eval")[0]["nrmse"]) < 1e-3
     describe(tmp_path, full_kspace() * line_mask())
-    with pytest.raises(SystemExit, match=r"scan\.yaml: is undersampled"):
+    with pytest.raises(HybridReconError, match=r"scan\.yaml: is undersampled"):
         train(tmp_path, tmp_path / "other")
 
 
 def test_a_dataset_is_required(tmp_path):
     for config in ("train.yaml", "evaluate.yaml"):
-        with pytest.raises(SystemExit, match="--dataset_dir is needed"):
+        with pytest.raises(HybridReconError, match="--dataset_dir is needed"):
             run(config, output_dir=tmp_path / "run")
     assert not (tmp_path / "run").exists()
 
 
-def test_learned_baselines_train_and_are_compared(images, tmp_path):
+def test_learned_baselines_train_and_are_compared(mri_images, tmp_path):
     for model in ("modl", "varnet"):
-        train(images, tmp_path / model, model=model)
+        train(mri_images, tmp_path / model, model=model)
     weights = {f"{model}_weights": tmp_path / model / "model.pt" for model in ("modl", "varnet")}
-    run("evaluate.yaml", dataset_dir=images, output_dir=tmp_path, accelerations=[2, 3], **weights)
+    run("evaluate.yaml", dataset_dir=mri_images, output_dir=tmp_path, accelerations=[2, 3], **weights)
     rows = scores(tmp_path)
     assert len(rows) == 2 * 2 * 8
     psnr = {
@@ -146,8 +137,8 @@ def test_learned_baselines_train_and_are_compared(images, tmp_path):
     assert (tmp_path / "boxplots.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_patchs_target_explains_its_data(images):
-    stream = TrainingPatches(images, Calibration(), snr=[300], masks=["random_1d", "uniform_2d"], patch_pixels=1024)
+def test_a_patchs_target_explains_its_data(mri_images):
+    stream = TrainingPatches(mri_images, Calibration(), snr=[300], masks=["random_1d", "uniform_2d"], patch_pixels=1024)
     errors = [error(problem.operator(target), problem.kspace) for problem, target in itertools.islice(stream, 20)]
     assert np.median(errors) < 0.12  # The maps' own error; a misplaced target gives about 1.
 

@@ -1,7 +1,7 @@
 # Compares methods on a folder of magnitude images or of fully sampled scans. Each runs as in inference.json.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: acs_bundle}
 dataset_dir: null
 output_dir: runs/acs-evaluation
 device: auto
@@ -64,6 +64,7 @@ lesion_study:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
 run:
   - $launch.run("evaluator")
   - $launch.run("lesion_study")

@@ -1,7 +1,7 @@
 # Trains a network on a folder of magnitude images or of fully sampled scans. Running it again resumes.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: acs_bundle}
 dataset_dir: null
 output_dir: runs/acs
 device: auto
@@ -14,17 +14,21 @@ val_interval: 20
 learning_rate: 0.0025
 bfloat16: auto
 seed: 0
+transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 kinds: [mri, dce, ct]  # the entries of a manifest to train on; CT is given an MRI-like contrast
 
 networks:
   acs:
     _target_: acs_bundle.network.AcsNetwork
+    _mode_: callable
   modl:
     _target_: acs_bundle.learned_baselines.MoDL
+    _mode_: callable
   varnet:
     _target_: acs_bundle.learned_baselines.VarNet
+    _mode_: callable
 network_def:
-  _target_: hybrid_recon.settings.choose
+  _target_: hybrid_recon.settings.construct
   what: model
   name: "@model"
   options: "@networks"
@@ -50,9 +54,8 @@ validate:
       split: val
       slices_per_file: 2
       masks: [random_1d, uniform_1d, random_2d]
-  make_evaluator:
-    _target_: hybrid_recon.engine.training.psnr_validator
-    _mode_: callable
+  evaluator:
+    _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -68,24 +71,34 @@ train:
     snr: [6, 200]
     masks: [random_1d, random_1d, random_1d, random_1d, uniform_1d, uniform_1d, random_2d, random_2d, uniform_2d]
     seed: "@seed"
+    transform: "@transform"
   inferer:
     _target_: SimpleInferer
   optimizer:
     _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
+  lr_scheduler:
+    _target_: torch.optim.lr_scheduler.LambdaLR
+    optimizer: "@train::optimizer"
+    lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.training.Schedule
-      learning_rate: "@learning_rate"
+    - _target_: hybrid_recon.engine.schedule.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.training.RunFolder
+    - _target_: hybrid_recon.engine.run_folder.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
-      make_validator: "@validate::make_evaluator"
-      interval: "@val_interval"
+      validator: "@validate::evaluator"
       stream: "@train::dataset"
+    - _target_: LrScheduleHandler
+      lr_scheduler: "@train::lr_scheduler"
+      epoch_level: false
+      print_lr: false
+    - _target_: ValidationHandler
+      validator: "@validate::evaluator"
+      interval: "@val_interval"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -108,6 +121,7 @@ train:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
   - $monai.utils.set_determinism(seed=@seed)
 run:
   - $launch.run("train::trainer")

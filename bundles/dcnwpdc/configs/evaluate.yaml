@@ -1,7 +1,7 @@
 # Compares methods on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Each runs as in inference.json.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dcnwpdc_bundle}
 dataset_dir: null
 output_dir: runs/dcnwpdc-evaluation
 device: auto
@@ -73,6 +73,7 @@ lesion_study:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
 run:
   - $launch.run("evaluator")
   - $launch.run("lesion_study")

@@ -1,7 +1,7 @@
 # Trains a network on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Running it again resumes.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dcnwpdc_bundle}
 dataset_dir: null
 output_dir: runs/dcnwpdc
 device: auto
@@ -14,24 +14,29 @@ val_interval: 20
 learning_rate: 0.002
 bfloat16: auto
 seed: 0
+transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 guide_contrast: t1
 
 networks:
   dcnwpdc:
     _target_: dcnwpdc_bundle.network.Dcn
+    _mode_: callable
   d5c5_ipdc:
     _target_: dcnwpdc_bundle.network.Dcn
+    _mode_: callable
     weighted_sum: false
     kspace_cnn: false
   d5c5:
     _target_: dcnwpdc_bundle.network.Dcn
+    _mode_: callable
     memory: 1
     weighted_sum: false
     kspace_cnn: false
   unet:
     _target_: dcnwpdc_bundle.unet.GuidedUNet
+    _mode_: callable
 network_def:
-  _target_: hybrid_recon.settings.choose
+  _target_: hybrid_recon.settings.construct
   what: model
   name: "@model"
   options: "@networks"
@@ -60,9 +65,8 @@ validate:
       slices_per_file: 2
       accelerations: [8]
       phases: [0, 1]
-  make_evaluator:
-    _target_: hybrid_recon.engine.training.psnr_validator
-    _mode_: callable
+  evaluator:
+    _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -76,24 +80,34 @@ train:
     coils: [1, 1, 1, 1, 1, 1, 4, 8]
     accelerations: [3.5, 13]
     seed: "@seed"
+    transform: "@transform"
   inferer:
     _target_: SimpleInferer
   optimizer:
     _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
+  lr_scheduler:
+    _target_: torch.optim.lr_scheduler.LambdaLR
+    optimizer: "@train::optimizer"
+    lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.training.Schedule
-      learning_rate: "@learning_rate"
+    - _target_: hybrid_recon.engine.schedule.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.training.RunFolder
+    - _target_: hybrid_recon.engine.run_folder.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
-      make_validator: "@validate::make_evaluator"
-      interval: "@val_interval"
+      validator: "@validate::evaluator"
       stream: "@train::dataset"
+    - _target_: LrScheduleHandler
+      lr_scheduler: "@train::lr_scheduler"
+      epoch_level: false
+      print_lr: false
+    - _target_: ValidationHandler
+      validator: "@validate::evaluator"
+      interval: "@val_interval"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -116,6 +130,7 @@ train:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
   - $monai.utils.set_determinism(seed=@seed)
 run:
   - $launch.run("train::trainer")

@@ -2,7 +2,7 @@
 # Each method runs as in inference.json.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: deep_ir_bundle}
 dataset_dir: null
 output_dir: runs/deep_ir-evaluation
 device: auto
@@ -85,6 +85,7 @@ lesion_study:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
 run:
   - $launch.run("evaluator")
   - $launch.run("study")

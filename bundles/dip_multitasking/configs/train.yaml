@@ -2,7 +2,7 @@
 # The zero-shot fit needs no training. Running this again resumes.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dip_multitasking_bundle}
 dataset_dir: null
 output_dir: runs/dip_multitasking
 device: auto
@@ -14,6 +14,7 @@ val_interval: 10
 learning_rate: 0.004
 bfloat16: auto
 seed: 0
+transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 tv_weight: 0.4  # as in inference.json
 
 network_def:
@@ -32,9 +33,8 @@ validate:
   dataset:
     _target_: dip_multitasking_bundle.training.ValidationPairs
     pairs: "@train::dataset"
-  make_evaluator:
-    _target_: hybrid_recon.engine.training.psnr_validator
-    _mode_: callable
+  evaluator:
+    _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -45,24 +45,34 @@ train:
     dataset_dir: "@dataset_dir"
     tv_weight: "@tv_weight"
     seed: "@seed"
+    transform: "@transform"
   inferer:
     _target_: SimpleInferer
   optimizer:
     _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
+  lr_scheduler:
+    _target_: torch.optim.lr_scheduler.LambdaLR
+    optimizer: "@train::optimizer"
+    lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.training.Schedule
-      learning_rate: "@learning_rate"
+    - _target_: hybrid_recon.engine.schedule.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.training.RunFolder
+    - _target_: hybrid_recon.engine.run_folder.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
-      make_validator: "@validate::make_evaluator"
-      interval: "@val_interval"
+      validator: "@validate::evaluator"
       stream: "@train::dataset"
+    - _target_: LrScheduleHandler
+      lr_scheduler: "@train::lr_scheduler"
+      epoch_level: false
+      print_lr: false
+    - _target_: ValidationHandler
+      validator: "@validate::evaluator"
+      interval: "@val_interval"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -85,6 +95,7 @@ train:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
   - $monai.utils.set_determinism(seed=@seed)
 run:
   - $launch.run("train::trainer")

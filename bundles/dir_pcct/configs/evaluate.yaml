@@ -1,7 +1,7 @@
 # Compares methods on simulated photon-counting scans of a folder of CT images. Each runs as in inference.json.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dir_pcct_bundle}
 dataset_dir: null
 output_dir: runs/dir_pcct-evaluation
 device: auto
@@ -70,6 +70,7 @@ lesion_study:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
 run:
   - $launch.run("evaluator")
   - $launch.run("lesion_study")

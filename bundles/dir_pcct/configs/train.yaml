@@ -1,7 +1,7 @@
 # Trains VSR-Net, within ADMM, and RFCAN together, on a folder of CT images. Running it again resumes.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dir_pcct_bundle}
 dataset_dir: null
 output_dir: runs/dir_pcct
 device: auto
@@ -13,6 +13,7 @@ val_interval: 10
 learning_rate: 0.004
 bfloat16: auto
 seed: 0
+transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 shapes: [[56, 4], [56, 4], [64, 4], [48, 4], [40, 8], [64, 2], [64, 1], [80, 1]]  # side and slices
 noise_hu: [10, 900]  # of one bin's sharp FBP; it sets the range of doses
 
@@ -39,9 +40,8 @@ validate:
       beam: fan
       views: 180
       slices_per_file: 4
-  make_evaluator:
-    _target_: hybrid_recon.engine.training.psnr_validator
-    _mode_: callable
+  evaluator:
+    _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -55,24 +55,34 @@ train:
     pixels: [1.3, 4.6]
     noise_hu: "@noise_hu"
     seed: "@seed"
+    transform: "@transform"
   inferer:
     _target_: SimpleInferer
   optimizer:
     _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
+  lr_scheduler:
+    _target_: torch.optim.lr_scheduler.LambdaLR
+    optimizer: "@train::optimizer"
+    lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.training.Schedule
-      learning_rate: "@learning_rate"
+    - _target_: hybrid_recon.engine.schedule.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.training.RunFolder
+    - _target_: hybrid_recon.engine.run_folder.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
-      make_validator: "@validate::make_evaluator"
-      interval: "@val_interval"
+      validator: "@validate::evaluator"
       stream: "@train::dataset"
+    - _target_: LrScheduleHandler
+      lr_scheduler: "@train::lr_scheduler"
+      epoch_level: false
+      print_lr: false
+    - _target_: ValidationHandler
+      validator: "@validate::evaluator"
+      interval: "@val_interval"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -95,6 +105,7 @@ train:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
   - $monai.utils.set_determinism(seed=@seed)
 run:
   - $launch.run("train::trainer")

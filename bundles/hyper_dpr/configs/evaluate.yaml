@@ -2,7 +2,7 @@
 # Each method runs as in inference.json.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: hyper_dpr_bundle}
 dataset_dir: null
 output_dir: runs/hyper_dpr-evaluation
 device: auto
@@ -66,5 +66,6 @@ evaluator:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
 run:
   - $launch.run("evaluator")

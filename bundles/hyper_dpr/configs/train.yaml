@@ -1,7 +1,7 @@
 # Trains CNN-DE and CNN-EH on a folder of PET and CT images (NAME-pet, NAME-ct). Running it again resumes.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: hyper_dpr_bundle}
 dataset_dir: null
 output_dir: runs/hyper_dpr
 device: auto
@@ -13,6 +13,7 @@ val_interval: 20
 learning_rate: 0.003
 bfloat16: auto
 seed: 0
+transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 voxel_mm: [2, 5.6]
 counts: [3, 2000]  # true counts for each voxel of tissue
 peak_weight: 0.8
@@ -37,9 +38,8 @@ validate:
       _target_: hybrid_recon.pet.train_data.RandomPetScans
       dataset_dir: "@dataset_dir"
       split: val
-  make_evaluator:
-    _target_: hybrid_recon.engine.training.psnr_validator
-    _mode_: callable
+  evaluator:
+    _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -54,24 +54,34 @@ train:
       dataset_dir: "@dataset_dir"
       voxel_mm: "@voxel_mm"
       counts: "@counts"
+      transform: "@transform"
   inferer:
     _target_: SimpleInferer
   optimizer:
     _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
+  lr_scheduler:
+    _target_: torch.optim.lr_scheduler.LambdaLR
+    optimizer: "@train::optimizer"
+    lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.training.Schedule
-      learning_rate: "@learning_rate"
+    - _target_: hybrid_recon.engine.schedule.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.training.RunFolder
+    - _target_: hybrid_recon.engine.run_folder.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
-      make_validator: "@validate::make_evaluator"
-      interval: "@val_interval"
+      validator: "@validate::evaluator"
       stream: "@train::dataset"
+    - _target_: LrScheduleHandler
+      lr_scheduler: "@train::lr_scheduler"
+      epoch_level: false
+      print_lr: false
+    - _target_: ValidationHandler
+      validator: "@validate::evaluator"
+      interval: "@val_interval"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -95,6 +105,7 @@ train:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
   - $monai.utils.set_determinism(seed=@seed)
 run:
   - $launch.run("train::trainer")

@@ -1,7 +1,7 @@
 # Compares methods on simulated scans of a folder of images. Each runs as in inference.json.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: pd_unet_bundle}
 dataset_dir: null
 output_dir: runs/pd_unet-evaluation
 device: auto
@@ -97,6 +97,7 @@ lesion_study:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
 run:
   - $launch.run("evaluator")
   - $launch.run("lesion_study")

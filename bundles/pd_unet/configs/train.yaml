@@ -1,7 +1,7 @@
 # Trains one network, for CT or for radial MRI, on a folder of images. Running it again resumes.
 imports:
   - $import hybrid_recon.engine.launch as launch
-bundle_root: null
+bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: pd_unet_bundle}
 dataset_dir: null
 output_dir: runs/pd_unet
 device: auto
@@ -15,6 +15,7 @@ val_interval: 20
 learning_rate: 0.003
 bfloat16: auto
 seed: 0
+transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 
 modalities:
   ct:
@@ -26,6 +27,7 @@ modalities:
       views: [12, 110]
       phantom_share: 0.35
       seed: "@seed"
+      transform: "@transform"
     cases:
       _target_: hybrid_recon.ct.sparse_view.eval_data.CtCases
       dataset_dir: "@dataset_dir"
@@ -43,6 +45,7 @@ modalities:
       coils: [1, 1, 2, 4, 4, 4, 6, 8, 8]
       snr: [8, 300]
       seed: "@seed"
+      transform: "@transform"
     cases:
       _target_: hybrid_recon.mri.radial.eval_data.RadialCases
       dataset_dir: "@dataset_dir"
@@ -81,9 +84,8 @@ validate:
   dataset:
     _target_: hybrid_recon.engine.slicewise.eval_data.ValidationSlices
     cases: $@chosen["cases"]
-  make_evaluator:
-    _target_: hybrid_recon.engine.training.psnr_validator
-    _mode_: callable
+  evaluator:
+    _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -96,18 +98,27 @@ train:
     _target_: hybrid_recon.engine.optimizer.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
+  lr_scheduler:
+    _target_: torch.optim.lr_scheduler.LambdaLR
+    optimizer: "@train::optimizer"
+    lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.training.Schedule
-      learning_rate: "@learning_rate"
+    - _target_: hybrid_recon.engine.schedule.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.training.RunFolder
+    - _target_: hybrid_recon.engine.run_folder.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
-      make_validator: "@validate::make_evaluator"
-      interval: "@val_interval"
+      validator: "@validate::evaluator"
       stream: "@train::dataset"
+    - _target_: LrScheduleHandler
+      lr_scheduler: "@train::lr_scheduler"
+      epoch_level: false
+      print_lr: false
+    - _target_: ValidationHandler
+      validator: "@validate::evaluator"
+      interval: "@val_interval"
   trainer:
     _target_: SupervisedTrainer
     device: "@torch_device"
@@ -130,6 +141,7 @@ train:
 
 initialize:
   - $launch.configure()
+  - $launch.check_options()
   - $monai.utils.set_determinism(seed=@seed)
 run:
   - $launch.run("train::trainer")

@@ -6,14 +6,29 @@ from typing import Any
 
 from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.engine.bundles import bundle_root
+from hybrid_recon.engine.surroundings import surroundings_kept
 
 
 def reconstruct(scan: Scan | str | PathLike[str], bundle: str = "acs", **options: Any) -> Reconstruction:
-    """Reconstructs a scan, or the file of one, as the bundle's `inference.json` does, but writes nothing.
+    """Reconstructs a scan as the bundle's `inference.json` does, but writes nothing.
 
-    `options` are keys of that config, such as `method`, `weights` and `device`.
+    Args:
+        scan: from `load_scan`, or its file.
+        bundle: one of those that `hybrid-recon list` shows.
+        options: keys of that config, such as `method`, `weights` and `device`.
+
+    Returns:
+        The image (z, y, x), with its grid, its units and the verdict of the fidelity check.
+
+    Example:
+        >>> import numpy, pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     numpy.save(path := pathlib.Path(folder, "kspace.npy"), numpy.ones((32, 24), complex))
+        ...     reconstruct(path, "acs", method="zero_filled").image.shape
+        torch.Size([1, 32, 24])
     """
-    from hybrid_recon.engine.config import build  # MONAI takes seconds to import, and `load_scan` does not need it.
+    with surroundings_kept():
+        from hybrid_recon.engine.config import build  # MONAI takes seconds to import, and `load_scan` does not need it.
 
-    reconstructor = build(bundle_root(bundle), "reconstructor", options)
-    return reconstructor(scan if isinstance(scan, Scan) else reconstructor.load(Path(scan)))
+        reconstructor = build(bundle_root(bundle), "reconstructor", options)
+        return reconstructor(scan if isinstance(scan, Scan) else reconstructor.load(Path(scan)))

@@ -12,19 +12,17 @@ from typing import Any
 import ignite.distributed
 import torch
 from monai.engines import Evaluator
-from torch.utils.data import Dataset
 from tqdm import tqdm
 
 from hybrid_recon._version import __version__
-from hybrid_recon.app.fingerprint import content_hash, fingerprint
+from hybrid_recon.app.fingerprint import content_hash, fingerprint, resolved
 from hybrid_recon.app.report.page import make_record
 from hybrid_recon.app.results import ResultFolders
+from hybrid_recon.app.scan_files import ScanFiles
 from hybrid_recon.engine.bundles import bundle_metadata
 from hybrid_recon.engine.inference import Reconstructor, ReconstructorByKind
 from hybrid_recon.engine.runtime import one_at_a_time
 from hybrid_recon.errors import HybridReconError, InputError, SettingError
-from hybrid_recon.formats.readers import find_scans
-from hybrid_recon.formats.table import FORMATS
 from hybrid_recon.settings import as_flag, as_list
 
 _log = logging.getLogger(__name__)
@@ -53,6 +51,7 @@ class ReconstructionEvaluator(Evaluator):
         self._reconstructor, self._results, self._example = reconstructor, results, example
         self._sources = [dataset[index] for index in range(len(dataset))]
         self._metadata, self._overwrite = bundle_metadata(Path(bundle_root)), as_flag("overwrite", overwrite)
+        self._config = fingerprint(resolved(reconstructor))
         self._outcomes: list[str | InputError] = []
 
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
@@ -131,22 +130,5 @@ class ReconstructionEvaluator(Evaluator):
 
     def _fingerprint(self, kind: str, content: str) -> str:
         settings = self._reconstructor.for_kind(kind).settings() | {"device": None}
-        return fingerprint(content, settings, self._results.settings(), self._metadata["version"], __version__)
-
-
-class ScanFiles(Dataset[Path | None]):
-    """The scans that `input` or `dataset_dir` names: a file, or those in a folder. None stands for the example."""
-
-    def __init__(self, input: Path | None, dataset_dir: Path | None = None) -> None:
-        given = input or dataset_dir
-        self._files: list[Path | None] = [given and Path(given)]
-        if given is not None and Path(given).is_dir():
-            self._files = [*find_scans(Path(given))]
-            if not self._files:
-                raise InputError(f"holds no raw scans: {', '.join(map(str, FORMATS))}", Path(given))
-
-    def __len__(self) -> int:
-        return len(self._files)
-
-    def __getitem__(self, index: int) -> Path | None:
-        return self._files[index]
+        versions = self._metadata["version"], __version__
+        return fingerprint(content, self._config, settings, self._results.settings(), *versions)

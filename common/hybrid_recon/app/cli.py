@@ -2,8 +2,6 @@
 
 import argparse
 import json
-import logging
-import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -11,10 +9,8 @@ from typing import Any
 import yaml
 
 from hybrid_recon._version import __version__
-from hybrid_recon.app.export import export_bundle
 from hybrid_recon.engine.bundles import available_bundles, bundle_metadata, bundle_root
 from hybrid_recon.errors import exit_on_error
-from hybrid_recon.formats.readers import load_scan
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -83,6 +79,8 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _inspect(options: argparse.Namespace) -> None:
+    from hybrid_recon.formats.readers import load_scan  # It needs torch, which `--help` and `list` should not wait for.
+
     scan = load_scan(options.file)
     print(yaml.safe_dump(scan.summary(), sort_keys=False, default_flow_style=None), end="")
     for warning in scan.warnings:
@@ -102,6 +100,8 @@ def _simulate(options: argparse.Namespace) -> None:
 
 
 def _export(options: argparse.Namespace) -> None:
+    from hybrid_recon.app.export import export_bundle
+
     print(export_bundle(options.bundle, options.folder))
 
 
@@ -117,10 +117,7 @@ def _run(options: argparse.Namespace) -> None:
 def run_bundle(bundle: str, options: dict[str, Any]) -> None:
     """Its `inference.json`, with `options` for its keys, logging to standard output."""
     from hybrid_recon.engine.runtime import process_group
+    from hybrid_recon.engine.surroundings import logging_to_console, surroundings_kept
 
-    log = logging.getLogger("hybrid_recon")
-    log.setLevel(logging.INFO)
-    log.handlers = [logging.StreamHandler(sys.stdout)]
-    logging.getLogger("ignite").setLevel(logging.CRITICAL)
-    with process_group():
+    with surroundings_kept(), logging_to_console(), process_group():
         _build(bundle, "evaluator", options).run()

@@ -7,18 +7,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from hybrid_recon.engine.bundles import PACKAGE, bundle_metadata, bundle_root, manual_folder
+from hybrid_recon.engine.invocation import BOOTSTRAP
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import replacing
 
-# MONAI puts a bundle's folder on the path only after `initialize`, and tells a config nothing of where it is. So the
-# first step finds the running workflow, as `launch` does, to make the copy importable.
 _CONFIGURE = "$launch.configure()"
-_BOOTSTRAP = (
-    "$__import__('sys').path.insert(1, str(next(frame.f_locals['self'].config_root_path"
-    " for frame, _ in __import__('traceback').walk_stack(None)"
-    " if hasattr(type(frame.f_locals.get('self')), 'check_properties')).resolve().parent))"
-    " or __import__('importlib').import_module('hybrid_recon.engine.launch').configure()"
-)
 
 
 def export_bundle(name: str, folder: Path) -> Path:
@@ -40,9 +33,9 @@ def _contents(root: Path) -> Iterator[tuple[str, bytes]]:
     files = _files(root, "") | _files(PACKAGE, "hybrid_recon/")
     for inside, path in (_files(manual_folder(), "docs/manual/") | files).items():
         content = path.read_bytes()
-        if inside.startswith("configs/") and _BOOTSTRAP.encode() not in content:
+        if inside.startswith("configs/") and BOOTSTRAP.encode() not in content:
             quoted = f'"{_CONFIGURE}"' if path.suffix == ".json" else _CONFIGURE
-            content = content.replace(quoted.encode(), json.dumps(_BOOTSTRAP).encode())
+            content = content.replace(quoted.encode(), json.dumps(BOOTSTRAP).encode())
         elif inside.endswith(".md"):
             content = content.replace(b"../../../docs/", b"manual/")
             content = content.replace(f"../bundles/{root.name}/docs/".encode(), b"../")

@@ -2,11 +2,17 @@
 
 import hashlib
 import json
+import logging
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
 from typing import Any
+
+import numpy as np
+import torch
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import find_file, reading, suffix_of
@@ -46,3 +52,29 @@ def _referred_to(path: Path) -> list[Path]:
         names = re.findall(r"(?im)^(?:ElementDataFile\s*=|data ?file:)\s*(.+?)\s*$", path.read_text("utf-8", "replace"))
         files += [path.parent / name for name in names]
     return files
+
+
+def resolved(part: Any, within: tuple[int, ...] = ()) -> Any:
+    """What a config has built, as plain values: each class and function by name, with all that it was given.
+
+    Devices, folders and the values of tensors are left out: they make no difference, or are hashed with their files.
+    """
+    if part is None or isinstance(part, str | int | float):
+        return part
+    if isinstance(part, torch.device) or id(part) in within:
+        return None
+    inner = partial(resolved, within=(*within, id(part)))
+    if isinstance(part, Path):
+        return part.name
+    if isinstance(part, torch.Tensor | np.ndarray):
+        return list(part.shape)
+    if isinstance(part, Mapping):
+        return {str(key): inner(value) for key, value in part.items()}
+    if isinstance(part, list | tuple):
+        return [*map(inner, part)]
+    if isinstance(part, partial):
+        return inner([part.func, part.args, part.keywords])
+    if isinstance(part, type | FunctionType | BuiltinFunctionType | MethodType):
+        return f"{part.__module__}.{part.__qualname__}"
+    foreign = isinstance(part, ModuleType | logging.Logger)
+    return [inner(type(part)), None if foreign else inner(getattr(part, "__dict__", None))]

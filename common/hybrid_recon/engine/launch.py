@@ -1,74 +1,69 @@
-"""The two calls that every config makes: `configure` to initialise, and `run`.
+"""The steps of a config's `initialize` and `run`. Without them its parts still build, as in any bundle."""
 
-MONAI ignores a mistyped override, parses file names as Python, leaves `bundle_root` unset, and prints a long trace
-for every error. This is the one place that makes up for those.
-"""
-
-import inspect
-import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import yaml
 from monai.bundle import ConfigParser, ConfigWorkflow
-from monai.utils import ensure_tuple
 
-from hybrid_recon.engine.bundles import make_importable
-from hybrid_recon.engine.config import names_a_path, refuse_unknown_keys
+from hybrid_recon.engine.bundles import find_shipped_packages, make_importable
+from hybrid_recon.engine.config import BundleParser, names_a_path
+from hybrid_recon.engine.invocation import calling_workflow, is_command_line, typed_path
 from hybrid_recon.engine.runtime import process_group, tune_process
-from hybrid_recon.errors import exit_on_error
+from hybrid_recon.engine.surroundings import logging_to_console, surroundings_kept
+
+find_shipped_packages()
 
 
 def configure() -> None:
-    """Checks the overrides of the workflow that is being initialised, and settles its paths."""
-    workflow, config_files = _calling_workflow()
-    config: dict[str, Any] = workflow.parser.get()
-    with exit_on_error():
-        if config_files:
-            refuse_unknown_keys(config.keys() - {ConfigParser.meta_key}, ConfigParser.load_config_files(config_files))
-    for key, value in config.items():
-        if names_a_path(key):
-            config[key] = _as_path(key, value)
-    config["bundle_root"] = config["bundle_root"] or workflow.config_root_path.resolve().parent
-    make_importable(config["bundle_root"])
-    workflow.parser.parse(reset=True)
+    """Gives the workflow that is being initialised a `BundleParser`, its paths as typed, and its `bundle_root`."""
+    workflow, files = calling_workflow()
+    parser = workflow.parser
+    parser.__class__ = BundleParser  # in place, since the caller may hold it
+    assert isinstance(parser, BundleParser)
+    config: dict[str, Any] = parser.get()
+    parser.ends_process = is_command_line()
+    if files or parser.declared is None:
+        parser.declared = set(ConfigParser.load_config_files(files)) if files else _keys_beside(workflow)
+    config |= {key: _as_path(key, value) for key, value in config.items() if names_a_path(key)}
+    root = workflow.config_root_path.resolve().parent
+    if config["bundle_root"] is None or (isinstance(config["bundle_root"], dict) and (root / "models").is_dir()):
+        config["bundle_root"] = root
+    if isinstance(config["bundle_root"], Path):
+        make_importable(config["bundle_root"])
+    parser.parse(reset=True)
+
+
+def check_options() -> None:
+    """Refuses a mistyped key, which MONAI would ignore. As a step after `configure`, its error keeps its type."""
+    BundleParser.current().check_keys()
 
 
 def run(engine_id: str) -> None:
-    """Builds and runs the engine with that id in the running workflow's config."""
-    workflow, _ = _calling_workflow()
-    tune_process()
-    with exit_on_error(), process_group():
-        workflow.parser.get_parsed_content(engine_id).run()
+    """Builds and runs the engine with that id, among the processes of torchrun if there are any."""
+    parser = BundleParser.current()
+    parser.check_keys()
+    if parser.ends_process:
+        tune_process()
+    with surroundings_kept(), logging_to_console(unless_configured=True), process_group():
+        parser.get_parsed_content(engine_id).run()
 
 
-def _calling_workflow() -> tuple[ConfigWorkflow, tuple[str, ...]]:
-    """The workflow that called, and its config files if MONAI's `create_workflow` is making it.
-
-    A config expression is given no handle on its workflow, so it is looked up on the stack.
-    """
-    workflow = None
-    frame = inspect.currentframe()
-    while frame is not None:
-        if workflow is None and isinstance(frame.f_locals.get("self"), ConfigWorkflow):
-            workflow = frame.f_locals["self"]
-        if workflow is not None and frame.f_code.co_name == "create_workflow":
-            return workflow, ensure_tuple(frame.f_locals["config_file"])
-        frame = frame.f_back
-    if workflow is None:
-        raise RuntimeError("configure and run work only inside a bundle's config")
-    return workflow, ()
+def _keys_beside(workflow: ConfigWorkflow) -> set[str] | None:
+    """A workflow keeps its files' folder and not their names. They are those there of which it has every key."""
+    keys: set[str] = set()
+    for path in workflow.config_root_path.iterdir():
+        with suppress(ValueError, TypeError, OSError, yaml.YAMLError):
+            if (own := set(ConfigParser.load_config_file(path))) <= workflow.parser.get().keys():
+                keys |= own
+    return keys or None
 
 
 def _as_path(key: str, value: Any) -> Any:
-    """A path as it was typed. On the command line `2024.10` has become a number by now, and `a#b` has become `a`."""
-    if getattr(sys.modules["__main__"], "__package__", None) == "monai.bundle":
-        for word, following in reversed(list(zip(sys.argv, [*sys.argv[1:], None], strict=True))):
-            flag, equals, attached = word.partition("=")
-            typed = attached if equals else following
-            if flag.startswith("-") and flag.lstrip("-").replace("-", "_") == key:
-                if not typed or (value is True and typed != "True"):
-                    raise SystemExit(f"error: --{key} needs a path")
-                return Path(typed)
-    if value is None or (isinstance(value, str) and value.startswith(("$", "@"))):
+    if (typed := typed_path(key, value)) is not None:
+        return typed
+    if value is None or isinstance(value, Path | dict) or str(value).startswith(("$", "@")):
         return value
-    return Path(str(value))
+    # The parser has written each `#` as `::`.
+    return Path(str(value)) if Path(str(value)).exists() else Path(str(value).replace("::", "#"))

@@ -1,0 +1,41 @@
+"""What a run borrows from the process around it, and gives back: threads, logging, warnings and the number format."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numba
+import torch
+
+
+@contextmanager
+def surroundings_kept() -> Iterator[None]:
+    """Undoes what kernels, training and the packages that are imported meanwhile change."""
+    threads, flushing, root = torch.get_num_threads(), not torch.tensor(1e-40).mul(2), logging.getLogger()
+    kernel_threads, handlers = numba.get_num_threads(), list(root.handlers)
+    torch.set_num_threads(threads)  # Asking Numba starts its pool, which gives the OpenMP that they share all cores.
+    try:
+        with warnings.catch_warnings():
+            yield
+    finally:
+        numba.set_num_threads(kernel_threads)
+        torch.set_num_threads(threads)
+        torch.set_flush_denormal(flushing)
+        root.handlers[:] = handlers
+
+
+@contextmanager
+def logging_to_console(unless_configured: bool = False) -> Iterator[None]:
+    """Prints the library's messages; with `unless_configured`, only if the caller has no handler for them."""
+    library, ignite = logging.getLogger("hybrid_recon"), logging.getLogger("ignite")
+    with ExitStack() as undo:
+        for logger in (library, ignite):
+            undo.callback(logger.setLevel, logger.level)
+        ignite.setLevel(logging.CRITICAL)  # It would log each error before the caller gets it.
+        if not (unless_configured and library.hasHandlers()):
+            library.setLevel(logging.INFO)
+            library.addHandler(console := logging.StreamHandler(sys.stdout))
+            undo.callback(library.removeHandler, console)
+        yield

@@ -1,0 +1,99 @@
+"""What users copied or stored with commit 0d89b43, on today's library. Every file here was made by that commit."""
+
+import hashlib
+import importlib
+import json
+import shutil
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import nibabel
+import numpy as np
+import pytest
+import torch
+
+from helpers import DEEP_IR, ROOT, error, read_scores, run_config
+from hybrid_recon import reconstruct
+from hybrid_recon._moved import MOVED
+from hybrid_recon.app.cli import main
+from hybrid_recon.engine.bundles import bundle_root
+from hybrid_recon.engine.config import build
+
+HERE = Path(__file__).parent
+TINY_DEEP_IR = {"network_def#widths": [4, 4], "network_def#iterations": 1, "shapes": [[32, 2]], "epoch_length": 2}
+
+
+@pytest.fixture(scope="module")
+def copies(tmp_path_factory):
+    """The bundles as they were. Weights that have been replaced since come from the history."""
+    zipfile.ZipFile(HERE / "bundles_format_1.zip").extractall(folder := tmp_path_factory.mktemp("copies"))
+    for name, digest in json.loads((HERE / "weights_sha256.json").read_text()).items():
+        content = (ROOT / name).read_bytes()
+        if hashlib.sha256(content).hexdigest() != digest:
+            content = subprocess.run(["git", "show", f"0d89b43:{name}"], cwd=ROOT, capture_output=True).stdout
+        if not content:
+            pytest.skip("the earlier weights are in the history, which this checkout lacks")
+        (folder / name).parent.mkdir(exist_ok=True)
+        (folder / name).write_bytes(content)
+    return folder / "bundles"
+
+
+@pytest.fixture(scope="module")
+def images():
+    with np.load(HERE / "images.npz") as stored:
+        return dict(stored)
+
+
+@pytest.mark.slow
+def test_copied_bundles_give_their_images_and_train(copies, images, mri_images, tmp_path):
+    shutil.copytree(mri_images, tmp_path / "heads")
+    done = subprocess.run([sys.executable, HERE / "run_copies.py", copies, tmp_path], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    with np.load(tmp_path / "images.npz") as found:
+        assert len(found) == 7
+        for name, image in images.items():
+            # The zero-shot fit runs in bfloat16 where the processor has it.
+            assert error(found[name], image) < (5e-3 if name == "dip_multitasking" else 5e-4), name
+    assert done.stdout.count("val_psnr") == 2
+    assert min(float(row["psnr"]) for row in read_scores(tmp_path / "run")) > 25
+
+
+@pytest.mark.slow
+def test_earlier_weights_give_their_image_in_todays_deep_ir(copies, images, tmp_path):
+    scan = build(bundle_root("deep_ir"), "example", {})(tmp_path)
+    image = reconstruct(scan, "deep_ir", weights=copies / "deep_ir" / "models" / "model.pt", ensemble=1).image.numpy()
+    places = np.random.default_rng(0).integers(image.size, size=len(images["deep_ir"]))
+    assert error(image.ravel()[places], images["deep_ir"]) < 5e-4
+
+
+@pytest.mark.slow
+def test_an_earlier_checkpoint_resumes(ct_volumes, tmp_path):
+    before = torch.load(shutil.copy(HERE / "checkpoint.pt", tmp_path), weights_only=True)
+    small = {"validate#dataset#cases#side": 32, "validate#dataset#cases#views": 40}
+    run_config(DEEP_IR, "train.yaml", dataset_dir=ct_volumes, output_dir=tmp_path, max_epochs=2, **TINY_DEEP_IR | small)
+    after = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    steps = [state["steps"] for _, state in sorted(after["optimizer"]["state"].items())]
+    earlier = len(before["optimizer"]["state"])
+    assert (after["epoch"], set(steps[:earlier]), set(steps[earlier:])) == (2, {4}, {2})
+
+
+def test_an_earlier_result_is_replaced_in_its_own_folder(tmp_path):
+    np.save(scan := tmp_path / "scan.npy", np.ones((32, 24), complex))
+    (folder := tmp_path / "scan").mkdir()
+    report = json.loads((HERE / "report.json").read_text()) | {"input": str(scan.resolve())}
+    (folder / "report.json").write_text(json.dumps(report))
+    main(["run", "acs", str(scan), "--method", "zero_filled", "--output_dir", str(tmp_path)])
+    assert nibabel.load(folder / "image.nii.gz").shape == (24, 32, 1)
+    assert json.loads((folder / "report.json").read_text()).keys() >= report.keys()
+
+
+def test_every_earlier_module_leads_to_the_same_objects():
+    for old, successors in MOVED.items():
+        module = importlib.import_module(f"hybrid_recon.{old}")
+        for new in successors.split()[:1]:
+            present = importlib.import_module(f"hybrid_recon.{new}")
+            assert all(getattr(module, name) is each for name, each in vars(present).items() if name[0] != "_"), old
+    with pytest.raises(ImportError, match="nothing"):
+        from hybrid_recon.scans import nothing  # noqa: F401

@@ -1,0 +1,154 @@
+"""Overrides, `load`, a bare parser and a workflow from Python."""
+
+import json
+import logging
+import shutil
+import warnings
+from importlib import import_module
+
+import monai.bundle
+import numba
+import pytest
+import torch
+from monai.bundle import ConfigParser, ConfigWorkflow
+from monai.engines import SupervisedEvaluator
+
+from helpers import ACS, DCNWPDC, PD_UNET, ROOT, describe, error, full_kspace, line_mask, read_nifti, run_config
+from hybrid_recon import InputError, Reconstruction, SettingError, load_scan, reconstruct
+from hybrid_recon.engine.bundles import available_bundles
+from hybrid_recon.engine.inference import Reconstructor
+from scripts.release.mirror_configs import as_json
+
+INFERENCE = str(ACS / "configs" / "inference.json")
+every_bundle = pytest.mark.parametrize("root", available_bundles().values(), ids=available_bundles())
+
+
+@pytest.fixture
+def scan(tmp_path):
+    return describe(tmp_path, full_kspace((32, 24), 4) * line_mask((32, 24), centre=8))
+
+
+def test_another_network_makes_a_result_out_of_date(scan, tmp_path):
+    def run(**overrides):
+        run_config(ACS, "inference.json", input=scan, output_dir=tmp_path, **overrides)
+        return read_nifti(image := tmp_path / "scan" / "image.nii.gz"), image.stat().st_ino
+
+    first, written = run()
+    assert run(device="cpu")[1] == written
+    assert error(run(**{"network_def#passes": 1})[0], first) > 1e-3
+    assert error(run()[0], first) < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("root", "config", "part", "key"),
+    [
+        (ACS, "train.yaml", "network_def", "passes"),
+        (PD_UNET, "train.yaml", "network_def", "iterations"),
+        (PD_UNET, "inference.json", "radial_network_def", "iterations"),
+    ],
+)
+def test_an_override_reaches_the_network(root, config, part, key):
+    workflow = monai.bundle.create_workflow(config_file=str(root / "configs" / config), **{f"network_def#{key}": 2})
+    assert getattr(workflow.parser.get_parsed_content(part), key) == 2
+
+
+def test_an_override_reaches_dcnwpdc_and_leaves_the_radial_network_complex():
+    config = str(DCNWPDC / "configs" / "train.yaml")
+    assert (
+        len(monai.bundle.create_workflow(config_file=config, **{"network_def#subnets": 2}).network_def.image_cnns) == 2
+    )
+    workflow = monai.bundle.create_workflow(config_file=str(PD_UNET / "configs" / "inference.json"))
+    assert workflow.parser.get_parsed_content("radial_network_def").parts == 2
+
+
+@every_bundle
+def test_load_returns_the_network_with_its_weights(root):
+    network = monai.bundle.load(root.name, bundle_dir=root.parent)
+    weights = torch.load(root / "models" / "model.pt", weights_only=True)
+    assert all(torch.equal(network.state_dict()[key].cpu(), tensor) for key, tensor in weights.items())
+
+
+@every_bundle
+def test_what_a_zoo_asks_for(root):
+    assert (root / "configs" / "train.json").read_text("utf-8") == as_json(root / "configs" / "train.yaml")
+    assert "CC BY" in (root / "docs" / "data_license.txt").read_text("utf-8")
+    workflow = monai.bundle.create_workflow(config_file=str(root / "configs" / "train.json"), workflow_type="train")
+    assert isinstance(workflow.evaluator, SupervisedEvaluator)
+
+
+@every_bundle
+def test_a_bare_parser_builds_the_evaluator(root, tmp_path):
+    parser = ConfigParser()
+    parser.read_config(root / "configs" / "inference.json")
+    parser["output_dir"] = str(tmp_path)
+    assert parser.get_parsed_content("evaluator").state.epoch_length == 1
+    assert parser.get_parsed_content("bundle_root") == root
+
+
+def test_a_bare_parsers_evaluator_runs(scan, tmp_path):
+    parser = ConfigParser(ConfigParser.load_config_file(INFERENCE) | {"input": str(scan), "output_dir": str(tmp_path)})
+    parser.get_parsed_content("evaluator").run()
+    assert error(read_nifti(tmp_path / "scan" / "image.nii.gz"), reconstruct(scan).image) < 1e-6
+
+
+@pytest.mark.parametrize("key", ["inptu", "max_epochs"])
+def test_a_workflow_refuses_a_key_that_its_config_lacks(key):
+    with pytest.raises(SettingError, match=f"unknown option '{key}'"):
+        ConfigWorkflow(INFERENCE, workflow_type="infer", **{key: 1}).initialize()
+
+
+def test_a_mistyped_key_of_the_network_is_refused(tmp_path):
+    with pytest.raises(SettingError, match="unknown option 'pases' of AcsNetwork"):
+        run_config(ACS, "inference.json", output_dir=tmp_path, **{"network_def#pases": 2})
+
+
+def test_a_users_own_config_may_add_keys(tmp_path):
+    (mine := tmp_path / "mine.json").write_text(json.dumps({"weight": 2.5, "prior_weight": "@weight"}))
+    (workflow := ConfigWorkflow([INFERENCE, str(mine)], workflow_type="infer")).initialize()
+    assert workflow.inferer.settings()["prior_weight"] == 2.5
+
+
+def test_a_workflow_takes_properties_and_paths_as_typed(scan, tmp_path):
+    (folder := tmp_path / "a#b").mkdir()
+    for file in tmp_path.glob("scan*"):
+        shutil.copy(file, folder)
+    workflow = ConfigWorkflow(INFERENCE, workflow_type="infer", output_dir=str(tmp_path / "c#d"), method="zero_filled")
+    workflow.dataset_dir = str(folder)
+    workflow.initialize()
+    workflow.run()
+    assert (tmp_path / "c#d" / "scan" / "image.nii.gz").is_file()
+    workflow.dataset_dir = tmp_path / "gone.h5"
+    workflow.initialize()
+    with pytest.raises(InputError, match="no such file"):
+        workflow.run()
+
+
+def test_a_run_leaves_the_callers_process_as_it_was(scan, mri_images, tmp_path):
+    def state():
+        loggers = [(each.level, list(each.handlers)) for each in map(logging.getLogger, ("", "hybrid_recon", "ignite"))]
+        denormals = bool(torch.tensor(1e-40) * 2)
+        return loggers, list(warnings.filters), torch.get_num_threads(), numba.get_num_threads(), denormals
+
+    import_module("hybrid_recon.mri.cartesian.train_data")  # Other packages add warning filters as they are imported.
+    before = state()
+    reconstruct(scan)
+    run_config(ACS, "inference.json", input=scan, output_dir=tmp_path)
+    run_config(ACS, "train.yaml", dataset_dir=mri_images, output_dir=tmp_path, max_epochs=1, epoch_length=1)
+    assert state() == before
+
+
+def test_an_inferer_with_only_a_call_and_settings_still_runs(scan):
+    class Blank:
+        def __call__(self, scan, network, progress):
+            image = torch.ones(scan.grid.shape[::-1])
+            return Reconstruction(image, scan.grid, image, image)
+
+        def settings(self):
+            return {"mine": 1}
+
+    network = monai.bundle.load("acs", bundle_dir=ROOT / "bundles")
+    reconstructor = Reconstructor("blank", Blank(), network, ACS / "models" / "model.pt", torch.device("cpu"))
+    assert (
+        reconstructor(load_scan(scan)).image.shape == reconstructor(reconstructor.load(scan)).image.shape == (1, 32, 24)
+    )
+    assert (reconstructor.settings()["mine"], reconstructor.other_inputs()) == (1, [])
