@@ -42,6 +42,7 @@ class CartesianScan(Scan):
 
     Attributes:
         guide_file: the image of another contrast that the scan's description names, with its key in that file.
+        centre_warnings: those of `warnings` that say that k-space peaks away from its declared centre.
     """
 
     kind = "mri"
@@ -71,11 +72,13 @@ class CartesianScan(Scan):
         self._reference = None if reference is None or not reference.any() else self._centred_reference(reference)
 
         self._offset = peak_offset(kspace, self.volumetric)
+        self.centre_warnings: list[str] = []
         if any(self._offset):
-            self.warnings.append(
+            self.centre_warnings.append(
                 f"The peak of k-space is {self._offset} samples (kz, ky, kx) from the declared centre. Check the "
                 "header's centre, and that the data is centred."
             )
+        self.warnings += self.centre_warnings
         if not self.volumetric and (empty := int((~self.mask.flatten(2).any(2)).sum())):
             self.warnings.append(f"{empty} slices have no data and are left at zero.")
         if self.grid.shape[0] < kx and self._constant_along(_X):

@@ -150,7 +150,7 @@ class DynamicScan(Scan):
             kspace, reference = ifftc(kspace, (1,)), None if reference is None else ifftc(reference, (0,))
         average = CartesianScan(kspace, volumetric=not thin, sensitivities=known, reference=reference)
         maps, folded, warnings = average.maps_and_folded()
-        warnings += [text for text in average.warnings if "peak of k-space" in text]
+        warnings += average.centre_warnings
         return maps.transpose(0, 1), folded.transpose(0, 1), warnings
 
     def summary(self) -> dict[str, Any]:

@@ -1,7 +1,5 @@
 """Dynamic Cartesian ISMRMRD, kept as readouts: a grid for each frame would be almost empty, and very large."""
 
-import itertools
-
 import numpy as np
 import torch
 
@@ -9,13 +7,13 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.mri.io.mrd.geometry import arrange_slices
+from hybrid_recon.mri.io.mrd.placement import line_indices, separate_calibration
 from hybrid_recon.mri.io.mrd.readouts import (
     FRAME_COUNTERS,
     NAVIGATOR,
     Readouts,
     flagged,
     lengths,
-    place,
     placed_samples,
 )
 
@@ -40,13 +38,9 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan:
         raise InputError(f"has readouts of {longest} samples, and its header encodes only {matrix[0]}")
     alike = np.all([heads[name] == first[name] for name in ("active_channels", "number_of_samples")], 0)
     navigators = flagged(heads, NAVIGATOR) & alike & np.isin(counters[varying[0]], counters[varying[0]][imaging])
-    steps = np.zeros((len(heads), 2), int)
-    for axis in (1, 2):
-        if matrix[axis] > 1:
-            numbers = counters[f"kspace_encode_step_{axis}"]
-            # A navigator is not phase-encoded, whatever its counters say.
-            steps[:, axis - 1] = matrix[axis] // 2
-            steps[imaging, axis - 1] = place(numbers[imaging], encoding, matrix, axis)
+    grid, slice_order, warnings = arrange_slices(heads[imaging], encoding, matrix)
+    steps = np.column_stack(line_indices(readouts, imaging, slice_order)[::-1])
+    steps[navigators] = matrix[1:] // 2  # A navigator is not phase-encoded, whatever its counters say.
     wanted = imaging | navigators
     frames = np.unique(counters[varying[0]][wanted], return_inverse=True)[1]
     check_size(shape := (len(frames), int(first["active_channels"]), int(matrix[0])), 8)
@@ -56,7 +50,6 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan:
         columns, samples = placed_samples(heads[row], samples, shape[2])
         target[:, columns] = samples
 
-    grid, _, warnings = arrange_slices(heads[imaging], encoding, matrix)
     stamps = np.bincount(frames, heads["acquisition_time_stamp"][wanted]) / np.bincount(frames)
     seconds = float(np.median(np.diff(stamps))) * _TICK_S
     if seconds <= 0:
@@ -69,23 +62,5 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan:
         seconds if seconds > 0 else 1.0,
         noise=readouts.noise_samples(),
         warnings=readouts.warnings + warnings,
-        reference=_separate_calibration(readouts, shape[1]),
+        reference=separate_calibration(readouts, slice_order),
     )
-
-
-def _separate_calibration(readouts: Readouts, coils: int) -> torch.Tensor | None:
-    """(z, coil, ky, kx). Calibration lines among the image's own are in the time average already."""
-    heads, matrix = readouts.heads, readouts.encoding.padded_matrix()
-    if not (chosen := readouts.calibrating & ~readouts.imaging).any():
-        return None
-    steps, reference = np.zeros((len(heads), 3), int), np.zeros((matrix[2], coils, matrix[1], matrix[0]), np.complex64)
-    for space, axis in itertools.product(np.unique(heads["encoding_space_ref"][chosen]), (1, 2)):
-        if matrix[axis] > 1:
-            rows = chosen & (heads["encoding_space_ref"] == space)
-            steps[rows, axis] = place(
-                heads["idx"][f"kspace_encode_step_{axis}"][rows], readouts.encodings[space], matrix, axis
-            )
-    for row, samples in readouts.samples(chosen):
-        columns, samples = placed_samples(heads[row], samples, int(matrix[0]))
-        reference[steps[row, 2], :, steps[row, 1]][:, columns] = samples
-    return torch.from_numpy(reference)

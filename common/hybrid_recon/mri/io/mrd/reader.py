@@ -8,14 +8,14 @@ import torch
 
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.hdf5 import is_hdf5, open_hdf5
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.io.mrd.dynamic import has_frames, read_dynamic_mrd
 from hybrid_recon.mri.io.mrd.geometry import arrange_slices
+from hybrid_recon.mri.io.mrd.placement import Accumulator, line_indices, separate_calibration
 from hybrid_recon.mri.io.mrd.radial import read_radial_mrd
-from hybrid_recon.mri.io.mrd.readouts import FRAME_COUNTERS, Readouts, lengths, place, placed_samples
+from hybrid_recon.mri.io.mrd.readouts import FRAME_COUNTERS, Readouts, lengths
 
 
 class MrdReader(Reader):
@@ -49,7 +49,7 @@ def read_mrd(group: h5py.Group, dynamic: bool = False) -> Scan:
 
 def _read_cartesian(readouts: Readouts) -> CartesianScan:
     """Sorts readouts by their counters. Averages are averaged, and the other repeats become frames."""
-    heads, encodings, encoding = readouts.heads, readouts.encodings, readouts.encoding
+    heads, encoding = readouts.heads, readouts.encoding
     imaging, calibrating, warnings = readouts.imaging, readouts.calibrating, readouts.warnings
     matrix, volumetric = encoding.padded_matrix(), bool(encoding.matrix[2] > 1)
     if (longest := int(lengths(heads[imaging]).max())) > matrix[0]:
@@ -63,54 +63,19 @@ def _read_cartesian(readouts: Readouts) -> CartesianScan:
     if volumetric and len(np.unique(counters["slice"][imaging])) > 1:
         warnings.append("The slabs of this 3D scan are stored along the fourth axis, at the first slab's position.")
         calibrating[:] = False
-    calibrating &= np.isin(counters["slice"], slice_order)
 
-    lines, depths = np.zeros(len(heads), int), np.zeros(len(heads), int)
-    for chosen in (calibrating, imaging):
-        for space in np.unique(heads["encoding_space_ref"][chosen]):
-            rows = chosen & (heads["encoding_space_ref"] == space)
-            lines[rows] = place(counters["kspace_encode_step_1"][rows], encodings[space], matrix, 1)
-            if volumetric:
-                depths[rows] = place(counters["kspace_encode_step_2"][rows], encodings[space], matrix, 2)
-            else:
-                depths[rows] = [slice_order.index(number) for number in counters["slice"][rows]]
-
+    depths, lines = line_indices(readouts, imaging, slice_order)
     coils = int(heads["active_channels"][imaging][0])
-    shape = (matrix[2] if volumetric else len(slice_order), coils, matrix[1], matrix[0])
-    image = _Accumulator((frames.max() + 1, *shape))
-    reference = _Accumulator((1, *shape)) if calibrating.any() else None
-    for row, samples in readouts.samples(imaging | calibrating):
-        if imaging[row]:
-            image.add(frames[row], depths[row], lines[row], heads[row], samples)
-        # A repeated calibration may have moved or changed its contrast, so only the first counts.
-        if reference is not None and calibrating[row] and not reference.counts[0, depths[row], lines[row]].any():
-            reference.add(0, depths[row], lines[row], heads[row], samples)
+    image = Accumulator((frames.max() + 1, matrix[2] if volumetric else len(slice_order), coils, matrix[1], matrix[0]))
+    for row, samples in readouts.samples(imaging):
+        image.add(frames[row], depths[row], lines[row], heads[row], samples)
     scan = CartesianScan(
         image.mean(),
         volumetric=volumetric,
         grid=grid,
         mask=torch.from_numpy(image.counts > 0),
-        reference=None if reference is None else reference.mean()[0],
+        reference=separate_calibration(readouts, slice_order),
         noise=readouts.noise_samples(),
     )
     scan.warnings += warnings + geometry_warnings
     return scan
-
-
-class _Accumulator:
-    """K-space (frame, z, coil, ky, kx) that averages the readouts that land on one line."""
-
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        check_size(shape, 8)
-        self._sum = np.zeros(shape, np.complex64)
-        self.counts = np.zeros(shape[:2] + shape[3:], np.uint16)
-
-    def add(self, frame: int, depth: int, line: int, head: np.ndarray, samples: np.ndarray) -> None:
-        columns, samples = placed_samples(head, samples, self._sum.shape[-1])
-        self._sum[frame, depth, :, line][:, columns] += samples
-        self.counts[frame, depth, line, columns] += 1
-
-    def mean(self) -> torch.Tensor:
-        if self.counts.max() > 1:
-            self._sum /= np.maximum(self.counts, 1)[:, :, None]
-        return torch.from_numpy(self._sum)

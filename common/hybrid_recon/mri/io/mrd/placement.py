@@ -1,0 +1,58 @@
+"""Where Cartesian readouts lie in centred k-space."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.formats.files import check_size
+from hybrid_recon.mri.io.mrd.readouts import Readouts, place, placed_samples
+
+
+def line_indices(readouts: Readouts, chosen: np.ndarray, slice_order: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's z (its partition, or its place in `slice_order`) and ky. Rows that are not `chosen` get zeros."""
+    heads, matrix = readouts.heads, readouts.encoding.padded_matrix()
+    counters, spaces = heads["idx"], heads["encoding_space_ref"]
+    depths, lines = np.zeros((2, len(heads)), int)
+    for space in np.unique(spaces[chosen]):
+        rows, encoding = chosen & (spaces == space), readouts.encodings[space]
+        lines[rows] = place(counters["kspace_encode_step_1"][rows], encoding, matrix, 1)
+        if matrix[2] > 1:
+            depths[rows] = place(counters["kspace_encode_step_2"][rows], encoding, matrix, 2)
+        else:
+            depths[rows] = [slice_order.index(number) for number in counters["slice"][rows]]
+    return depths, lines
+
+
+def separate_calibration(readouts: Readouts, slice_order: list[int]) -> Tensor | None:
+    """K-space (z, coil, ky, kx) of the calibration scan of those slices, if there is one."""
+    heads, matrix = readouts.heads, readouts.encoding.padded_matrix()
+    chosen = readouts.calibrating & np.isin(heads["idx"]["slice"], slice_order)
+    if not chosen.any():
+        return None
+    depths, lines = line_indices(readouts, chosen, slice_order)
+    depth, coils = matrix[2] if matrix[2] > 1 else len(slice_order), int(heads["active_channels"][chosen][0])
+    reference = Accumulator((1, depth, coils, matrix[1], matrix[0]))
+    for row, samples in readouts.samples(chosen):
+        # A repeated calibration may have moved or changed its contrast, so only the first counts.
+        if not reference.counts[0, depths[row], lines[row]].any():
+            reference.add(0, depths[row], lines[row], heads[row], samples)
+    return reference.mean()[0]
+
+
+class Accumulator:
+    """K-space (frame, z, coil, ky, kx) that averages the readouts that land on one line."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        check_size(shape, 8)
+        self._sum = np.zeros(shape, np.complex64)
+        self.counts = np.zeros(shape[:2] + shape[3:], np.uint16)
+
+    def add(self, frame: int, depth: int, line: int, head: np.ndarray, samples: np.ndarray) -> None:
+        columns, samples = placed_samples(head, samples, self._sum.shape[-1])
+        self._sum[frame, depth, :, line][:, columns] += samples
+        self.counts[frame, depth, line, columns] += 1
+
+    def mean(self) -> Tensor:
+        if self.counts.max() > 1:
+            self._sum /= np.maximum(self.counts, 1)[:, :, None]
+        return torch.from_numpy(self._sum)
