@@ -1,18 +1,25 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# The tests' arrays are too small for threads to share, so each core gets a process.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test benchmark deploy-env zoo
+.PHONY: demo test quick lint benchmark deploy-env zoo
 
 demo: $(INSTALLED)
 	$(BIN)/hybrid-recon run acs --output_dir out
 
-test: $(INSTALLED)
+test: lint
+	$(BIN)/mypy
+	$(PYTEST)
+
+quick: lint
+	$(PYTEST) -m "not slow"
+
+lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports
-	$(BIN)/mypy
-	$(BIN)/pytest
+	$(BIN)/lint-imports --no-logo
 
 benchmark: $(INSTALLED)
 	for name in acs dcnwpdc dip low_dose pd_unet pet projectors scaling; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done

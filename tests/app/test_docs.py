@@ -1,11 +1,22 @@
 """The manual against the tree."""
 
+import doctest
 import json
 import re
+import sys
+from types import ModuleType
 
 import pytest
+import torch
 
-from helpers import ROOT
+from acs_bundle import methods
+from helpers import ROOT, describe, error, full_kspace, read_nifti, rss
+from hybrid_recon import reconstruct
+from hybrid_recon.app import api
+from hybrid_recon.app.cli import main
+from hybrid_recon.formats import readers
+from hybrid_recon.formats.table import Format
+from hybrid_recon.operators import linear
 from scripts.results.page import render_page
 from scripts.results.studies import STUDIES
 
@@ -31,3 +42,35 @@ def test_links_and_paths_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
     for path in re.findall(r"\b(?:scripts|bundles|tests)/[\w/]+\.\w+", text):
         assert (ROOT / path).exists(), path
+
+
+def code_under(heading):
+    """The fenced blocks of a section of the how-to."""
+    section = (ROOT / "docs" / "how-to.md").read_text("utf-8").partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    return re.findall(r"(?s)```\w+\n(.*?)```", section)
+
+
+def test_a_format_is_one_module_and_one_line(tmp_path, monkeypatch):
+    source, line = code_under("Add a file format")
+    exec(source, vars(module := ModuleType("hybrid_recon.mri.io.tensor")))
+    monkeypatch.setitem(sys.modules, module.__name__, module)
+    monkeypatch.setattr(readers, "FORMATS", [*readers.FORMATS, eval(line, {"Format": Format})])
+    torch.save(torch.from_numpy(kspace := full_kspace((32, 24), 4)), tmp_path / "good.kspace")
+    (tmp_path / "bad.kspace").write_text("not a tensor")
+    with pytest.raises(SystemExit, match="1 of 2 scans failed"):
+        main(["run", "acs", str(tmp_path), "--output_dir", str(tmp_path / "out")])
+    assert error(read_nifti(tmp_path / "out" / "good" / "image.nii.gz")[0], rss(kspace)) < 1e-5
+
+
+def test_a_method_is_one_function_and_one_line(tmp_path, monkeypatch):
+    source, line = code_under("Add a method")
+    exec(source, scope := dict(vars(methods)))
+    monkeypatch.setattr(methods, "adjoint", scope["adjoint"], raising=False)
+    added = {"methods#adjoint": json.loads(f"{{{line}}}")["adjoint"], "method": "adjoint"}
+    result = reconstruct(describe(tmp_path, kspace := full_kspace((32, 24), 4)), "acs", keep_measured=False, **added)
+    assert 1e-4 < error(result.image[0], rss(kspace)) < 0.1
+
+
+def test_the_docstrings_examples_run():
+    outcomes = [doctest.testmod(module) for module in (api, linear, readers)]
+    assert all(outcome.attempted and not outcome.failed for outcome in outcomes)

@@ -1,6 +1,8 @@
 """`inference.json` and the `hybrid-recon` command, as users run them."""
 
 import json
+import subprocess
+import sys
 
 import monai.bundle
 import nibabel
@@ -139,3 +141,18 @@ def test_list_and_inspect(tmp_path, capsys):
     assert "methods: acs, zero_filled, parallel_imaging" in capsys.readouterr().out
     main(["inspect", str(describe(tmp_path, KSPACE * line_mask((32, 24), centre=0)))])
     assert "matrix: [24, 32, 1]\ncoils: 4\nframes: 1\nacceleration: 2.0\n" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_a_command_imports_only_what_it_uses(tmp_path):
+    program = (
+        "import sys; from hybrid_recon.app.cli import main\n"
+        "main(['list']); assert 'torch' not in sys.modules\n"
+        "main(['run', 'acs', sys.argv[1]])\n"
+        "from hybrid_recon.engine.bundles import available_bundles; from hybrid_recon.engine.config import build\n"
+        "for root in available_bundles().values(): build(root, 'evaluator', {})\n"
+        "assert 'torchio' not in sys.modules"
+    )
+    command = [sys.executable, "-c", program, describe(tmp_path, KSPACE)]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

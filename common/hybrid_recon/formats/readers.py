@@ -58,6 +58,13 @@ def load_scan(path: str | PathLike[str], *, dynamic: bool = False) -> Scan:
 
     Raises:
         InputError: with the file and the cause, in one line.
+
+    Example:
+        >>> import numpy, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     numpy.save(path := Path(folder, "kspace.npy"), numpy.ones((4, 32, 24), complex))
+        ...     load_scan(path).data.shape
+        torch.Size([1, 4, 32, 24])
     """
     path = Path(path)
     if not path.exists() and (pair := path.parent / f"{path.name}.cfl").exists():
