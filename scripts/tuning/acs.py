@@ -25,6 +25,7 @@ def main() -> None:
     parser.add_argument("method")
     parser.add_argument("grid", nargs="+", metavar="SETTING=VALUE,VALUE")
     parser.add_argument("--slices_per_file", type=int, default=2)
+    parser.add_argument("--masks", nargs="+", default=["random_1d"])
     parser.add_argument("--weights", type=Path)
     options = parser.parse_args()
     tune_process()
@@ -42,7 +43,7 @@ def main() -> None:
         estimates = (problem.predict(method(problem, fixed, **settings)) for settings in candidates)
         return [case.metrics(case.plane.completed_image(estimate))["psnr"] for estimate in estimates]
 
-    cases = EvaluationCases(options.dataset_dir, "val", slices_per_file=options.slices_per_file)
+    cases = EvaluationCases(options.dataset_dir, "val", slices_per_file=options.slices_per_file, masks=options.masks)
     with torch.no_grad():
         scores = np.array([psnr_of_each(cases[index]) for index in range(len(cases))])
     for psnr, settings in sorted(zip(scores.mean(0), candidates, strict=True), key=lambda row: -row[0]):

@@ -242,3 +242,21 @@ def test_withheld_samples_of_the_measured_brain_are_predicted():
     network = load_weights(AcsNetwork(), ACS / "models" / "model.pt").requires_grad_(False)
     predicted = problem.predict(network.reconstruct(problem)).mT.numpy()
     assert error(predicted[:, withheld], kspace[:, withheld]) < 0.34
+
+
+@pytest.mark.parametrize(("pattern", "most"), [("uniform_1d", 0.4), ("random_1d", 0.9)])
+def test_grappa_fills_the_missing_lines_and_acs_is_no_worse(pattern, most):
+    kspace = full_kspace((96, 80), 8, snr=80)
+    scan = as_scan(kspace * line_mask((96, 80), 3, 20, pattern))
+    errors = {
+        name: error(reconstruct(scan, method=name).image[0], rss(kspace)) for name in ("acs", "grappa", "zero_filled")
+    }
+    assert errors["acs"] < errors["grappa"] < most * errors["zero_filled"]
+
+
+@pytest.mark.parametrize(
+    ("pattern", "centre", "cause"), [("random_2d", 14, "whole lines"), ("uniform_1d", 0, "too few")]
+)
+def test_grappa_names_what_it_lacks(pattern, centre, cause):
+    with pytest.raises(InputError, match=cause):
+        reconstruct(as_scan(full_kspace() * line_mask(centre=centre, pattern=pattern)), method="grappa")
