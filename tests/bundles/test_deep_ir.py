@@ -75,7 +75,7 @@ def test_unstated_noise_costs_little(ct_volumes):
 def test_strength_trades_noise_for_texture(tmp_path):
     counts, keys = counted(FAN)
     path, flat = describe_ct(tmp_path, FAN, counts, **keys), np.s_[0, 28:40, 16:36]
-    images = [reconstruct(path, "deep_ir", strength=strength).image[flat] for strength in (0, 0.5, 1)]
+    images = [reconstruct(path, "deep_ir", strength=strength).image[flat] for strength in (0, 0.25, 1)]
     assert images[0].std() > 1.6 * images[1].std() > 3 * images[2].std()
     assert [float(image.mean()) for image in images] == pytest.approx([0.02] * 3, rel=0.015)
     with pytest.raises(SettingError, match="strength must be a number from 0 to 1"):

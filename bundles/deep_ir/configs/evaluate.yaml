@@ -22,6 +22,7 @@ options:  # any keys of inference.json, for all methods
 
 split: test
 slices_per_file: 16
+most_files: null  # only the largest
 photons: [10000, 100000]  # for each ray
 electronic_noise: 3
 beam: fan  # or parallel, cone, helical
@@ -29,6 +30,8 @@ side: 256
 views: 360
 lesion_mm: []  # such as [3, 6, 12], to measure how much of a lesion is kept
 lesion_contrast: 0.1  # 100 HU in soft tissue
+detectable_lesions: 0  # such as 30 a case, to measure how much is kept of lesions that the data shows plainly
+detectability: [5, 7]  # their d'
 seed: 0
 
 study_methods: [fbp_ram_lak, deep_ir]  # the first, at the full dose, is the reference
@@ -47,10 +50,11 @@ dataset:
   beam: "@beam"
   side: "@side"
   views: "@views"
+  most_files: "@most_files"
   seed: "@seed"
 evaluator:
   _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
-  _requires_: ["@study", "@lesion_study"]  # so that their settings are checked before the comparison takes its time
+  _requires_: ["@study", "@lesion_study", "@detectability_study"]  # so that their settings are checked first
   dataset: "@dataset"
   contenders:
     _target_: hybrid_recon.engine.evaluation.contenders
@@ -83,6 +87,14 @@ lesion_study:
   contrast: "@lesion_contrast"
   seed: "@seed"
 
+detectability_study:
+  _target_: hybrid_recon.ct.low_dose.detectability.DetectabilityStudy
+  dataset: "@dataset"
+  contenders: "@evaluator::contenders"
+  output_dir: "@output_dir"
+  lesions: "@detectable_lesions"
+  detectability: "@detectability"
+  seed: "@seed"
 initialize:
   - $launch.configure()
   - $launch.check_options()
@@ -90,3 +102,4 @@ run:
   - $launch.run("evaluator")
   - $launch.run("study")
   - $launch.run("lesion_study")
+  - $launch.run("detectability_study")

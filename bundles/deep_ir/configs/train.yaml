@@ -18,7 +18,7 @@ shapes: [[64, 4], [72, 4], [80, 4], [56, 8], [48, 12], [64, 3], [88, 2], [88, 1]
 noise_hu: [6, 600]  # of a sharp FBP; it sets the range of doses
 pixel_mm: [0.4, 2.6]
 lesions: 8  # the most by which two scans with the same noise differ; 0 trains on single scans
-lesion_weight: 2
+lesion_weight: 4
 
 network_def:
   _target_: deep_ir_bundle.network.DeepIr
