@@ -1,5 +1,6 @@
 """Fixtures that several files use."""
 
+import monai  # noqa: F401  # Before ismrmrd, whose import brings back the warnings that pyproject.toml filters.
 import numpy as np
 import pytest
 

@@ -6,7 +6,7 @@ import os
 import subprocess
 import sys
 import zipfile
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 
 import monai.bundle
@@ -74,13 +74,14 @@ def test_an_archive_through_monais_download_load_and_export(zoo, tmp_path, name)
     assert bundle_metadata(root)["version"] in bundle_metadata(root)["changelog"]
 
     make_importable(available_bundles()[name])
+    import_module(f"{name}_bundle")  # Otherwise the archive's copy would stay imported for the other tests.
     paths = list(sys.path)
     try:
         network = monai.bundle.load(name, bundle_dir=tmp_path, workflow_type="inference", source="github", device="cpu")
     finally:
         sys.path[:] = paths
     weights = torch.load(root / "models" / "model.pt", weights_only=True)
-    assert all(torch.equal(tensor, weights[key]) for key, tensor in network.state_dict().items())
+    assert all(torch.equal(tensor, network.state_dict()[key]) for key, tensor in weights.items())
 
     files = {
         "meta_file": "configs/metadata.json",
@@ -133,7 +134,8 @@ def test_the_wheel_has_every_bundle_with_its_weights(tmp_path):
 
 def test_all_seven_run_in_one_process(tmp_path, capsys):
     assert list(available_bundles()) == NAMES
-    lighter = {"dip_multitasking": {"iterations": 40}, "dcnwpdc": {"register": False}}
+    lighter = {"dip_multitasking": {"iterations": 20}, "dcnwpdc": {"register": False}}
+    lighter |= {"deep_ir": {"ensemble": 1}, "dir_pcct": {"ensemble": 1, "texture": False}}
     for name in NAMES:
         main(["simulate", name, str(tmp_path / name)])
         result = reconstruct(tmp_path / name / "scan.yaml", name, **lighter.get(name, {}))

@@ -17,7 +17,6 @@ from helpers import (
     needs_data,
     read_nifti,
     read_scores,
-    run_bundle,
     run_config,
 )
 from hybrid_recon import InputError, SettingError, reconstruct
@@ -46,8 +45,7 @@ def rmse(case, **options):
 
 
 def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path):
-    done = run_bundle("inference.json", cwd=tmp_path, bundle=DEEP_IR)
-    assert done.returncode == 0, done.stderr
+    run_config(DEEP_IR, "inference.json", output_dir=tmp_path / "out")
     main(["simulate", "deep_ir", str(tmp_path / "scan")])
     image, truth = (read_nifti(tmp_path / name) for name in ("out/example/image.nii.gz", "scan/truth.nii.gz"))
     brain = np.abs(truth - 35) < 1

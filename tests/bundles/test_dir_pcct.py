@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from dir_pcct_bundle.rfcan import Rfcan
-from helpers import DATA, DIR_PCCT, error, needs_data, read_nifti, read_scores, run_bundle, run_config
+from helpers import DATA, DIR_PCCT, error, needs_data, read_nifti, read_scores, run_config
 from hybrid_recon import SettingError, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.ct.calibration.materials import attenuation
@@ -40,8 +40,7 @@ def mean_scores(case, **options):
 
 
 def test_the_example_runs_and_gives_bins_and_materials(tmp_path):
-    done = run_bundle("inference.json", cwd=tmp_path, bundle=DIR_PCCT)
-    assert done.returncode == 0, done.stderr
+    run_config(DIR_PCCT, "inference.json", output_dir=tmp_path / "out")
     main(["simulate", "dir_pcct", str(tmp_path / "scan")])
     folder, core = tmp_path / "out" / "example", vial_mask("iodine", (96, 96), 0.07).numpy()
     image, truth = read_nifti(folder / "image.nii.gz"), read_nifti(tmp_path / "scan" / "truth.nii.gz")

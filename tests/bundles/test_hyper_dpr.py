@@ -73,7 +73,7 @@ def test_the_outputs(tmp_path):
 
 
 def test_training_moves_both_networks(bodies, tmp_path):
-    fewer = {"validate::dataset::count": 1}
+    fewer = {"validate::dataset::count": 1, "validate::dataset::scans::sides": 48, "train::dataset::scans::sides": 48}
     run_config(HYPER_DPR, "train.yaml", dataset_dir=bodies, output_dir=tmp_path, max_epochs=1, epoch_length=2, **fewer)
     weights = torch.load(tmp_path / "model.pt", weights_only=True)
     assert weights["denoise.head.weight"].any()

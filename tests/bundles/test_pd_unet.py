@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import DATA, PD_UNET, error, needs_data, read_nifti, read_scores, run_bundle, run_config
+from helpers import DATA, PD_UNET, error, needs_data, read_nifti, read_scores, run_config
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.core.head_phantom import head_phantom
@@ -107,11 +107,10 @@ def test_interpolated_views_lie_between_their_neighbours(geometry):
 
 
 def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path, capsys):
-    done = run_bundle("inference.json", cwd=tmp_path, bundle=PD_UNET)
-    assert done.returncode == 0, done.stderr
+    run_config(PD_UNET, "inference.json", output_dir=tmp_path / "out")
     main(["simulate", "pd_unet", str(tmp_path / "scan")])
     image, truth = (read_nifti(tmp_path / name) for name in ("out/example/image.nii.gz", "scan/truth.nii.gz"))
-    plain = reconstruct(capsys.readouterr().out.strip(), "pd_unet", method="bilinear_fbp").image.numpy()
+    plain = reconstruct(capsys.readouterr().out.splitlines()[-1], "pd_unet", method="bilinear_fbp").image.numpy()
     assert np.std(image - truth) < 0.3 * np.std(plain - truth)
     assert abs((image - truth)[np.abs(truth - 35) < 1].mean()) < 3
     record = json.loads((tmp_path / "out" / "example" / "report.json").read_text())

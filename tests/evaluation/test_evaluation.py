@@ -73,3 +73,9 @@ def test_a_comparison_tabulates_means_and_keeps_names_as_text(tmp_path):
             "method": "plain",
             "psnr": "20.0",
         }
+
+
+def test_a_region_of_air_has_an_error_but_no_relative_one():
+    found = image_metrics(np.full((9, 9), 0.1), np.zeros((9, 9)), peak=1)
+    assert found["psnr"] == pytest.approx(20)
+    assert np.isnan([found["nmse"], found["nrmse"], found["snr"]]).all()

@@ -31,7 +31,7 @@ def folder(tmp_path):
     return tmp_path
 
 
-@pytest.mark.parametrize("order", itertools.permutations(range(3)))
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
 def test_any_axis_order(tmp_path, order):
     mask = line_mask((32, 24), centre=8)
     stored_mask = mask if order.index(1) < order.index(2) else mask.T

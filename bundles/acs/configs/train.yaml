@@ -61,6 +61,7 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset:
     _target_: hybrid_recon.mri.cartesian.train_data.TrainingPatches
     dataset_dir: "@dataset_dir"
@@ -71,7 +72,7 @@ train:
     snr: [6, 200]
     masks: [random_1d, random_1d, random_1d, random_1d, uniform_1d, uniform_1d, random_2d, random_2d, uniform_2d]
     seed: "@seed"
-    transform: "@transform"
+    transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:

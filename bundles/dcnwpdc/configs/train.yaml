@@ -72,6 +72,7 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset:
     _target_: hybrid_recon.mri.guided.train_data.GuidedStrips
     dataset_dir: "@dataset_dir"
@@ -80,7 +81,7 @@ train:
     coils: [1, 1, 1, 1, 1, 1, 4, 8]
     accelerations: [3.5, 13]
     seed: "@seed"
-    transform: "@transform"
+    transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:

@@ -49,6 +49,7 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset:
     _target_: hybrid_recon.ct.low_dose.train_data.SlabStream
     dataset_dir: "@dataset_dir"
@@ -58,7 +59,7 @@ train:
     lesions: "@lesions"
     helical_share: 0.4
     seed: "@seed"
-    transform: "@transform"
+    transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:

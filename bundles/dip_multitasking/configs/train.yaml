@@ -40,12 +40,13 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset:
     _target_: dip_multitasking_bundle.training.IterativePairs
     dataset_dir: "@dataset_dir"
     tv_weight: "@tv_weight"
     seed: "@seed"
-    transform: "@transform"
+    transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:

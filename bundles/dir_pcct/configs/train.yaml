@@ -47,6 +47,7 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset:
     _target_: hybrid_recon.ct.spectral.train_data.SpectralStream
     dataset_dir: "@dataset_dir"
@@ -55,7 +56,7 @@ train:
     pixels: [1.3, 4.6]
     noise_hu: "@noise_hu"
     seed: "@seed"
-    transform: "@transform"
+    transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:

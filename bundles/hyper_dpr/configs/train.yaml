@@ -45,6 +45,7 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset:
     _target_: hyper_dpr_bundle.training.PatchStream
     network: "@network_def"
@@ -54,7 +55,7 @@ train:
       dataset_dir: "@dataset_dir"
       voxel_mm: "@voxel_mm"
       counts: "@counts"
-      transform: "@transform"
+      transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:

@@ -27,7 +27,7 @@ modalities:
       views: [12, 110]
       phantom_share: 0.35
       seed: "@seed"
-      transform: "@transform"
+      transform: "@train::preprocessing"
     cases:
       _target_: hybrid_recon.ct.sparse_view.eval_data.CtCases
       dataset_dir: "@dataset_dir"
@@ -45,7 +45,7 @@ modalities:
       coils: [1, 1, 2, 4, 4, 4, 6, 8, 8]
       snr: [8, 300]
       seed: "@seed"
-      transform: "@transform"
+      transform: "@train::preprocessing"
     cases:
       _target_: hybrid_recon.mri.radial.eval_data.RadialCases
       dataset_dir: "@dataset_dir"
@@ -91,6 +91,7 @@ validate:
     device: "@torch_device"
 
 train:
+  preprocessing: "@transform"
   dataset: $@chosen["stream"]
   inferer:
     _target_: SimpleInferer

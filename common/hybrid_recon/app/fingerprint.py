@@ -23,12 +23,12 @@ from hybrid_recon.formats.readers import reader_of
 def content_hash(inputs: Iterable[Path]) -> str:
     """Of the inputs, and of every file that they refer to. Times and folders make no difference."""
     found: set[Path] = set()
-    waiting = list(inputs)
+    waiting = [path.resolve() for path in inputs]
     while waiting:
-        if (path := waiting.pop().resolve()) not in found:
+        if (path := waiting.pop()) not in found:
             found.add(path)
-            with suppress(InputError, OSError):  # A broken input is reported when it is loaded.
-                waiting += _referred_to(path)
+            with suppress(InputError, OSError, ValueError):  # A broken input is reported when it is loaded.
+                waiting += [file.resolve() for file in _referred_to(path)]
     digests = []
     for path in filter(Path.is_file, found):
         with reading(path, "a file"), path.open("rb") as file:

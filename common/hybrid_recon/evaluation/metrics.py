@@ -18,13 +18,15 @@ def image_metrics(
     """All six metrics over a boolean `region`, or the whole image. Nothing is rescaled to fit.
 
     NMSE and NRMSE are in percent, SNR and PSNR in dB. The peak is the reference's maximum by default. SNR is
-    10 log10(1 / NMSE), which reproduces the paper's Table S2 where its Equation 9 does not.
+    10 log10(1 / NMSE), which reproduces the paper's Table S2 where its Equation 9 does not. Where the reference is
+    zero throughout, the three that are relative to it are NaN.
     """
     image, reference = image.astype(np.float64), reference.astype(np.float64)
     region = np.ones(reference.shape, bool) if region is None else region
     peak = peak or reference.max()
     mse = np.mean((image - reference)[region] ** 2)
-    nmse = mse / np.mean(reference[region] ** 2)
+    power = np.mean(reference[region] ** 2)
+    nmse = mse / power if power else np.nan
     # As in scikit-image, pixels whose window leaves the image do not count.
     similarity = _ssim_map(image, reference, peak)[3:-3, 3:-3][region[3:-3, 3:-3]]
     with np.errstate(divide="ignore"):
