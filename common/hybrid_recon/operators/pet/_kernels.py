@@ -33,7 +33,8 @@ def _plan(
     upper plane, and then that of each bin.
     """
     steps, start, length = walk.steps[view, column], walk.start[view, column], walk.length[view, column]
-    rise, secant, last_entry = walk.rise[column, segment], walk.secant[column, segment], walk.tof_table.shape[1] - 1
+    line, last_entry = (view % len(walk.rise), column, segment), walk.tof_table.shape[1] - 1
+    rise, secant = walk.rise[line], walk.secant[line]
     scale = secant * walk.tof_scale
     for step in range(steps):
         distance = start + step * length

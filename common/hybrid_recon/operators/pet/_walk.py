@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from hybrid_recon.operators.blur import FWHM_PER_SIGMA
-from hybrid_recon.operators.pet.geometry import MM_PER_PS, PetGeometry
+from hybrid_recon.operators.pet.geometry import MM_PER_PS, Lines, PetGeometry
 from hybrid_recon.operators.xray.geometry import centred_positions
 
 _Sheets = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
@@ -22,13 +22,13 @@ _TOF_ENTRIES = 64  # for each deviation
 
 
 class PetWalk(NamedTuple):
-    """Pixels are numbered in a slice with a border of one. Step i of a sheet lies `start + i · length` mm along it.
+    """Pixels are numbered in a slice with a border of one. A sheet's step i is `start + i · length` mm past its middle.
 
     Attributes:
         steps, pixel, step_stride, cross_stride: integers (view, column). Step i lies between pixel + i · step_stride
             + ⌊c⌋ · cross_stride and the next across, where c = cross + i · cross_step.
         cross, cross_step, start, length: (view, column).
-        rise, secant: (column, segment): planes for each mm in the slice, and mm of line for each.
+        rise, secant: (view or 1, column, segment): planes for each mm in the slice, and mm of line for each.
         first_row, rows, first_plane, stride: integers (segment). With a stride of 2 a row is 1:2:1 of three planes.
         tof_table: (bin, entry), the share of each bin. Entry ⌊d · tof_scale + tof_middle⌋ is d mm along a line.
         tof_spans: (bin, 2), the first entry that is not zero and the one after the last.
@@ -71,18 +71,17 @@ def plane_weights(geometry: PetGeometry) -> np.ndarray:
 
 
 def pet_walk(geometry: PetGeometry) -> PetWalk:
-    rows = np.array(geometry.segment_rows)
+    rows, lines = np.array(geometry.segment_rows), geometry.lines()
     if geometry.beam == "parallel":
-        half_chord, slopes = np.full(geometry.columns, 1e9), np.zeros((geometry.columns, 1))
+        slopes = np.zeros((1, geometry.columns, 1))
         rise, first_plane, stride = slopes, np.zeros(1, int), np.ones(1, int)
     else:
-        half_chord = np.sqrt(geometry.radius_mm**2 - geometry.axis_distances**2)
         low, high = np.array(geometry.segments).T
-        rise = (low + high) / 2 / half_chord[:, None]
+        rise = (low + high) / 2 / lines.half_length[..., None]
         slopes, stride = rise * geometry.ring_mm / 2, np.where(low == high, 2, 1)
         first_plane = _margin(geometry) + np.maximum(np.maximum(low, -high), 0) - (stride - 1)
     return PetWalk(
-        *_sheets(geometry, half_chord),
+        *_sheets(geometry, lines),
         rise,
         np.hypot(1, slopes),
         rows.cumsum() - rows,
@@ -93,8 +92,8 @@ def pet_walk(geometry: PetGeometry) -> PetWalk:
     )
 
 
-def _sheets(geometry: PetGeometry, half_chord: np.ndarray) -> _Sheets:
-    angle, distance = np.radians(geometry.angles_deg)[:, None], geometry.axis_distances
+def _sheets(geometry: PetGeometry, lines: Lines) -> _Sheets:
+    angle, distance, middle, half_chord = lines
     (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
     along_y = abs(np.cos(angle)) / dy >= abs(np.sin(angle)) / dx
 
@@ -109,6 +108,7 @@ def _sheets(geometry: PetGeometry, half_chord: np.ndarray) -> _Sheets:
     length, sign = 1 / abs(heading), np.sign(heading).astype(int)
     start = (-(count - 1) / 2 - sign * point) * length
     cross, cross_step = cross_point + start * cross_heading + (cross_count + 1) / 2, length * cross_heading
+    start = start - middle
     with np.errstate(divide="ignore", invalid="ignore"):
         ends = np.sort([(edge - cross) / cross_step for edge in (1e-6, cross_count + 1 - 1e-6)], axis=0)
     first = np.ceil(np.fmax(ends[0], (-half_chord - start) / length).clip(0, count)).astype(int)

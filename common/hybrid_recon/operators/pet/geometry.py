@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -28,6 +28,20 @@ def span_segments(span: int, max_ring_difference: int) -> Segments:
     return tuple(segments)
 
 
+class Lines(NamedTuple):
+    """The lines of response, seen along the axis. Each field broadcasts to (view, column).
+
+    Attributes:
+        angle, distance: in radians, and from the axis with its sign.
+        middle, half_length: of the stretch between the two crystals, measured from the point nearest to the axis.
+    """
+
+    angle: np.ndarray
+    distance: np.ndarray
+    middle: np.ndarray
+    half_length: np.ndarray
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PetGeometry:
     """A scanner and the image grid that it looks at.
@@ -44,6 +58,8 @@ class PetGeometry:
         segments: the least and greatest ring difference of each; see `span_segments`. One with a single difference has
             its planes a ring apart, and any other half a ring.
         tof_bins, tof_bin_ps, tof_fwhm_ps: the bins are centred on the middle of a line; the outer two take the tails.
+        line_ends: complex (2, view, column), x + iy of each line's first and second crystal, for flat blocks. The
+            angles, columns and radius are then those of the nearest cylinder.
     """
 
     beam: Literal["parallel", "cylinder"]
@@ -61,6 +77,7 @@ class PetGeometry:
     tof_bins: int = 1
     tof_bin_ps: float = 0.0
     tof_fwhm_ps: float = 0.0
+    line_ends: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         choose("beam", self.beam, dict.fromkeys(("parallel", "cylinder")))
@@ -78,6 +95,10 @@ class PetGeometry:
                 raise SettingError(f"with {self.rings} rings, ring differences must lie between {-most} and {most}")
         elif not self.arc_corrected:
             raise SettingError("a parallel beam is always arc-corrected")
+        if (ends := self.line_ends) is not None:
+            fits = self.beam == "cylinder" and ends.shape == (2, len(self.angles_deg), self.columns)
+            if not (fits and np.isfinite(ends).all() and (ends[0] != ends[1]).all()):
+                raise SettingError("each line of a cylinder's views and columns needs two ends that differ")
 
     @property
     def sinogram_shape(self) -> tuple[int, ...]:
@@ -103,6 +124,26 @@ class PetGeometry:
     @property
     def field_radius_mm(self) -> float:
         return float(np.abs(self.axis_distances).max()) + self.column_mm / 2
+
+    def lines(self) -> Lines:
+        if self.line_ends is None:
+            distance = self.axis_distances[None]
+            half = np.sqrt(self.radius_mm**2 - distance**2) if self.beam == "cylinder" else np.full_like(distance, 1e9)
+            return Lines(np.radians(self.angles_deg)[:, None], distance, np.zeros((1, 1)), half)
+        first, second = self.line_ends
+        angle = np.angle((second - first) / 1j)
+        centre = (first + second) / 2 * np.exp(-1j * angle)
+        return Lines(angle, centre.real, centre.imag, abs(second - first) / 2)
+
+    def row_ends_mm(self) -> np.ndarray:
+        """(2, row): z at the first and the second end of each row's lines."""
+        if self.beam == "parallel":
+            return np.tile(centred_positions(self.image_shape[2], self.voxel_mm[2]), (2, 1))
+        ends = [
+            centred_positions(count, 1 if low == high else 0.5) + np.array([[-1], [1]]) * (low + high) / 4
+            for (low, high), count in zip(self.segments, self.segment_rows, strict=True)
+        ]
+        return np.concatenate(ends, 1) * self.ring_mm
 
     def ring_pair_rows(self) -> np.ndarray:
         """(first ring, second ring): the row that holds that pair's lines, or −1."""
@@ -130,4 +171,5 @@ class PetGeometry:
         return replace(self, tof_bins=1)
 
     def subset(self, views: slice | Sequence[int] | np.ndarray) -> PetGeometry:
-        return replace(self, angles_deg=self.angles_deg[views])
+        ends = None if self.line_ends is None else self.line_ends[:, views]
+        return replace(self, angles_deg=self.angles_deg[views], line_ends=ends)
