@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from time import process_time
 from unittest import mock
 
 import numpy as np
@@ -12,7 +13,10 @@ from hybrid_recon.operators import PetGeometry, PetProjector
 from hybrid_recon.operators.pet import projector
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
+from hybrid_recon.pet.io.attenuation import Body
+from hybrid_recon.pet.problem import Emission
 from hybrid_recon.pet.scan import PetScan
+from hybrid_recon.pet.scatter.model import EnergyWindow, ScatterModel
 from hybrid_recon.pet.simulate.scans import direct_scanner, expected_scan, with_noise
 from hybrid_recon.pet.simulate.uptake import nema_phantom
 from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks
@@ -56,6 +60,28 @@ def clinical(repeats: int) -> Figures:
     return against_osem(torso(CLINICAL, 3e7), repeats)
 
 
+def scatter(repeats: int) -> Figures:
+    """What estimating scatter adds to the clinical bed, beside one pass of OSEM over it."""
+
+    def unscattered(geometry: PetGeometry) -> PetScan:
+        hounsfield = nema_phantom(geometry.image_shape[::-1], geometry.voxel_mm)[1]
+        body = Body(attenuation_from_ct(hounsfield).numpy(), geometry)
+        coarse = body.coarse()
+        assert coarse is not None
+        model = ScatterModel(*coarse, torch.from_numpy(body.factors()[0]), EnergyWindow(), randoms_known=False)
+        return replace(torso(geometry, 3e7), scatter_model=model)
+
+    unscattered(replace(CLINICAL.subset(slice(0, 168, 28)), segments=((0, 0),))).with_scatter()  # loads the kernels
+    scan, spent = unscattered(CLINICAL), []
+
+    def own() -> None:
+        started = process_time()
+        scan.with_scatter()
+        spent.append(process_time() - started)
+
+    return race(own, lambda: Emission(scan).osem(None, 1, 20), repeats) | {"processor_seconds": min(spent)}
+
+
 def kernels(repeats: int) -> Figures:
     operator = PetProjector(replace(CLINICAL, angles_deg=np.array([3.0, 26, 48, 71])))
     x = torch.rand(operator.domain_shape)
@@ -68,7 +94,7 @@ def kernels(repeats: int) -> Figures:
     return times | {"million_rays_a_second": 2 * float(np.prod(operator.range_shape[1:])) / times["seconds"] / 1e6}
 
 
-BENCHMARKS: dict[str, Benchmark] = {"direct": direct, "clinical": clinical, "kernels": kernels}
+BENCHMARKS: dict[str, Benchmark] = {"direct": direct, "clinical": clinical, "kernels": kernels, "scatter": scatter}
 
 if __name__ == "__main__":
     run_benchmarks(__doc__, BENCHMARKS)

@@ -4,11 +4,16 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
+import torch
+import yaml
 from scipy import ndimage
 
+from hybrid_recon import load_scan
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet._walk import pet_walk
 from hybrid_recon.operators.pet.geometry import span_segments
+from hybrid_recon.pet.inferer import EmissionInferer
+from hybrid_recon.pet.scan import PetScan
 
 PLANES = PetGeometry(
     beam="parallel",
@@ -119,3 +124,84 @@ def lines_of_response(geometry):
         return sinogram.reshape(geometry.sinogram_shape)
 
     return project
+
+
+def osem(source, iterations=3, subsets=8, **options):
+    """The result of plain OSEM, without building a bundle."""
+    inferer = EmissionInferer(lambda emission, _: emission.osem(None, iterations, subsets)[0], **options)
+    return inferer(source if isinstance(source, PetScan) else load_scan(source), torch.nn.Linear(1, 1))
+
+
+def positions(grid):
+    """x, y and z in LPS of each voxel (z, y, x)."""
+    return np.tensordot(grid.affine[:3], [*np.indices(grid.shape[::-1])[::-1], np.ones(grid.shape[::-1])], 1)
+
+
+def centre_of(result):
+    """LPS, of the brightest spot."""
+    weights = (result.image.numpy() - 0.1 * float(result.image.max())).clip(0)
+    return [np.average(along, weights=weights) for along in positions(result.grid)]
+
+
+def write_description(folder, data, **keys):
+    (folder / "scan.yaml").write_text(yaml.safe_dump({"kind": "pet", "data": data, **keys}))
+    return folder / "scan.yaml"
+
+
+def header_text(keys):
+    def spelt(value):
+        return "{" + ",".join(map(str, value)) + "}" if isinstance(value, list) else value
+
+    return "!INTERFILE :=\n" + "".join(f"{key} := {spelt(value)}\n" for key, value in keys.items() if value is not None)
+
+
+def write_stir(path, segments, keys=None):
+    """`segments` maps (least, greatest ring difference) to ([tof,] view, row, column). A key of None is left out."""
+    parts = [part.reshape(-1, *part.shape[-3:]) for part in segments.values()]
+    np.concatenate([part.reshape(len(part), -1) for part in parts], 1).astype("<f4").tofile(path.with_suffix(".s"))
+    bins, views, _, columns = parts[0].shape
+    sizes = {"tangential coordinate": columns, "axial coordinate": [part.shape[2] for part in parts], "view": views}
+    sizes |= {"segment": len(parts)} | ({"timing positions": bins} if bins > 1 else {})
+    content = {
+        "name of data file": path.with_suffix(".s").name,
+        "imagedata byte order": "LITTLEENDIAN",
+        "number format": "float",
+        "number of bytes per pixel": 4,
+        "number of dimensions": len(sizes),
+        **{f"matrix axis label [{axis}]": label for axis, label in enumerate(sizes, 1)},
+        **{f"matrix size [{axis}]": size for axis, size in enumerate(sizes.values(), 1)},
+        "minimum ring difference per segment": [low for low, _ in segments],
+        "maximum ring difference per segment": [high for _, high in segments],
+        "patient orientation": "head_in",
+        "applied corrections": ["arc correction"],
+        "distance between rings (cm)": 0.8,
+        "inner ring diameter (cm)": 40,
+        "default bin size (cm)": 0.6,
+    }
+    path.write_text(header_text(content | (keys or {})))
+    return path
+
+
+def chords(distance, radius=70):
+    """Through a centred disc."""
+    return 2 * np.sqrt(np.clip(np.square(radius) - np.square(distance), 0, None))
+
+
+def crystal_ends(crystals, columns):
+    """(2, view, column), as STIR numbers them."""
+    view, column = np.arange(crystals // 2)[:, None], np.arange(columns) - columns // 2
+    return np.array([view + column // 2, view - (column + 1) // 2 + crystals // 2]) % crystals
+
+
+def ring_pairs(rings, low, high):
+    """For each plane of a segment, its pairs of rings."""
+    pairs = [(a, b) for a in range(rings) for b in range(rings) if low <= b - a <= high]
+    return [[pair for pair in pairs if sum(pair) == total] for total in sorted({sum(pair) for pair in pairs})]
+
+
+def blob_integrals(first, second, centre, sigma):
+    """Of a Gaussian of height 1 between points (..., 3), and how far past each line's middle it lies."""
+    heading = (second - first) / np.linalg.norm(second - first, axis=-1, keepdims=True)
+    offset = np.asarray(centre) - (first + second) / 2
+    along = (offset * heading).sum(-1)
+    return np.sqrt(2 * np.pi) * sigma * np.exp(-((offset**2).sum(-1) - along**2) / (2 * sigma**2)), along

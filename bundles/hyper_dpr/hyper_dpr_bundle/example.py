@@ -6,10 +6,11 @@ import numpy as np
 
 from hybrid_recon.formats.examples import save_example
 from hybrid_recon.pet.calibration.attenuation import attenuation_factors, attenuation_from_ct
+from hybrid_recon.pet.calibration.decay import FLUORINE_18, Tracer
 from hybrid_recon.pet.simulate.scans import coarsened, direct_scanner, expected_scan, with_noise
 from hybrid_recon.pet.simulate.uptake import nema_phantom
 
-_BACKGROUND_BQ_PER_ML = 5300
+_BACKGROUND_BQ_PER_ML, _DURATION_S = 5300, 40
 _DESCRIPTION = """\
 format: 1
 kind: pet
@@ -25,7 +26,7 @@ normalization: scan.npz:normalization
 background: scan.npz:background
 psf_fwhm_mm: 5
 calibration: {calibration:.6e}
-duration_s: 40
+duration_s: {duration_s}
 injected_mbq: 370
 weight_kg: 70
 """
@@ -44,5 +45,7 @@ def write_example(folder: Path) -> Path:
         "normalization": gains / gains.mean(),
         "background": scan.background,
     }
-    description = _DESCRIPTION.format(calibration=float(gains.mean()))
+    # The truth is the activity at the start, and the counts are of its mean.
+    surviving = Tracer(half_life_s=FLUORINE_18.half_life_s).surviving(0, _DURATION_S)
+    description = _DESCRIPTION.format(calibration=float(gains.mean()) / surviving, duration_s=_DURATION_S)
     return save_example(folder, description, arrays, coarsened(activity, geometry).numpy(), scan.grid)

@@ -19,6 +19,7 @@ FORMATS = [
     Format("RTK", "hybrid_recon.ct.io.rtk:RtkReader", (".xml",), owns_endings=False),
     Format("DICOM-CT-PD", "hybrid_recon.ct.io.dicom_ct_pd:CtPdReader"),
     # PET
+    Format("PETSIRD", "hybrid_recon.pet.io.petsird.reader:PetsirdReader", (".petsird",)),
     Format("Interfile", "hybrid_recon.pet.io.description:InterfileReader", (".hs", ".hdr"), owns_endings=False),
 ]
 

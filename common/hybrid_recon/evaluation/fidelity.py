@@ -16,6 +16,7 @@ Limits = Mapping[str, float | Sequence[float] | Sequence[str]]
 
 WITHHELD_SHARE = 0.1
 POOR_MATCH = 0.15  # A guide whose edges agree with the scan's less than this is of another subject or place.
+MOST_OUTSIDE_ATTENUATION = 0.015  # of PET's bright lines; a torso shifted by 15 mm has about so many
 _LEAST_SUPPORT = 0.4  # At 0.5 the two predict equally well.
 _RANGE_MARGIN = 1.1
 _LARGEST_GHOST = 0.03
@@ -128,6 +129,8 @@ def _findings(
         )
     if diagnostics.get("guide_match", 1) < POOR_MATCH:
         yield "guide", "The guide does not match the scan, so detail that comes from it may be false."
+    if diagnostics.get("activity_outside_attenuation", 0) > MOST_OUTSIDE_ATTENUATION:
+        yield "attenuation", "The attenuation does not cover the activity, so the image's values are wrong."
     if withheld is not None and withheld["support"] + 2 * withheld["support_uncertainty"] < _LEAST_SUPPORT:
         yield (
             "withheld",

@@ -56,7 +56,11 @@ def dicom_files(
             )[:64],
         }
         series |= (
-            _ct(units) if kind == "ct" else pet_tags(result, record, study) if kind == "pet" else _mr(result, number)
+            _ct(units)
+            if kind == "ct"
+            else pet_tags(result, record, study, number)
+            if kind == "pet"
+            else _mr(result, number)
         )
         series.pop("PatientPosition" if kind == "pet" else "", None)
         for index, content in enumerate(_slices(volume, result.grid, series)):

@@ -4,9 +4,26 @@ import math
 import re
 from pathlib import Path
 
+import numpy as np
+
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate
-from hybrid_recon.formats.files import read_text, suffix_of
+from hybrid_recon.formats.files import check_size, read_text, suffix_of
+
+_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
+_ENTERING = {"headin": "hf", "feetin": "ff", "": "hf", "unknown": "hf"}
+_LYING = {"supine": "s", "prone": "p", "right": "dr", "left": "dl", "": "s", "unknown": "s"}
+# For each of DICOM's patient positions, where the scanner's x, y and z point in LPS: 1 is L, −2 is A, and so on.
+_POINTING = {
+    **{"hfs": (1, 2, -3), "hfp": (-1, -2, -3), "hfdr": (2, -1, -3), "hfdl": (-2, 1, -3)},
+    **{"ffs": (-1, 2, 3), "ffp": (1, -2, 3), "ffdr": (-2, -1, 3), "ffdl": (2, 1, 3)},
+}
+
+
+def scanner_to_patient(position: str) -> np.ndarray:
+    """The 4 × 4 matrix from STIR's axes (right, down and out of the gantry) to LPS, for a position such as `hfs`."""
+    pointing = np.array([*_POINTING[position], 4])
+    return np.eye(4)[:, abs(pointing) - 1] * np.sign(pointing)
 
 
 def is_interfile(path: Path) -> bool:
@@ -27,6 +44,8 @@ class Interfile:
         self.path, self._values = path, {}
         for line in read_text(path).replace("\\\n", "").splitlines():
             key, _, value = line.partition(";")[0].partition(":=")
+            if _plain(key) == "endofinterfile":
+                break
             if value.strip():
                 self._values[_plain(key)] = value.strip()
 
@@ -78,9 +97,42 @@ class Interfile:
     def byte_order(self, default: str) -> str:
         return {"littleendian": "<", "bigendian": ">"}.get(self.word("imagedata byte order"), default)
 
+    def stored(self, shape: tuple[int, ...]) -> np.ndarray:
+        """The data file's values, mapped and not yet scaled. What the header leaves out is as STIR assumes it."""
+        kind, size = (
+            _KINDS.get(self.word("number format") or "unsignedinteger"),
+            self.whole("number of bytes per pixel"),
+        )
+        if kind is None or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
+            raise InputError(f"has the number format '{self.text('number format')}' of {size} bytes, which is not read")
+        if self.word("imagedata byte order") not in ("", "littleendian", "bigendian"):
+            raise InputError("'imagedata byte order' must be LITTLEENDIAN or BIGENDIAN")
+        for key in ("number of time frames", "number of image data types"):
+            if self.whole(key, default=1, low=0) > 1:
+                raise InputError(f"has a '{key}' above 1; give each a header of its own")
+        check_size(shape, 8)
+        path, offset = self.data_file(), self.whole("data offset in bytes", default=0, low=0)
+        if path.stat().st_size < (wanted := offset + math.prod(shape) * size):
+            raise InputError(f"is truncated: {self.path.name} declares {wanted} bytes", path)
+        return np.memmap(path, f"{self.byte_order(default='>')}{kind}{size}", "r", offset, shape)
+
+    def scales(self) -> list[float]:
+        """Of the stored values: one, or one for each step of the slowest axis."""
+        scales, units = self.numbers("image scaling factor", default=1), self.number("quantification units", default=1)
+        if units != 1 and set(scales) not in ({1}, {units}):
+            raise InputError("has 'quantification units' and another 'image scaling factor'; give one")
+        return scales if units == 1 else [units]
+
+    def patient_position(self) -> str | None:
+        """Such as `hfs`, which is also STIR's for what is left out or unknown. None if it is some other."""
+        entering = self.word("patient orientation")
+        position = _ENTERING.get(entering, entering)
+        position += _LYING.get(self.word("patient rotation"), "?") if len(position) == 2 else ""
+        return position if position in _POINTING else None
+
     def patient_axes(self) -> tuple[int, int, int] | None:
-        """The sign in LPS of the scanner's x, y and z, which are STIR's; None if no patient position is given."""
-        entering, lying = self.word("patient orientation"), self.word("patient rotation")
-        position = {"headin": "hf", "feetin": "ff"}.get(entering, entering)
-        position += "" if len(position) != 2 else {"prone": "p", "supine": "s", "": "s"}.get(lying, "?")
-        return {"hfs": (1, 1, -1), "hfp": (-1, -1, -1), "ffs": (-1, 1, 1), "ffp": (1, -1, 1)}.get(position)
+        """The sign in LPS of the scanner's x, y and z; None unless the header has the patient supine or prone."""
+        if (position := self.patient_position()) is None or "d" in position or not self.word("patient orientation"):
+            return None
+        x, y, z = map(int, np.sign(_POINTING[position]))
+        return x, y, z

@@ -9,12 +9,22 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import read_array
 from hybrid_recon.formats.files import suffix_of
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom, read_affine, read_image
+from hybrid_recon.formats.interfile import is_interfile
+from hybrid_recon.formats.interfile_image import read_interfile_image
 
 
 def read_placed(path: Path, key: str | None, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray]:
-    """A volume (z, y, x), and its affine. A bare array has no header, and must lie on `grid`."""
+    """A volume (z, y, x), and its affine. A bare array has no header, and must lie on `grid`.
+
+    An Interfile image has the scanner's axes and centre, which are taken to be the grid's.
+    """
     path = path.parent if is_dicom(path) else path
-    if path.is_dir() or suffix_of(path) in IMAGE_SUFFIXES:
+    if is_interfile(path):
+        volume, in_scanner = read_interfile_image(path)
+        steps = grid.affine[:3, :3] / grid.voxel_mm
+        centre = (grid.affine @ [*(np.array(grid.shape) - 1) / 2, 1])[:3]
+        affine = ImageGrid.placed(grid.shape, steps, np.zeros(3), centre).affine @ in_scanner
+    elif path.is_dir() or suffix_of(path) in IMAGE_SUFFIXES:
         volume, affine = read_image(path), read_affine(path)
         if volume.size != np.prod(volume.shape[-3:]):
             raise InputError(f"holds several volumes, of the shape {volume.shape[::-1]}; give one", path)

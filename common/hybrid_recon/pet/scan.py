@@ -15,6 +15,8 @@ from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import Diagonal, GaussianBlur, LinearOperator, PetGeometry, PetProjector
+from hybrid_recon.pet.calibration.decay import Tracer
+from hybrid_recon.pet.scatter.model import ScatterFit, ScatterModel
 from hybrid_recon.settings import as_number
 
 
@@ -24,12 +26,17 @@ class PetScan(Scan):
 
     Attributes:
         counts: float32 ([tof,] view, row, column), and zero wherever `efficiency` is.
-        efficiency: calibration × normalisation × attenuation. It and `background` broadcast to `counts`.
+        efficiency: calibration × decay × normalisation × attenuation. It and `background` broadcast to `counts`.
         psf_fwhm_mm: along x, y and z.
         calibrated: whether the image is in Bq/mL.
-        bq_per_g: the injected activity, decayed to the start of the scan, over the patient's weight.
+        bq_per_g: the injected activity, decayed to time zero, over the patient's weight.
         facts: more for `summary`.
         read_first: reads only so many seconds, where the events have times.
+        tracer, start_s: the image is the activity at the tracer's time zero, and the scan starts so long after that.
+        corrections: those that the model holds, in DICOM's words.
+        scatter_model: if scatter is yet to be estimated; see `with_scatter`.
+        scatter: how that came out, once it is in `background`.
+        read_frame: reads the events from one time to another, in seconds from the first.
     """
 
     kind = "pet"
@@ -45,6 +52,12 @@ class PetScan(Scan):
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     read_first: Callable[[float], PetScan] | None = None
+    tracer: Tracer = field(default_factory=Tracer)
+    start_s: float = 0.0
+    corrections: tuple[str, ...] = ()
+    scatter_model: ScatterModel | None = None
+    scatter: ScatterFit | None = None
+    read_frame: Callable[[float, float], PetScan] | None = None
 
     @property
     def data(self) -> Tensor:
@@ -107,7 +120,26 @@ class PetScan(Scan):
             duration_s=self.duration_s and self.duration_s * fraction,
             facts={name: value for name, value in self.facts.items() if name != "delayeds"},
             read_first=None,
+            read_frame=None,
         )
+
+    def with_scatter(self) -> PetScan:
+        """With scatter estimated and in its `background`, if it has a `scatter_model`. That takes seconds."""
+        if self.scatter_model is None or not self.prompts:
+            return self
+        from hybrid_recon.pet.scatter.estimate import add_scatter  # Most runs need none of its imports.
+
+        background, fit = add_scatter(self.counts, self.efficiency, self.background, self.geometry, self.scatter_model)
+        changes: dict[str, Any] = {"warnings": self.warnings + fit.warnings, "corrections": (*self.corrections, "SCAT")}
+        return replace(self, background=background, scatter=fit, scatter_model=None, **changes)
+
+    def frame(self, start_s: float, duration_s: float) -> PetScan:
+        """The events of so many seconds, from `start_s` after the first. Its image is still that of time zero."""
+        if self.read_frame is None or self.duration_s is None:
+            raise InputError("has no events with times, so it cannot be cut into frames")
+        if (stop := as_number("start_s", start_s) + as_number("duration_s", duration_s, 1e-3)) > self.duration_s + 1e-6:
+            raise InputError(f"lasts {self.duration_s:g} s, which is less than the {stop:g} asked for")
+        return self.read_frame(start_s, stop)
 
     def first(self, seconds: float) -> PetScan:
         """The start of a list of events. A sinogram has no times, so it is thinned."""

@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 from matplotlib import colormaps
 from PIL import Image
+from torch import Tensor
 
 from hybrid_recon._version import __version__
 from hybrid_recon.app.report.plots import plot_png
@@ -127,18 +128,23 @@ def _views(result: Reconstruction) -> list[dict[str, Any]]:
 def _projections(result: Reconstruction) -> list[dict[str, str]]:
     """Maximum-intensity projections from the front and the side, with the head up."""
     order = [slice(None, None, -1 if sign < 0 else 1) for sign in np.diag(result.grid.affine)[2::-1] * [-1, 1, 1]]
-    white = float(np.quantile(result.image.numpy().max(1), 0.995)) or 1.0
+    white = float(np.quantile(_static(result.image).max(1), 0.995)) or 1.0
     lengths = np.multiply(result.grid.shape, result.grid.voxel_mm)
     return [
         {
             "name": f"Maximum-intensity projection of {name}, from the {side}",
             "note": f"White to black is 0 to {white:.4g} {result.units}".strip() + ".",
             "aspect": f"{lengths[axis - 1] / lengths[2]:.4f}",
-            "image": _png(volume.numpy()[*order].max(axis), "gray_r", 0, white),
+            "image": _png(_static(volume)[*order].max(axis), "gray_r", 0, white),
         }
         for axis, side in ((1, "front"), (2, "left"))
         for name, volume in (("the image", result.image), ("plain OSEM", result.plain))
     ]
+
+
+def _static(series: Tensor) -> np.ndarray:
+    """(z, y, x): the mean over any frames."""
+    return (series.mean(0) if series.ndim > 3 else series).numpy()
 
 
 def _phases(result: Reconstruction) -> list[dict[str, str]]:
@@ -157,7 +163,7 @@ def _maps(result: Reconstruction) -> list[dict[str, str]]:
     """The middle slice of each."""
     maps = []
     for name, volume in result.maps.items():
-        image = volume[len(volume) // 2].numpy()
+        image = _static(volume)[volume.shape[-3] // 2]
         white = max(float(np.quantile(image, 0.999)), 0) or 1.0
         maps.append(
             {"name": name, "window": f"0 to {white:.3g} {result.map_units}", "image": _png(image, "gray", 0, white)}

@@ -43,10 +43,9 @@ def output_grid(raw: PetCounts, image: ImageSection, centre_mm: Sequence[float])
         nz = nz or max(round(min(planes * pitch / dz, 1e9)), 1)
     check_size((nx, ny, int(nz)), 4 * _IMAGES_HELD)
     geometry = replace(scanner, image_shape=(nx, ny, int(nz)), voxel_mm=(dx, dy, float(dz)))
-    if raw.patient_axes is None:
-        raw.warnings.append("The header gives no usual patient position, so the image lies along the scanner's axes.")
-    steps = np.multiply(geometry.voxel_mm, raw.patient_axes or 1).tolist()
-    return geometry, ImageGrid.centred(geometry.image_shape, steps).moved(centre_mm)
+    to_patient = np.diag([*(raw.patient_axes or (1, 1, 1)), 1]) if raw.to_patient is None else raw.to_patient
+    affine = to_patient @ ImageGrid.centred(geometry.image_shape, geometry.voxel_mm).affine
+    return geometry, ImageGrid(geometry.image_shape, affine).moved(centre_mm)
 
 
 def assemble_pet(
@@ -72,7 +71,7 @@ def assemble_pet(
     if negative := int((counts < 0).sum()):
         warnings.append(
             f"{negative} bins hold negative counts, and were set to zero, which raises the image. If randoms were "
-            "subtracted, give the prompts and a `background`."
+            "subtracted, give the prompts and the `randoms`."
         )
     np.copyto(counts, 0, where=(efficiency == 0) | (counts < 0))
     background = np.nan_to_num(background, copy=False, posinf=0).clip(0)

@@ -2,11 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from hybrid_recon.formats.interfile import Interfile
 from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.calibration.decay import Tracer
+
+
+class Plane(NamedTuple):
+    """A row of a file: its segment's ring differences, and its middle in half rings from the scanner's centre."""
+
+    low: int
+    high: int
+    place: int
+
+
+def planes_of(segments: tuple[tuple[int, int], ...], sizes: list[int]) -> list[Plane]:
+    """A segment with fewer planes than its rings make is centred, as in STIR."""
+    return [
+        Plane(low, high, (2 * row - count + 1) // (1 if low == high else 2))
+        for (low, high), count in zip(segments, sizes, strict=True)
+        for row in range(count)
+    ]
 
 
 @dataclass
@@ -15,10 +34,21 @@ class PetCounts:
 
     Attributes:
         scanner: as yet with a placeholder for its image, whose slices are the rows of a parallel beam.
-        normalization, background: what the file itself implies; a description's take their place.
+        normalization, background: what the file itself implies, the latter of randoms; a description's take their
+            place.
         patient_axes: the sign in LPS of the scanner's x, y and z.
-        injected_bq: decayed to the start of the scan.
+        injected_bq: decayed to time zero.
         read_first: reads only so many seconds.
+        to_patient: 4 × 4, from the scanner's centre and axes to LPS; it takes the place of `patient_axes`.
+        start_s: after the tracer's time zero.
+        energy: what the file gives of the fields of an `EnergyWindow`.
+        header: if it has one, for its companions to be compared with.
+        planes, rows: the file's own rows, and the row of `counts` that each went to; None if they are the same.
+        crystals, block: in a ring of an interleaved sinogram, and in a block along the axis and across it; or 0.
+        normalized: whether `normalization` already has the gaps and the number of ring pairs.
+        calibration: the file's own, in the units of a description's.
+        alive: the share of the time that the detectors were not dead, where `normalization` leaves that out.
+        read_frame: reads the events from one time to another, in seconds from the first.
     """
 
     counts: np.ndarray
@@ -31,3 +61,29 @@ class PetCounts:
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     read_first: Callable[[float], "PetCounts"] | None = None
+    to_patient: np.ndarray | None = None
+    tracer: Tracer = field(default_factory=Tracer)
+    start_s: float = 0.0
+    energy: dict[str, float] = field(default_factory=dict)
+    header: Interfile | None = None
+    planes: list[Plane] | None = None
+    rows: np.ndarray | None = None
+    crystals: int = 0
+    block: tuple[int, int] = (0, 0)
+    normalized: bool = False
+    calibration: float | None = None
+    alive: float = 1.0
+    read_frame: Callable[[float, float], "PetCounts"] | None = None
+
+    def __post_init__(self) -> None:
+        self.injected_bq = self.injected_bq or self.tracer.remaining_bq
+        if self.read_first is None and (read_frame := self.read_frame) is not None:
+            self.read_first = lambda seconds: read_frame(0, seconds)
+
+    def spread(self, array: np.ndarray) -> np.ndarray:
+        """An array with the file's rows, on those of `scanner`. The rows that the file lacks are zero."""
+        if self.rows is None or array.shape[2] != len(self.rows):
+            return array
+        whole = np.zeros((*array.shape[:2], sum(self.scanner.segment_rows), array.shape[3]), np.float32)
+        whole[:, :, self.rows] = array
+        return whole

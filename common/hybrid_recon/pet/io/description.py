@@ -1,126 +1,75 @@
 """PET, with a description of `kind: pet` or straight from an Interfile header."""
 
-from dataclasses import replace
+import math
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
 
 from hybrid_recon.core.projections import refuse_radians
 from hybrid_recon.errors import InputError, as_input_error
-from hybrid_recon.formats.arrays import locate, read_array
-from hybrid_recon.formats.described_arrays import Angles, fit_companion, read_angles, read_data
-from hybrid_recon.formats.description import (
-    Count,
-    Description,
-    Millimetres,
-    Number,
-    Offset,
-    Positive,
-    Section,
-    arrange,
-    check_axes,
-    lower,
-    validate,
-)
+from hybrid_recon.formats.arrays import locate
+from hybrid_recon.formats.described_arrays import read_angles, read_data
+from hybrid_recon.formats.description import arrange, check_axes, validate
 from hybrid_recon.formats.files import reading, suffix_of
 from hybrid_recon.formats.interfile import Interfile, is_interfile
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet.geometry import span_segments
-from hybrid_recon.pet.io.assembly import assemble_pet, output_grid
-from hybrid_recon.pet.io.attenuation import checked_factors, factors_from_image
 from hybrid_recon.pet.io.counts import PetCounts
-from hybrid_recon.pet.io.list_mode import is_list_mode, read_list_mode
-from hybrid_recon.pet.io.stir import read_stir, read_stir_array
+from hybrid_recon.pet.io.keys import ORDER, GeometrySection, InterfileDescription, PetDescription
+from hybrid_recon.pet.io.list_mode import read_list_mode
+from hybrid_recon.pet.io.petsird.reader import is_petsird, read_petsird
+from hybrid_recon.pet.io.physics import as_it_is, with_physics
+from hybrid_recon.pet.io.siemens import EXPORTS, is_list_mode, is_siemens_file, refuse_siemens
+from hybrid_recon.pet.io.stir import read_stir
 from hybrid_recon.pet.scan import PetScan
-
-_ORDER = ("tof", "view", "row", "column")
-_DROPPABLE = [(), ("tof",), ("tof", "row"), ("tof", "view"), ("tof", "view", "row"), ("tof", "view", "column")]
-_F18_HALF_LIFE_S = 6586.2
-
-NotNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Level = Annotated[Number | str, Field(union_mode="left_to_right")]
-
-
-class GeometrySection(Section):
-    beam: Annotated[Literal["parallel", "cylinder"], BeforeValidator(lower)]
-    angles_deg: Angles
-    column_mm: Millimetres
-    row_mm: Millimetres | None = None
-    column_offset_mm: Offset = 0.0
-    arc_corrected: bool = True
-    radius_mm: Millimetres | None = None
-    rings: Annotated[Count, Field(le=4096)] | None = None
-    ring_mm: Millimetres | None = None
-    span: Count = 1
-    max_ring_difference: Annotated[int, Field(ge=0, lt=4096)] | None = None
-    tof_bin_ps: Positive | None = None
-    tof_fwhm_ps: Positive | None = None
-
-
-class InterfileDescription(Description):
-    """The data is an Interfile header, which has its own axes and geometry."""
-
-    axes: list[str] = Field([], max_length=0)
-    attenuation: str | None = None
-    attenuation_units: Annotated[Literal["1/mm", "1/cm", "hu"], BeforeValidator(lower)] | None = None
-    attenuation_factors: Level | None = None
-    normalization: Level | None = None
-    normalization_inverted: bool = False
-    background: Level | None = None
-    psf_fwhm_mm: NotNegative | Annotated[list[NotNegative], Field(min_length=3, max_length=3)] = 0.0
-    calibration: Positive | None = None
-    centre_mm: Annotated[list[Offset], Field(min_length=3, max_length=3)] = Field([0, 0, 0])
-    duration_s: Positive | None = None
-    injected_mbq: Positive | None = None
-    uptake_min: NotNegative = 0.0
-    half_life_s: Positive = _F18_HALF_LIFE_S
-    weight_kg: Positive | None = None
-
-
-class PetDescription(InterfileDescription):
-    axes: list[Annotated[str, BeforeValidator(lower)]]
-    geometry: GeometrySection
 
 
 class InterfileReader(Reader):
     def recognises(self, path: Path) -> bool:
-        return is_interfile(path)
+        return is_interfile(path) or is_siemens_file(path)
 
     def read(self, path: Path, options: ReadOptions) -> PetScan:
         return read_interfile_scan(path)
 
     def stands_alone(self, path: Path) -> bool:
-        return suffix_of(path) != ".hv"
+        return suffix_of(path) in (".hs", ".hdr", *EXPORTS)
 
     def companions(self, path: Path) -> list[Path]:
-        return [Interfile(path).data_file()]
+        return [Interfile(path).data_file()] if is_interfile(path) else []
 
 
 def read_interfile_scan(path: Path) -> PetScan:
-    return _with_physics(
-        _read_header(path), validate({"kind": "pet", "data": path.name}, InterfileDescription), path.parent
-    )
+    return as_it_is(_read_header(path), path)
 
 
 def read_pet_description(content: dict[str, Any], folder: Path) -> PetScan:
-    if isinstance(name := content.get("data"), str) and is_interfile(path := locate(name, folder)[0]):
-        keys = validate(content, InterfileDescription)
-        return _with_physics(_read_header(path), keys, folder)
+    if isinstance(name := content.get("data"), str):
+        path = locate(name, folder)[0]
+        if is_interfile(path) or is_siemens_file(path) or is_petsird(path):
+            keys = validate(content, InterfileDescription)
+            return with_physics(read_petsird(path) if is_petsird(path) else _read_header(path), keys, folder)
     description = validate(content, PetDescription)
-    check_axes(description.axes, _ORDER)
-    counts = arrange(read_data(description, folder), description.axes, _ORDER)
+    check_axes(description.axes, ORDER)
+    counts = arrange(read_data(description, folder), description.axes, ORDER)
     with as_input_error():
         scanner = _scanner(description.geometry, counts.shape, folder)
-    return _with_physics(PetCounts(counts, scanner), description, folder)
+    return with_physics(PetCounts(counts, scanner, crystals=_crystals(scanner)), description, folder)
 
 
 def _read_header(path: Path) -> PetCounts:
     with reading(path, "Interfile"), as_input_error():
+        refuse_siemens(path)
         header = Interfile(path)
         return read_list_mode(header) if is_list_mode(header) else read_stir(header)
+
+
+def _crystals(scanner: PetGeometry) -> int:
+    """In a ring, if the sinogram is interleaved and no views are summed; or else 0."""
+    crystals, steps = 2 * len(scanner.angles_deg), np.diff(scanner.angles_deg)
+    pitched = math.isclose(scanner.column_mm * crystals, math.pi * scanner.radius_mm, rel_tol=0.02)
+    return crystals if pitched and not scanner.arc_corrected and np.allclose(steps, 360 / crystals, rtol=0.01) else 0
 
 
 def _scanner(section: GeometrySection, shape: tuple[int, ...], folder: Path) -> PetGeometry:
@@ -135,6 +84,7 @@ def _scanner(section: GeometrySection, shape: tuple[int, ...], folder: Path) -> 
         if getattr(section, name) is None:
             raise InputError(f"the key 'geometry.{name}' is missing, and {reason} needs it")
     fields = section.model_dump(include={"beam", "column_mm", "column_offset_mm", "arc_corrected", *needs})
+    fields["radius_mm"] = section.radius_mm or 0.0
     if section.beam == "cylinder":
         most = fields["rings"] - 1 if section.max_ring_difference is None else section.max_ring_difference
         fields["segments"] = span_segments(section.span, most)
@@ -145,63 +95,3 @@ def _scanner(section: GeometrySection, shape: tuple[int, ...], folder: Path) -> 
     if (planes := sum(scanner.segment_rows)) != rows:
         raise InputError(f"has {rows} rows, and its rings, span and max_ring_difference make {planes}")
     return scanner
-
-
-def _with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path) -> PetScan:
-    lengths = dict(zip(_ORDER, raw.counts.shape, strict=True))
-    sizes = {axis: lengths[axis] for axis in keys.axes or _ORDER}
-
-    def companion(name: str) -> np.ndarray:
-        if not isinstance(value := getattr(keys, name), str):
-            return np.full((1, 1, 1, 1), value)
-        path, key = locate(value, folder)
-        if is_interfile(path):
-            with reading(path, "Interfile"):
-                return fit_companion(name, read_stir_array(Interfile(path)), lengths, _DROPPABLE, _ORDER)
-        if np.iscomplexobj(array := read_array(path, key)):
-            raise InputError(f"{name} holds complex values")
-        return fit_companion(name, array, sizes, _DROPPABLE, _ORDER) if array.size > 1 else array.reshape(1, 1, 1, 1)
-
-    geometry, grid = output_grid(raw, keys.image, keys.centre_mm)
-    if keys.attenuation is not None and keys.attenuation_factors is not None:
-        raise InputError("has both attenuation and attenuation_factors; give one")
-    with np.errstate(all="ignore"):
-        efficiency: np.ndarray = np.asarray(
-            raw.normalization if keys.normalization is None else companion("normalization"), np.float32
-        )
-        efficiency = (1 / efficiency if keys.normalization_inverted else efficiency) * np.float32(keys.calibration or 1)
-        if keys.attenuation is not None:
-            image = locate(keys.attenuation, folder)
-            efficiency = efficiency * factors_from_image(*image, keys.attenuation_units, geometry, grid, raw.warnings)
-        elif keys.attenuation_factors is not None:
-            efficiency = efficiency * checked_factors(companion("attenuation_factors"), raw.warnings)
-        else:
-            raw.warnings.append("No attenuation is given, so the inside of a body reads too low.")
-    background = None if keys.background is None else companion("background")
-    scan = assemble_pet(raw, geometry, grid, efficiency, background)
-
-    injected = raw.injected_bq
-    if keys.injected_mbq is not None:
-        injected = 1e6 * keys.injected_mbq * 0.5 ** (60 * keys.uptake_min / keys.half_life_s)
-    scan.bq_per_g = injected / (1000 * keys.weight_kg) if injected and keys.weight_kg else None
-    if (keys.injected_mbq or keys.weight_kg) and not (scan.bq_per_g and keys.calibration):
-        scan.warnings.append("There is no SUV image: it needs calibration, injected_mbq and weight_kg.")
-    scan.psf_fwhm_mm = tuple(np.broadcast_to(keys.psf_fwhm_mm, 3).tolist())
-    if max(scan.psf_fwhm_mm) > geometry.field_radius_mm:
-        raise InputError(f"psf_fwhm_mm of {max(scan.psf_fwhm_mm):g} is wider than half of the field of view")
-    scan.calibrated, scan.duration_s = keys.calibration is not None, keys.duration_s or raw.duration_s
-    if (read_first := raw.read_first) is not None:
-
-        def first(seconds: float) -> PetScan:
-            part = read_first(seconds)
-            share = (part.duration_s or 0) / (raw.duration_s or 1)
-            cut = assemble_pet(
-                part, geometry, grid, efficiency * share, None if background is None else background * share
-            )
-            arrays: dict[str, Any] = {
-                name: getattr(cut, name) for name in ("counts", "efficiency", "background", "facts")
-            }
-            return replace(scan, duration_s=part.duration_s, **arrays)
-
-        scan.read_first = first
-    return scan

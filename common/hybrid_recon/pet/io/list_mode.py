@@ -1,15 +1,12 @@
 """Siemens' 32-bit list mode (PETLINK), histogrammed.
 
 A word whose top bit is 0 is an event: a prompt if the next bit is 1, and else a delayed. Its low 30 bits count through
-(plane, view, column) of a sinogram with a span of 1. A word that starts with the bits 100 gives the time in ms.
+(TOF bin, plane, view, column) of the header's sinogram. A word that starts with the bits 100 gives the time in ms.
 """
 
 import math
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
-from datetime import datetime
-from functools import partial
 
 import numpy as np
 
@@ -18,124 +15,142 @@ from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.interfile import Interfile
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet.geometry import span_segments
-from hybrid_recon.pet.calibration.crystals import crystal_pairs, live_lines, smooth_randoms
+from hybrid_recon.pet.calibration.blocks import MOST_RINGS, interleaved
+from hybrid_recon.pet.calibration.crystals import expected_randoms
+from hybrid_recon.pet.calibration.gaps import live_share, pairs_in_rows
 from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.io.stir_scanner import ScannerKeys
+from hybrid_recon.pet.io.study import declared_duration, read_study
 
 _WORDS_AT_ONCE = 2**23
 _DEPTH_OF_INTERACTION_MM = 7.0  # The header gives the crystals' faces; this is STIR's value for these scanners.
-_MOST_RINGS = 1024
-
-
-def is_list_mode(header: Interfile) -> bool:
-    return header.word("data format") == "coincidencelist"
+_USUAL_SPAN = 11
 
 
 def read_list_mode(header: Interfile, seconds: float = math.inf) -> PetCounts:
-    scanner = _scanner(header)
-    views, rows, columns = scanner.sinogram_shape
-    check_size((views, rows, columns), 16)
-    most = max(high for _, high in scanner.segments)
-    # The two rings of each plane that events count through.
-    first, second = np.concatenate(
-        [np.arange(scanner.rings - abs(gap)) + np.array([[-gap], [gap]]).clip(0) for gap, _ in span_segments(1, most)],
-        1,
+    """The first `seconds` of it."""
+    keys = ScannerKeys(header, header.whole("number of views"))
+    scanner, row_of, crystals = _scanner(keys)
+    warnings = keys.warnings() if scanner.tof_bins > 1 else []
+    study = read_study(header, keys.named, warnings)
+    counts, by_line, by_row, duration = _histogram(header, scanner, row_of, 0, seconds, warnings)
+    declared = declared_duration(header) or 0
+    if duration and duration < 0.98 * declared and seconds == math.inf:
+        warnings.append(f"The events end after {duration:g} s, though the header says {declared:g} s.")
+    pairs = pairs_in_rows(scanner).astype(np.float32)[None, :, None]
+    if (share := live_share(counts.sum(0), scanner, crystals, study["block"])) is not None:
+        pairs = pairs * share
+
+    def read_frame(start: float, stop: float) -> PetCounts:
+        counts, by_line, by_row, duration = _histogram(header, scanner, row_of, start, stop, [])
+        randoms, facts = expected_randoms(by_line, by_row, pairs)[None], named | {"delayeds": int(by_row.sum())}
+        return PetCounts(counts, scanner, pairs[None], randoms, duration_s=duration, facts=facts)
+
+    named = {"scanner": str(keys.named)} if keys.by_name else {}
+    return PetCounts(
+        counts,
+        scanner,
+        normalization=pairs[None],
+        background=expected_randoms(by_line, by_row, pairs)[None],
+        duration_s=duration,
+        facts=named | {"delayeds": int(by_row.sum())},
+        warnings=warnings,
+        normalized=True,
+        read_frame=read_frame if duration else None,
+        **study,
     )
-    row_of = scanner.ring_pair_rows()[first, second]
-    counts, delayed_lines, delayed_planes = (
-        np.zeros(views * rows * columns, np.float32),
+
+
+def _histogram(
+    header: Interfile, scanner: PetGeometry, row_of: np.ndarray, start: float, stop: float, warnings: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float | None]:
+    """The prompts, the delayeds of each (view, column) and of each row, and the seconds that they took."""
+    bins, (views, rows, columns) = scanner.tof_bins, scanner.sinogram_shape[-3:]
+    # The file has STIR's timing positions 0, +1, −1, +2 and so on, which rise against the direction of the lines.
+    bin_of = bins // 2 + (np.arange(bins) + 1) // 2 * (-1) ** np.arange(bins)
+    counts, by_line, by_row = (
+        np.zeros(bins * views * rows * columns, np.float32),
         np.zeros(views * columns),
-        np.zeros(len(first)),
+        np.zeros(rows),
     )
     strays = milliseconds = 0
-    for events, elapsed in _events(header, seconds):
+    for events, elapsed in _events(header, start, stop):
         milliseconds = max(milliseconds, elapsed)
-        plane, line = np.divmod((events & 0x3FFFFFFF).astype(np.int64), views * columns)
-        valid, prompt = plane < len(first), events >> 30 == 1
-        strays += int((~valid).sum())
-        view, column = np.divmod(line[valid & prompt], columns)
-        np.add.at(counts, (view * rows + row_of[plane[valid & prompt]]) * columns + column, np.float32(1))
-        delayed_lines += np.bincount(line[valid & ~prompt], minlength=len(delayed_lines))
-        delayed_planes += np.bincount(plane[valid & ~prompt], minlength=len(delayed_planes))
-    sinogram, warnings = counts.reshape(1, views, rows, columns), []
+        sinogram, line = np.divmod((events & 0x3FFFFFFF).astype(np.int64), views * columns)
+        (tof, plane), prompt = np.divmod(sinogram, len(row_of)), events >> 30 == 1
+        # With TOF, delayeds may have one more bin of their own.
+        prompts, delayeds = prompt & (tof < bins), ~prompt & (tof < bins + (bins > 1))
+        strays += len(events) - int(prompts.sum() + delayeds.sum())
+        view, column = np.divmod(line[prompts], columns)
+        places = ((bin_of[tof[prompts]] * views + view) * rows + row_of[plane[prompts]]) * columns + column
+        np.add.at(counts, places, np.float32(1))
+        by_line += np.bincount(line[delayeds], minlength=len(by_line))
+        by_row += np.bincount(row_of[plane[delayeds]], minlength=rows)
     if strays > 0.01 * counts.sum(dtype=float):
         raise InputError(f"has {strays} events beyond the sinogram that its header describes")
     if strays:
         warnings.append(f"{strays} events lie beyond the sinogram, and were left out.")
-    declared = header.number("image duration (sec)", default=0)
-    if milliseconds and milliseconds / 1000 < 0.98 * declared and seconds == math.inf:
-        warnings.append(f"The events end after {milliseconds / 1000:g} s, though the header says {declared:g} s.")
-
-    crystals = crystal_pairs(views, columns)
-    live = live_lines(sinogram[0].sum(1) + delayed_lines.reshape(views, columns), crystals)
-    in_plane = smooth_randoms(delayed_lines, crystals.reshape(2, -1)).reshape(views, 1, columns)
-    axial = np.bincount(row_of, smooth_randoms(delayed_planes, np.stack([first, second])), rows)[:, None]
-    return PetCounts(
-        sinogram,
-        scanner,
-        normalization=(live[:, None] * np.bincount(row_of, minlength=rows).astype(np.float32)[:, None])[None],
-        background=(in_plane.astype(np.float32) * (axial / max(axial.sum(), 1e-30)).astype(np.float32))[None],
-        patient_axes=header.patient_axes(),
-        duration_s=milliseconds / 1000 or None,
-        injected_bq=_injected(header),
-        facts={"delayeds": int(delayed_lines.sum())},
-        warnings=warnings,
-        read_first=partial(read_list_mode, header) if milliseconds else None,
-    )
+    seconds = max(milliseconds / 1000 - start, 0) or None
+    return counts.reshape(bins, views, rows, columns), by_line.reshape(views, columns), by_row, seconds
 
 
-def _scanner(header: Interfile) -> PetGeometry:
-    """With the span of the header's own segments, or else Siemens' usual 11."""
-    layout = ("LM event and tag words format (bits)", 32), ("axial compression", 1), ("number of TOF time bins", 1)
-    for key, wanted in layout:
-        if (value := header.whole(key, default=wanted)) != wanted:
-            raise InputError(f"has '{key}' of {value}; list mode is read only with {wanted}")
-    rings, views, columns = (header.whole(f"number of {what}") for what in ("rings", "views", "projections"))
-    most = header.whole("maximum ring difference", low=0)
-    if rings > _MOST_RINGS or most >= rings or (rings + most * (2 * rings - most - 1)) * views * columns > 2**30:
-        raise InputError(f"declares an impossible size: {rings} rings up to {most} apart, by {views} by {columns}")
-    span, rest = divmod(2 * most + 1, header.whole("number of segments", default=2))
-    radius = 10 * header.number("gantry crystal radius (cm)") + _DEPTH_OF_INTERACTION_MM
-    column_mm = math.pi * radius / (2 * views)
-    scanner = PetGeometry(
-        beam="cylinder",
-        angles_deg=np.arange(views) * 180 / views,
+def _scanner(keys: ScannerKeys) -> tuple[PetGeometry, np.ndarray, int]:
+    """The sinogram, the row in it of each plane that events count through, and the crystals in a ring.
+
+    Events without axial compression get the span of the header's own segments, or else Siemens' usual one.
+    """
+    header, named = keys.header, keys.named
+    if (bits := header.whole(key := "LM event and tag words format (bits)", default=32)) != 32:
+        raise InputError(
+            f"has '{key}' of {bits}; list mode is read only with 32, to which Siemens' e7 tools convert it"
+        )
+    rings = int(keys.number(named.rings, "number of rings"))
+    views, columns = (header.whole(f"number of {what}") for what in ("views", "projections"))
+    most, compression = header.whole("maximum ring difference", low=0), header.whole("axial compression", default=1)
+    if (bins := header.whole("number of TOF time bins", default=1)) % 2 == 0:
+        raise InputError(f"has a 'number of TOF time bins' of {bins}, and Siemens' order of bins needs an odd one")
+    if rings > MOST_RINGS or most >= rings:
+        raise InputError(f"declares an impossible size: {rings} rings up to {most} apart")
+    radius = 10 * keys.number(named.radius / 10, "gantry crystal radius (cm)") + _DEPTH_OF_INTERACTION_MM
+    crystals = named.crystals if keys.by_name and named.crystals % (2 * views) == 0 else 2 * views
+    check_size((bins, views, columns), 16)
+    stored = PetGeometry(
+        angles_deg=(np.arange(views) + 0.5) * 180 / views - 180 / crystals,
         image_shape=(1, 1, 1),
         voxel_mm=(1, 1, 1),
-        columns=columns,
-        column_mm=column_mm,
-        column_offset_mm=column_mm * ((columns - 1) / 2 - columns // 2),
-        arc_corrected=False,
-        radius_mm=radius,
         rings=rings,
-        ring_mm=10 * header.number("distance between rings (cm)"),
+        ring_mm=10 * keys.number(named.ring / 10, "distance between rings (cm)"),
+        segments=span_segments(compression, most),
+        **interleaved(radius, crystals, columns),
+        **keys.tof(bins),
     )
-    return replace(scanner, segments=span_segments(11 if rest or span < 3 else span, most))
+    if math.prod(stored.sinogram_shape) > 2**30:
+        raise InputError(f"declares an impossible size: {' x '.join(map(str, stored.sinogram_shape))} bins in 30 bits")
+    scanner = stored
+    if compression == 1:
+        span, rest = divmod(2 * most + 1, header.whole("number of segments", default=2))
+        scanner = replace(stored, segments=span_segments(_USUAL_SPAN if rest or span < 3 else span, most))
+    check_size(scanner.sinogram_shape, 16)
+    planes, row_of = stored.ring_pair_rows(), np.zeros(sum(stored.segment_rows), int)
+    row_of[planes[planes >= 0]] = scanner.ring_pair_rows()[planes >= 0]
+    return scanner, row_of, crystals
 
 
-def _events(header: Interfile, seconds: float) -> Iterator[tuple[np.ndarray, int]]:
-    """Runs of events, each with the milliseconds that have begun by its end."""
-    start = None
+def _events(header: Interfile, start: float, stop: float) -> Iterator[tuple[np.ndarray, int]]:
+    """Runs of the events between two times in seconds, each with the milliseconds that have begun by its end."""
+    origin, now = None, 0
     with header.data_file().open("rb") as file:
         file.seek(header.whole("data offset in bytes", default=0, low=0))
         while len(words := np.fromfile(file, f"{header.byte_order(default='<')}u4", _WORDS_AT_ONCE)):
             tags = np.flatnonzero(words >> 29 == 0b100)
             times = (words[tags] & 0x1FFFFFFF).astype(np.int64)
-            start = int(times[0]) if start is None and len(times) else start
-            times -= start or 0
-            late = np.flatnonzero(times >= 1000 * seconds - 1e-6)
-            words, times = (words[: tags[late[0]]], times[: late[0]]) if len(late) else (words, times)
-            yield words[words >> 31 == 0], int(times.max(initial=-1)) + 1
-            if len(late):
+            origin = int(times[0]) if origin is None and len(times) else origin
+            # The run's first words go on from the last time of the run before.
+            tags, times = np.append(0, tags), np.maximum.accumulate(np.append(now, times - (origin or 0)))
+            first, last = np.searchsorted(times, [1000 * start - 1e-6, 1000 * stop - 1e-6])
+            begin, end = np.append(tags, len(words))[[first, last]]
+            words, now = words[begin:end], int(times[-1])
+            elapsed = math.ceil(1000 * stop - 1e-6) if last < len(times) else 0 if origin is None else now + 1
+            yield words[words >> 31 == 0], elapsed
+            if last < len(times):
                 return
-
-
-def _injected(header: Interfile) -> float | None:
-    def moment(what: str) -> datetime:
-        text = header.word(f"{what} date (yyyy:mm:dd)") + header.word(f"{what} time (hh:mm:ss GMT+00:00)")
-        return datetime.strptime(text, "%Y:%m:%d%H:%M:%S")
-
-    with suppress(InputError, ValueError, ArithmeticError):
-        waited = (moment("study") - moment("tracer injection")).total_seconds()
-        activity = header.number("tracer activity at time of injection (Bq)")
-        return max(activity * 0.5 ** (waited / header.number("isotope gamma halflife (sec)")), 0) or None
-    return None

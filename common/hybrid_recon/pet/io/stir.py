@@ -5,13 +5,13 @@ import math
 import numpy as np
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.interfile import Interfile
-from hybrid_recon.operators import PetGeometry
-from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.io.counts import PetCounts, Plane, planes_of
+from hybrid_recon.pet.io.stir_scanner import ScannerKeys, is_arc_corrected, stir_geometry
+from hybrid_recon.pet.io.study import declared_duration, read_study
 
-_KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _LABELS = ("tangentialcoordinate", "axialcoordinate", "view", "segment", "timingpositions")
+_RAW = ("", "none", "arccorrection", "arccorrected")
 
 
 def read_stir_array(header: Interfile) -> np.ndarray:
@@ -19,71 +19,71 @@ def read_stir_array(header: Interfile) -> np.ndarray:
     if header.word("PET data type") == "image" or header.word("matrix axis label [1]") == "x":
         raise InputError("is an Interfile image, not a sinogram")
     if header.word("type of data") not in ("", "pet"):
-        raise InputError(f"holds data of the type '{header.text('type of data')}'; only PET sinograms are read")
-    if header.whole("number of time frames", default=1) > 1:
-        raise InputError("holds several time frames; give each a header of its own")
+        raise InputError(f"has the 'type of data' {header.text('type of data')}; only PET sinograms are read")
     sizes = _sizes(header)
     bins, views, columns = (sizes.get(label, [1])[0] for label in ("timingpositions", "view", "tangentialcoordinate"))
-    rows, dtype = sizes["axialcoordinate"], _dtype(header)
-    check_size(shape := (bins, views, sum(rows), columns), 8)
-    path, offset = header.data_file(), header.whole("data offset in bytes", default=0, low=0)
-    if path.stat().st_size < (wanted := offset + math.prod(shape) * dtype.itemsize):
-        raise InputError(f"is truncated: {header.path.name} declares {wanted} bytes", path)
-    stored, array = np.memmap(path, dtype, "r", offset, (bins, math.prod(shape[1:]))), np.empty(shape, np.float32)
+    rows = sizes["axialcoordinate"]
+    if len(scales := set(header.scales())) > 1:
+        raise InputError("has several values of 'image scaling factor'; a sinogram has one")
+    stored = header.stored(shape := (bins, views, sum(rows), columns)).reshape(bins, -1)
+    order = header.wholes("TOF bin order", low=-math.inf) if header.text("TOF bin order") else range(bins)
+    if sorted(order) != list(range(min(order), min(order) + bins)):
+        raise InputError(f"has a 'TOF bin order' that does not name each of its {bins} bins once")
+    # STIR's timing positions rise against the direction of its lines.
+    array, places = np.empty(shape, np.float32), max(order) - np.array(order)
     by_view = list(sizes).index("view") > list(sizes).index("axialcoordinate")
     with np.errstate(over="ignore", invalid="ignore"):
         for stop, count in zip(np.cumsum(rows), rows, strict=True):
             block = stored[:, (stop - count) * views * columns : stop * views * columns]
             block = block.reshape(bins, *((views, count) if by_view else (count, views)), columns)
-            # STIR's timing positions rise against the direction of its lines.
-            array[::-1, :, stop - count : stop] = block if by_view else block.swapaxes(1, 2)
-        array *= header.number("image scaling factor", default=1)
+            array[places, :, stop - count : stop] = block if by_view else block.swapaxes(1, 2)
+        array *= scales.pop()
     return array
+
+
+def stir_planes(header: Interfile) -> list[Plane]:
+    """Of each row of `read_stir_array`."""
+    return planes_of(_segments(header), _sizes(header)["axialcoordinate"])
 
 
 def read_stir(header: Interfile) -> PetCounts:
     counts = read_stir_array(header)
-    bins, views, rows, columns = counts.shape
-    if order := header.text("TOF bin order"):
-        raise InputError(f"has its TOF bins in the order {order}; only STIR's own, ascending order is read")
+    if header.word("PET data type") not in ("", "emission"):
+        raise InputError(f"has the 'PET data type' {header.text('PET data type')}; an image needs emission data")
+    if any(word not in _RAW for word in header.word("applied corrections").strip("{}").split(",")):
+        raise InputError(
+            f"has the 'applied corrections' {header.text('applied corrections')}; give the prompts as they were "
+            "counted, and the corrections in a description"
+        )
+    keys, planes = ScannerKeys(header, counts.shape[1]), stir_planes(header)
+    scanner, rows = stir_geometry(keys, counts.shape, planes)
+    assumed = {"imagedata byte order": "big-endian", "number format": "unsigned integers"}
+    assumed["applied corrections"] = "arc-corrected" if is_arc_corrected(header) else "not arc-corrected"
+    warnings = keys.warnings() + [
+        f"The header has no '{key}', so the data is taken to be {value}, as STIR does."
+        for key, value in assumed.items()
+        if not header.word(key).strip("{}")
+    ]
+    study = read_study(header, keys.named, warnings)
+    raw = PetCounts(
+        counts, scanner, duration_s=declared_duration(header), warnings=warnings, planes=planes, rows=rows, **study
+    )
+    raw.counts, raw.facts = raw.spread(counts), {"scanner": str(keys.named)} if keys.by_name else {}
+    raw.crystals = 0 if scanner.arc_corrected else keys.crystals
+    return raw
+
+
+def _segments(header: Interfile) -> tuple[tuple[int, int], ...]:
     lows, highs = (
         header.wholes(f"{end} ring difference per segment", default=0, low=-math.inf) for end in ("minimum", "maximum")
     )
     if not len(lows) == len(highs) == len(_sizes(header)["axialcoordinate"]):
         raise InputError("does not give a minimum and a maximum ring difference for each of its segments")
-    ring_mm, corrections = 10 * header.number("distance between rings (cm)"), header.word("applied corrections")
-    arc_corrected, direct = "arccorrection" in corrections, lows == highs == [0]
-    detectors = header.whole("number of detectors per ring", default=2 * views)
-    fields: dict = {"beam": "parallel"}
-    if not (arc_corrected and direct):
-        diameter = header.number("inner ring diameter (cm)", "ring diameter (cm)")
-        radius = 5 * diameter + 10 * header.number("average depth of interaction (cm)", default=0)
-        fields = {"beam": "cylinder", "radius_mm": radius, "ring_mm": ring_mm, "arc_corrected": arc_corrected}
-        fields |= {"rings": header.whole("number of rings"), "segments": tuple(zip(lows, highs, strict=True))}
-    if arc_corrected:
-        column_mm = 10 * header.number("effective central bin size (cm)", "default bin size (cm)", "bin size (cm)")
-    else:
-        column_mm = math.pi * fields["radius_mm"] / detectors
-    if bins > 1:
-        unmashed = header.number("size of unmashed TOF time bins (ps)", "size of timing bin (ps)")
-        fields["tof_bin_ps"] = unmashed * header.whole("TOF mashing factor", default=1)
-        fields["tof_fwhm_ps"] = header.number("TOF timing resolution (ps)", "timing resolution (ps)")
-    # A mashed view lies amid the views that it sums.
-    first_angle = header.number("view offset (degrees)", default=0) + max(90 / views - 180 / detectors, 0)
-    scanner = PetGeometry(
-        angles_deg=first_angle + np.arange(views) * 180 / views,
-        image_shape=(1, 1, rows),
-        voxel_mm=(column_mm, column_mm, ring_mm),
-        columns=columns,
-        column_mm=column_mm,
-        column_offset_mm=column_mm * ((columns - 1) / 2 - columns // 2),
-        tof_bins=bins,
-        **fields,
-    )
-    if scanner.segment_rows != _sizes(header)["axialcoordinate"]:
-        raise InputError(f"its rings and ring differences make segments of {scanner.segment_rows} planes, not its own")
-    duration = header.number("image duration (sec)", default=0)
-    return PetCounts(counts, scanner, patient_axes=header.patient_axes(), duration_s=duration if duration > 0 else None)
+    # STIR also reads the two the other way round, as some negative segments are written.
+    segments = tuple((min(pair), max(pair)) for pair in zip(lows, highs, strict=True))
+    if len(set(segments)) < len(segments):
+        raise InputError("gives two segments the same minimum and maximum ring difference")
+    return segments
 
 
 def _sizes(header: Interfile) -> dict[str, list[int]]:
@@ -97,10 +97,3 @@ def _sizes(header: Interfile) -> dict[str, list[int]]:
             "coordinate; segment; and timing positions"
         )
     return sizes
-
-
-def _dtype(header: Interfile) -> np.dtype:
-    kind, size = _KINDS.get(header.word("number format")), header.whole("number of bytes per pixel")
-    if kind is None or size not in ((4, 8) if kind == "f" else (1, 2, 4, 8)):
-        raise InputError(f"has the number format '{header.text('number format')}' of {size} bytes, which is not read")
-    return np.dtype(f"{header.byte_order(default='>')}{kind}{size}")

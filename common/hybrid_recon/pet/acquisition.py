@@ -1,0 +1,72 @@
+"""What DICOM says of a PET scan, so that a viewer can work out SUV from the tags alone."""
+
+import math
+from collections.abc import Sequence
+from datetime import date, datetime, time, timedelta
+from typing import Any
+
+from hybrid_recon.pet.calibration.decay import Tracer
+from hybrid_recon.pet.scan import PetScan
+
+_NOMINAL_START = time(12)  # where the file has no clock. SUV needs only the differences of the times.
+_LONGEST_MS = 2**31 - 1  # of DICOM's integers
+
+
+def acquisition_of(frames: Sequence[PetScan]) -> dict[str, Any]:
+    """Sequences are lists of mappings. `PerFrameFunctionalGroupsSequence` has what differs between the frames."""
+    scan, tracer = frames[0], frames[0].tracer
+    zero = tracer.clock or datetime.combine(date.today(), _NOMINAL_START)
+    tags = _moment("Series", zero) | {
+        "CorrectedImage": list(scan.corrections) or "",
+        "DecayCorrection": "NONE" if tracer.half_life_s is None else "START",
+        "RadiopharmaceuticalInformationSequence": [] if tracer.half_life_s is None else [_tracer(tracer, zero)],
+        "PerFrameFunctionalGroupsSequence": [_frame(frame, zero) for frame in frames],
+    }
+    if scan.scatter is not None:
+        tags["ScatterCorrectionMethod"] = "single-scatter simulation, scaled to the tails"
+    return tags | ({} if tracer.weight_kg is None else {"PatientWeight": tracer.weight_kg})
+
+
+def _tracer(tracer: Tracer, zero: datetime) -> dict[str, Any]:
+    tags: dict[str, Any] = {"RadionuclideHalfLife": tracer.half_life_s, "RadionuclideCodeSequence": []}
+    if (nuclide := tracer.nuclide) is not None:
+        code = {"CodeValue": nuclide.code, "CodingSchemeDesignator": "SCT"}
+        code["CodeMeaning"] = f"^{nuclide.mass}^{nuclide.element}"
+        tags |= {
+            "RadionuclidePositronFraction": nuclide.positrons,
+            "RadionuclideCodeSequence": [code] * bool(nuclide.code),
+        }
+    if tracer.injected_bq is not None:
+        injected = _after(zero, -(tracer.uptake_s or 0))
+        tags["RadionuclideTotalDose"] = tracer.injected_bq
+        tags["RadiopharmaceuticalStartTime"] = _clock(injected)
+        tags["RadiopharmaceuticalStartDateTime"] = f"{injected:%Y%m%d}{_clock(injected)}"
+    return tags
+
+
+def _frame(scan: PetScan, zero: datetime) -> dict[str, Any]:
+    tracer, duration = scan.tracer, scan.duration_s
+    tags = _moment("Acquisition", _after(zero, scan.start_s))
+    tags["ActualFrameDuration"] = "" if duration is None else min(round(1000 * duration), _LONGEST_MS)
+    # The time at which the activity was at its mean.
+    typical = scan.start_s + (duration or 0) / 2
+    if tracer.half_life_s is not None:
+        surviving = tracer.surviving(scan.start_s, duration)
+        tags["DecayFactor"], typical = 1 / surviving, -tracer.half_life_s * math.log2(surviving) + 0.0
+    if scan.scatter is not None:
+        tags["ScatterFractionFactor"] = scan.scatter.fraction
+    return tags | {"FrameReferenceTime": 1000 * typical}
+
+
+def _after(moment: datetime, seconds: float) -> datetime:
+    """Within the years that DICOM's dates have."""
+    earliest, latest = ((datetime(year, 1, 1) - moment).total_seconds() for year in (1000, 2999))
+    return moment + timedelta(seconds=min(max(seconds, earliest), latest))
+
+
+def _moment(name: str, moment: datetime) -> dict[str, Any]:
+    return {f"{name}Date": f"{moment:%Y%m%d}", f"{name}Time": _clock(moment)}
+
+
+def _clock(moment: datetime) -> str:
+    return f"{moment:%H%M%S.%f}".removesuffix(".000000")

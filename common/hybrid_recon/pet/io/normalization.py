@@ -1,0 +1,69 @@
+"""Each bin's efficiency before attenuation: what the description or the file gives, and what the counts show."""
+
+import numpy as np
+
+from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.calibration.gaps import find_holes, live_share, pairs_in_rows, shows
+from hybrid_recon.pet.io.counts import PetCounts
+
+# Over the usual efficiency. Beyond these a factor stands for a gap, as STIR's huge or tiny ones do.
+_PLAUSIBLE = 1e-4, 20
+
+
+def plausible(gains: np.ndarray, warnings: list[str]) -> np.ndarray:
+    """Zero where a factor cannot be a detector's."""
+    gains = np.where(np.isfinite(gains) & (gains > 0), gains, np.float32(0))
+    sample = gains.ravel()[:: gains.size // 10**6 * 2 + 1]
+    if sample.any():
+        low, high = np.multiply(_PLAUSIBLE, float(np.quantile(sample[sample > 0], 0.6)))
+        if count := int((wild := (gains > high) | ((gains < low) & (gains > 0))).sum()):
+            warnings.append(
+                f"{count} normalization factors are near zero or huge, and their bins were given no weight."
+            )
+            gains[wild] = 0
+    return gains
+
+
+def as_counts_show(raw: PetCounts, gains: np.ndarray, pairs_summed: bool | None) -> np.ndarray:
+    """`gains` (tof, view, row, column), with the gaps, dead blocks and ring pairs that they leave out."""
+    scanner, (_, views, _, columns) = raw.scanner, raw.counts.shape
+    if raw.rows is not None:
+        gains = gains * raw.spread(np.ones((1, 1, len(raw.rows), 1), np.float32))
+    counts = np.nan_to_num(raw.counts.real.sum(0, dtype=np.float32), copy=False, posinf=0, neginf=0)
+    # Corrected data says nothing of the detector.
+    if not counts.any() or counts.min() < 0:
+        return gains * _pairs(scanner) if pairs_summed else gains
+    usable, uniform = gains.max(0) > 0, gains.shape[1] == gains.shape[3] == 1
+    share = None
+    if (
+        raw.crystals
+        and columns < raw.crystals
+        and raw.crystals % (2 * views) == 0
+        and (uniform or raw.crystals == 2 * views)
+    ):
+        share = live_share(counts, scanner, raw.crystals, raw.block if uniform else (0, 0))
+    if share is None:
+        share = ~find_holes(counts, usable, scanner)
+    elif not uniform:
+        share = share > 0  # A normalisation of each line has the gaps that only thin a bin out.
+    if (lost := int((np.broadcast_to(usable, counts.shape) & (share < 1)).sum())) > 0:
+        raw.warnings.append(
+            f"The counts show detector gaps or dead blocks in {lost / counts.size:.1%} of the bins, where no "
+            "normalization has them. They are modelled as missing."
+        )
+        gains = gains * share
+    if pairs_summed is None and (pairs_in_rows(scanner) > 1).any():
+        by_row = np.broadcast_to(gains.mean(0), counts.shape).sum((0, 2), dtype=float)
+        if pairs_summed := shows(
+            counts.sum((0, 2), dtype=float) / np.where(by_row > 0, by_row, np.nan), pairs_in_rows(scanner)
+        ):
+            raw.warnings.append(
+                "Each plane's counts follow the number of ring pairs that it sums, so that number is modelled; "
+                "`ring_pairs_summed` can say so."
+            )
+    raw.facts |= {"ring_pairs_summed": True} if pairs_summed else {}
+    return gains * _pairs(scanner) if pairs_summed else gains
+
+
+def _pairs(scanner: PetGeometry) -> np.ndarray:
+    return pairs_in_rows(scanner).astype(np.float32)[:, None]

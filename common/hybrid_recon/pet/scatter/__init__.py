@@ -1,0 +1,1 @@
+"""Scatter, estimated from the attenuation image and the counts."""
