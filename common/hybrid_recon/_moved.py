@@ -52,7 +52,7 @@ MOVED = {
     "io.mrd_geometry": "mri.io.mrd.geometry",
     "io.mrd_header": "mri.io.mrd.header",
     "io.mrd_radial": "mri.io.mrd.radial",
-    "io.mrd_readouts": "mri.io.mrd.readouts",
+    "io.mrd_readouts": "mri.io.mrd.readouts mri.io.mrd.layout",
     "io.mri_description": "mri.io.description mri.io.bare_array",
     "io.pet_assembly": "pet.io.assembly",
     "io.pet_attenuation": "pet.io.attenuation",

@@ -166,8 +166,6 @@ def test_a_point_lands_at_its_place_in_the_patient(write, tmp_path, axes):
     [
         (header(trajectory="spiral"), None, "only Cartesian and radial"),
         (header((60000, 60000, 60000)), None, "declares a size"),
-        (header((56, 16, 1)), None, "encodes only 16"),
-        (header((20, 64, 1)), None, "readouts of 56 samples"),
         (header()[:-30], None, "XML header is damaged"),
         (header(), ismrmrd.ACQ_IS_NOISE_MEASUREMENT, "no imaging readouts"),
     ],

@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--reference_dicom", type=Path, metavar="PATH", help="DICOM to take the patient and study from")
     run.add_argument("--guide", type=Path, metavar="PATH", help="for dcnwpdc: an image of another contrast")
     run.add_argument("--verify", nargs="?", const="true", metavar="true", help="also test on withheld measurements")
+    run.add_argument("--complex", nargs="?", const="true", metavar="true", help="for MRI: also write the phase")
     run.add_argument("--overwrite", action="store_true", default=None, help="also redo the scans that are up to date")
     run.add_argument(
         "--set",

@@ -12,6 +12,8 @@ FORMATS = [
     # MRI
     Format("ISMRMRD", "hybrid_recon.mri.io.mrd.reader:MrdReader", (*_HDF5, ".mrd", ".ismrmrd")),
     Format("fastMRI", "hybrid_recon.mri.io.fastmri:FastMriReader", _HDF5),
+    Format("Siemens twix", "hybrid_recon.mri.io.twix.reader:TwixReader", (".dat",), owns_endings=False),
+    Format("Bruker ParaVision", "hybrid_recon.mri.io.bruker.reader:BrukerReader"),
     Format("BART", "hybrid_recon.mri.io.bart:BartReader", (".cfl",)),
     Format("bare k-space", "hybrid_recon.mri.io.bare_array:BareKspaceReader", (".npy",)),
     # CT

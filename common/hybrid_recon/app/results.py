@@ -15,9 +15,10 @@ import numpy as np
 from hybrid_recon.app.report.page import input_name, render_report
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.formats.bids import sidecar
 from hybrid_recon.formats.dicom import dicom_files
 from hybrid_recon.formats.files import replacing, stem_of, suffix_of
-from hybrid_recon.formats.identity import read_identity, read_reference
+from hybrid_recon.formats.identity import identity_among, read_identity, read_reference
 from hybrid_recon.formats.images import stream_nifti
 from hybrid_recon.settings import choose
 
@@ -99,9 +100,14 @@ class ResultFolders:
             (folder / "unfinished").rename(folder / name)
             files.extend({name} - set(_FILES[1:]))
 
-        for name, image in {"image": result.image, **result.maps}.items():
+        phase = {} if result.phase is None else {"phase": result.phase}
+        for name, image in {"image": result.image, **phase, **result.maps}.items():
             with new(f"{name}.nii.gz") as file:
-                stream_nifti(file, image.numpy(), result.grid.affine, result.frame_seconds)
+                stream_nifti(file, image.numpy(), result.grid.affine, result.seconds_apart())
+        if record["scan"]["kind"].startswith("mri") and (result.acquisition or phase or result.times() is not None):
+            for name, own in {"image": {}, **{name: {"Units": "rad"} for name in phase}}.items():
+                with new(f"{name}.json") as file:
+                    file.write((json.dumps(sidecar(result, record) | own, indent=2) + "\n").encode())
         if record["settings"].get("verify"):
             with new("change.nii.gz") as file:
                 stream_nifti(file, result.change().numpy(), result.grid.affine, None)
@@ -112,7 +118,7 @@ class ResultFolders:
                 }
                 np.savez(file, frame_times_s=record["frame_times_s"], **factors)
         if self._dicom:
-            identity = {} if source is None else read_identity(source)
+            identity = identity_among(result.acquisition) | ({} if source is None else read_identity(source))
             if self._reference is not None:
                 frame = {key: value for key, value in identity.items() if key == "FrameOfReferenceUID"}
                 identity = self._reference | frame

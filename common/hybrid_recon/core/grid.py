@@ -10,10 +10,14 @@ import numpy as np
 
 @dataclass(frozen=True)
 class ImageGrid:
-    """`shape` is (x, y, z), and the 4 × 4 `affine` takes a voxel's (x, y, z, 1) to LPS millimetres."""
+    """`shape` is (x, y, z), and the 4 × 4 `affine` takes a voxel's (x, y, z, 1) to LPS millimetres.
+
+    Slices that are not one even stack also have `slice_affines`, each for its own voxels (x, y, 0, 1).
+    """
 
     shape: tuple[int, int, int]
     affine: np.ndarray
+    slice_affines: tuple[np.ndarray, ...] = ()
 
     @classmethod
     def centred(cls, shape: Sequence[int], voxel_mm: Sequence[float] = (1.0, 1.0, 1.0)) -> ImageGrid:
@@ -29,9 +33,9 @@ class ImageGrid:
         return cls((x, y, z), affine)
 
     def moved(self, shift_mm: Sequence[float]) -> ImageGrid:
-        affine = self.affine.copy()
-        affine[:3, 3] += shift_mm
-        return ImageGrid(self.shape, affine)
+        move = np.zeros((4, 4))
+        move[:3, 3] = shift_mm
+        return ImageGrid(self.shape, self.affine + move, tuple(affine + move for affine in self.slice_affines))
 
     @property
     def voxel_mm(self) -> tuple[float, ...]:

@@ -40,7 +40,7 @@ class ProjectionScan(Scan):
 
     @abstractmethod
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
-        """Assembles each slice's real images (n, z, y, x) on `grid`, as (n, [frame,] z, y, x)."""
+        """Assembles each slice's images (n, z, y, x) on `grid`, as (n, [frame,] z, y, x)."""
 
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:
         """An image, or a `difference` of two, in the units of the output."""

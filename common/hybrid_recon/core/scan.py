@@ -1,9 +1,12 @@
 """What goes into a method and what comes out of it, whatever the modality."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any, ClassVar
 
+import numpy as np
 from torch import Tensor
 
 from hybrid_recon.core.figures import Figure
@@ -18,11 +21,14 @@ class Scan(ABC):
         kind: as in a scan description.
         grid: where the reconstructed image lies.
         warnings: what was odd about the input.
+        acquisition, frame_times: as in a `Reconstruction`, to which an inferer hands them on.
     """
 
     kind: ClassVar[str]
     grid: ImageGrid
     warnings: list[str]
+    acquisition: Mapping[str, Any] = MappingProxyType({})
+    frame_times: np.ndarray | None = None
 
     @property
     @abstractmethod
@@ -61,7 +67,10 @@ class Reconstruction:
         factors: of a low-rank series: `spatial` (rank, z, y, x) and `temporal` (rank, frame), both complex.
         fidelity: whether the data bears the image out; see `judge`.
         figures: further sections for the report.
-        acquisition: facts of the scan for the output files, under DICOM's keywords and in its units.
+        acquisition: facts of the scan for the output files, under DICOM's keywords and in its units. In MRI, a
+            list has a value for each frame.
+        frame_times: of each frame in seconds, where they were measured; they may be uneven.
+        phase: of an MR image in radians, with its shape, if that was asked for.
     """
 
     image: Tensor
@@ -78,6 +87,20 @@ class Reconstruction:
     fidelity: dict[str, Any] = field(default_factory=dict)
     figures: list[Figure] = field(default_factory=list)
     acquisition: dict[str, Any] = field(default_factory=dict)
+    frame_times: np.ndarray | None = None
+    phase: Tensor | None = None
+
+    def times(self) -> np.ndarray | None:
+        """Of each frame in seconds, if the frames have times."""
+        if self.frame_times is not None or self.frame_seconds is None:
+            return self.frame_times
+        return self.frame_seconds * np.arange(len(self.image))
+
+    def seconds_apart(self) -> float | None:
+        """The usual time from one frame to the next, if time is all that they differ in."""
+        if self.frame_seconds is not None or self.frame_times is None or "EchoNumbers" in self.acquisition:
+            return self.frame_seconds
+        return float(np.median(np.diff(self.frame_times)).round(6))
 
     def change(self) -> Tensor:
         """The image less the plain one. Of a series in time, that of their root mean squares, (z, y, x)."""

@@ -11,6 +11,7 @@ from pydicom import Dataset, FileMetaDataset, uid
 from hybrid_recon._version import __version__
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.formats.dicom_mr import mr_tags
 from hybrid_recon.formats.dicom_pet import pet_tags
 
 _NOTICE = "Research reconstruction. Not for diagnosis."
@@ -25,7 +26,7 @@ _UNKNOWN = (
 def dicom_files(
     result: Reconstruction, record: Mapping[str, Any], identity: Mapping[str, str]
 ) -> Iterator[tuple[str, bytes]]:
-    """Each slice's file, with its relative name. Frames, energies and material maps each get a series and a folder."""
+    """Each slice's file, with its relative name. Frames, phases, energies and maps each get a series and a folder."""
     now, kind = datetime.now(), record["scan"]["kind"]
     study: dict[str, Any] = {
         **dict.fromkeys(_UNKNOWN, ""),
@@ -47,6 +48,9 @@ def dicom_files(
     }
     # A viewer works out SUV from the image in Bq/mL.
     volumes |= {name: (image.numpy(), result.map_units) for name, image in result.maps.items() if kind != "pet"}
+    if result.phase is not None:
+        phases = result.phase.numpy().reshape(frames.shape)
+        volumes |= {f"phase_{name}".rstrip("_"): (phase, "rad") for name, phase in zip(volumes, phases, strict=True)}
     for number, (name, (volume, units)) in enumerate(volumes.items()):
         series = study | {
             "SeriesInstanceUID": uid.generate_uid(None),
@@ -60,7 +64,7 @@ def dicom_files(
             if kind == "ct"
             else pet_tags(result, record, study, number)
             if kind == "pet"
-            else _mr(result, number)
+            else mr_tags(result, number % len(frames), phase=number >= len(frames))
         )
         series.pop("PatientPosition" if kind == "pet" else "", None)
         for index, content in enumerate(_slices(volume, result.grid, series)):
@@ -78,21 +82,6 @@ def _ct(units: str) -> dict[str, Any]:
     }
 
 
-def _mr(result: Reconstruction, frame: int) -> dict[str, Any]:
-    tags: dict[str, Any] = {
-        "SOPClassUID": uid.MRImageStorage,
-        "Modality": "MR",
-        "ImageType": ["DERIVED", "SECONDARY", "OTHER"],
-        "ScanningSequence": "RM",
-        "SequenceVariant": "NONE",
-        **dict.fromkeys(("ScanOptions", "MRAcquisitionType", "RepetitionTime", "EchoTime", "EchoTrainLength"), ""),
-    }
-    if result.frame_seconds is not None:
-        tags |= {"TemporalPositionIdentifier": frame + 1, "NumberOfTemporalPositions": len(result.image)}
-        tags["TemporalResolution"] = _decimal(1000 * result.frame_seconds)
-    return tags
-
-
 def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any]) -> Iterator[bytes]:
     """With 16 bits over the volume's own range."""
     signed, (dx, dy, dz) = bool(volume.min() < 0), grid.voxel_mm
@@ -100,10 +89,9 @@ def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any]) -> I
     low, high = np.quantile(volume[:, ::2, ::2], [0, 0.999])
     centre, width = (40, 400) if series.get("RescaleType") == "HU" else ((low + high) / 2, (high - low) or 1)
     tags: dict[Any, Any] = {
-        **series,
-        "ImageOrientationPatient": [_decimal(value) for value in (grid.affine[:3, :2] / [dx, dy]).T.ravel().round(9)],
-        "PixelSpacing": [_decimal(dy), _decimal(dx)],
         "SliceThickness": _decimal(dz),
+        **series,
+        "PixelSpacing": [_decimal(dy), _decimal(dx)],
         "Rows": volume.shape[1],
         "Columns": volume.shape[2],
         "SamplesPerPixel": 1,
@@ -127,7 +115,9 @@ def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any]) -> I
         dataset.SOPInstanceUID, dataset.InstanceNumber = uid.generate_uid(None), index + 1
         if dataset.Modality == "PT":
             dataset.ImageIndex = index + 1
-        dataset.ImagePositionPatient = [_decimal(value) for value in (grid.affine @ [0, 0, index, 1])[:3]]
+        affine, z = (grid.slice_affines[index], 0) if grid.slice_affines else (grid.affine, index)
+        dataset.ImageOrientationPatient = [_decimal(value) for value in (affine[:3, :2] / [dx, dy]).T.ravel().round(9)]
+        dataset.ImagePositionPatient = [_decimal(value) for value in (affine @ [0, 0, z, 1])[:3]]
         dataset.PixelData = np.rint(plane.astype(float) / float(slope)).astype("<i2" if signed else "<u2").tobytes()
         dataset.save_as(file := BytesIO(), enforce_file_format=True)
         yield file.getvalue()

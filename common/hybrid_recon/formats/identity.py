@@ -1,8 +1,10 @@
 """Whose scan it is: the patient and the study, under DICOM's keywords."""
 
 import re
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
+from xml.etree.ElementTree import Element
 
 import h5py
 import numpy as np
@@ -53,8 +55,17 @@ def read_identity(path: Path) -> dict[str, str]:
                 names = [name for name in ("ismrmrd_header", *(f"{group}/xml" for group in stored)) if name in stored]
                 root = parse_xml(np.ravel(stored[names[0]][()])[0], "XML header") if names else None
             if root is not None:
-                return _valid({keyword: root.findtext(f".//{{*}}{tag}") for keyword, (tag, _) in _FIELDS.items()})
+                return identity_in_mrd(root)
     return {}
+
+
+def identity_in_mrd(header: Element) -> dict[str, str]:
+    return _valid({keyword: header.findtext(f".//{{*}}{tag}") for keyword, (tag, _) in _FIELDS.items()})
+
+
+def identity_among(facts: Mapping[str, object]) -> dict[str, str]:
+    """Those of a scan's facts, under DICOM's keywords, that say whose it is."""
+    return _valid({keyword: facts.get(keyword) for keyword in _FIELDS})
 
 
 def read_reference(path: Path) -> dict[str, str]:

@@ -15,6 +15,7 @@ from hybrid_recon.formats.hdf5 import is_hdf5
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom
 from hybrid_recon.formats.table import FORMATS
 from hybrid_recon.formats.tensors import IMAGE_NOT_RAW
+from hybrid_recon.formats.unreadable import advice_for
 
 _PICTURES = (".dcm", ".png", ".jpg", ".jpeg", ".tif", ".tiff")
 
@@ -85,6 +86,8 @@ def reader_of(path: Path) -> Reader | None:
 
 def _why_unknown(path: Path) -> str:
     suffix, known = suffix_of(path), ", ".join(map(str, FORMATS))
+    if (advice := advice_for(path)) is not None:
+        return advice
     if path.is_dir():
         return f"is a folder of no known raw format; name one of these: {known}"
     if is_hdf5(path):

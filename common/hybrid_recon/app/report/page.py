@@ -41,8 +41,7 @@ def make_record(
 ) -> dict[str, Any]:
     """The content of `report.json`. `bundle` is the bundle's metadata."""
     packages = {name: metadata.version(name) for name in ("monai", "torch", "numpy")}
-    seconds_apart = result.frame_seconds
-    times = {} if seconds_apart is None else {"frame_times_s": (seconds_apart * np.arange(len(result.image))).tolist()}
+    times = {} if (frame_times := result.times()) is None else {"frame_times_s": frame_times.tolist()}
     return {
         "format": REPORT_FORMAT,
         "input": input_name(source),
@@ -75,7 +74,7 @@ def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
         title=Path(record["input"]).name,
         gain=_GAIN,
         overviews=_projections(result) if record["scan"]["kind"] == "pet" else _phases(result),
-        curves=result.frame_seconds and _address(curves_png(result.image, result.frame_seconds)),
+        curves=result.frame_seconds and _address(curves_png(result.image, result.times())),
         views=_views(result),
         maps=_maps(result),
         figures=[(figure, [*map(_panel, figure.panels)]) for figure in result.figures],
@@ -151,7 +150,7 @@ def _phases(result: Reconstruction) -> list[dict[str, str]]:
     if result.frame_seconds is None:
         return []
     images, (width, height, _) = (
-        phases(result.image, result.frame_seconds),
+        phases(result.image, result.times()),
         np.multiply(result.grid.shape, result.grid.voxel_mm),
     )
     white = float(np.quantile(list(images.values()), 0.999)) or 1.0

@@ -9,7 +9,12 @@ from torch import Tensor
 from hybrid_recon.mri.dynamic.enhancement import curves_by_peak_time, most_enhancing
 
 
-def phases(series: Tensor, frame_seconds: float) -> dict[str, np.ndarray]:
+def _times(series: Tensor, frame_seconds: float | np.ndarray | None) -> np.ndarray:
+    """From the time between frames, or from each frame's own."""
+    return frame_seconds if isinstance(frame_seconds, np.ndarray) else (frame_seconds or 1) * np.arange(len(series))
+
+
+def phases(series: Tensor, frame_seconds: float | np.ndarray | None) -> dict[str, np.ndarray]:
     """The slice that enhances most: at the start, when the earliest voxels peak, when the whole does, and last."""
     z = int(most_enhancing(series).sum((1, 2)).argmax())
     earliest = next(iter(curves_by_peak_time(series).values()))
@@ -19,15 +24,16 @@ def phases(series: Tensor, frame_seconds: float) -> dict[str, np.ndarray]:
         "Overall peak": int(series.mean((1, 2, 3)).argmax()),
     }
     frames["Last frame"] = len(series) - 1
-    return {f"{name}, {frame * frame_seconds:g} s, z = {z}": series[frame, z].numpy() for name, frame in frames.items()}
+    times = _times(series, frame_seconds)
+    return {f"{name}, {times[frame]:g} s, z = {z}": series[frame, z].numpy() for name, frame in frames.items()}
 
 
-def curves_png(series: Tensor, frame_seconds: float) -> bytes:
+def curves_png(series: Tensor, frame_seconds: float | np.ndarray | None) -> bytes:
     figure = Figure((11, 3.2), layout="constrained")
     axes, region = figure.add_subplot(), most_enhancing(series)
     curves = curves_by_peak_time(series) | {"the region that gains most": series[:, region].mean(1).numpy()}
     for name, curve in curves.items():
-        axes.plot(frame_seconds * np.arange(len(curve)), curve, ".-", label=name)
+        axes.plot(_times(series, frame_seconds), curve, ".-", label=name)
     axes.set(xlabel="Time (s)", ylabel="Mean signal")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside right center", frameon=False, title="Of the enhancing voxels")

@@ -14,7 +14,7 @@ from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.core.withholding import split_slice
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
-from hybrid_recon.settings import as_count
+from hybrid_recon.settings import as_count, as_flag
 
 _FEWEST_VIEWS = 4  # to withhold one of
 
@@ -24,16 +24,20 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
 
     Args:
         keep_every: uses only every nth view, to try a sparser scan than the one that was made.
+        complex: also keeps the phase of a complex x.
     """
 
     kinds = ("ct", "mri_radial")
 
-    def __init__(self, method: Method[Slice], keep_every: int = 1) -> None:
+    def __init__(self, method: Method[Slice], keep_every: int = 1, complex: bool | str = False) -> None:
         self._method, self._keep_every = method, as_count("keep_every", keep_every)
+        self._complex = as_flag("complex", complex)
 
     def settings(self) -> dict[str, Any]:
         """The options in force, for reports."""
-        return {**settings_of(self._method), "keep_every": self._keep_every}
+        return {**settings_of(self._method), "keep_every": self._keep_every} | (
+            {"complex": True} if self._complex else {}
+        )
 
     @torch.no_grad()
     def __call__(self, scan: ProjectionScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
@@ -50,13 +54,17 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
             if progress is not None:
                 progress(next(done), scan.slice_count)
             images = torch.stack([x, plain, problem.views.fbp(misfit)]).cpu()
-            return images.abs() if images.is_complex() else images
+            return images.abs() if images.is_complex() and not self._complex else images
 
-        image, plain, residual = scan.map_slices(images_of)
+        volumes = scan.map_slices(images_of)
+        phase = volumes[0].angle() if volumes.is_complex() else None
+        image, plain, residual = volumes if phase is None else volumes.abs()
+        warnings = scan.warnings + ["The scan has no phase, so none was written."] * (self._complex and phase is None)
         diagnostics = tally.figures() | {"sparsity": round(scan.sparsity, 2)}
         residual = scan.to_output(residual, difference=True).abs()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
-        return Reconstruction(*images, diagnostics, list(scan.warnings), scan.units)
+        facts: dict[str, Any] = {"acquisition": dict(scan.acquisition), "frame_times": scan.frame_times, "phase": phase}
+        return Reconstruction(*images, diagnostics, warnings, scan.units, **facts)
 
     @torch.no_grad()
     def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method[Slice], tally: Tally) -> None:

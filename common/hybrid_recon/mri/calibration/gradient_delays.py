@@ -17,8 +17,11 @@ _MOST_SPOKES = 48
 _TRIALS = np.arange(-3, 3.1, 0.5)
 
 
-def find_delays(kspace: Tensor, spokes: Spokes) -> np.ndarray:
-    """Sxx, Syy and Sxy in samples (see `Spokes.delayed`) of (coil, spoke, sample); zeros if none can be told."""
+def find_delays(kspace: Tensor, spokes: Spokes, any_phase: bool = False) -> np.ndarray:
+    """Sxx, Syy and Sxy in samples (see `Spokes.delayed`) of (coil, spoke, sample); zeros if none can be told.
+
+    With `any_phase`, two spokes need agree only up to a phase, which costs precision.
+    """
     index = np.arange(spokes.samples) - spokes.samples // 2
     whole = np.flatnonzero(spokes.sampled.numpy()[:, np.abs(index) <= _REACH].all(1))
     whole = whole[np.argsort(spokes.angles_deg[whole] % 180)][:: max(len(whole) // _MOST_SPOKES, 1)]
@@ -42,6 +45,8 @@ def find_delays(kspace: Tensor, spokes: Spokes) -> np.ndarray:
         here, there = moved.across[one], moved.across[other]
         first = value(one, (here * cos - there) / sin - moved.along[one])
         second = value(other, (here - there * cos) / sin - moved.along[other])
+        if any_phase:
+            second = second * np.exp(1j * np.angle((first * second.conj()).sum(0)))
         return float(np.sum(np.abs(first - second) ** 2) / (np.sum(np.abs(first) ** 2 + np.abs(second) ** 2) + 1e-30))
 
     undelayed = disagreement(np.zeros(3))

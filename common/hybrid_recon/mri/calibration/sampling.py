@@ -1,9 +1,13 @@
 """What raw k-space says of itself: which samples were measured, which are broken, and where its centre lies."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
+
+PEAK_TOLERANCE = 3  # samples from the centre; the object's phase moves the peak of k-space by that much
+_FEWEST_SPOKES = 16  # to tell them from the central lines of a small object
 
 
 def sampled_points(kspace: Tensor) -> Tensor:
@@ -20,6 +24,17 @@ def has_no_gaps(mask: Tensor) -> bool:
     """Of a boolean (ky, kx) mask. Zero padding around the measured block is allowed."""
     rows, columns = (mask.any(axis).nonzero().flatten() for axis in (1, 0))
     return bool(len(rows) and mask[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1].float().mean() > 0.99)
+
+
+def look_like_spokes(readouts: np.ndarray) -> bool:
+    """Whether readouts (readout, coil, sample) all have one sharp peak of one height, as Cartesian lines never do."""
+    profiles = np.nan_to_num(np.abs(readouts), posinf=0).sum(1, dtype=float)
+    profiles = profiles[profiles.any(1)]
+    if len(profiles) < _FEWEST_SPOKES:
+        return False
+    peaks, places = profiles.max(1), profiles.argmax(1)
+    sharp = np.median(peaks / np.median(profiles, axis=1).clip(1e-6 * peaks)) > 10
+    return bool(sharp and np.quantile(peaks, 0.1) > 0.5 * peaks.max() and places.std() < profiles.shape[1] / 16)
 
 
 def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) -> tuple[Tensor, list[str]]:
@@ -67,5 +82,5 @@ def peak_offset(kspace: Tensor, volumetric: bool) -> tuple[int, int, int]:
         strength = strength.sum(0, keepdim=True)
     peak = torch.unravel_index(strength.argmax(), strength.shape)
     offsets = [int(index) - size // 2 for index, size in zip(peak, strength.shape, strict=True)]
-    z, y, x = (offset if abs(offset) > 3 else 0 for offset in offsets)
+    z, y, x = (offset if abs(offset) > PEAK_TOLERANCE else 0 for offset in offsets)
     return z, y, x

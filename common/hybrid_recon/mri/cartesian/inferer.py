@@ -15,6 +15,7 @@ from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, ghost_energy
 from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.cartesian.phase import PlanePhases
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.cartesian.withholding import split_plane
@@ -49,19 +50,26 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
         method: None gives the zero-filled image.
         keep_measured: fill only the gaps of k-space from x. What the coil maps miss then still shows, and a fully
             sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
+        complex: also finds the image's phase; see `PlanePhases`.
     """
 
     kinds = ("mri",)
 
     def __init__(
-        self, calibration: Calibration, method: Method[SenseProblem] | None = None, keep_measured: bool | str = True
+        self,
+        calibration: Calibration,
+        method: Method[SenseProblem] | None = None,
+        keep_measured: bool | str = True,
+        complex: bool | str = False,
     ) -> None:
         self._method, self._calibration = method, calibration
         self._keep_measured = as_flag("keep_measured", keep_measured)
+        self._complex = as_flag("complex", complex)
 
     def settings(self) -> dict[str, Any]:
         """The options in force, for reports."""
         keywords = settings_of(self._method)
+        keywords |= {"complex": True} if self._complex else {}
         return {**keywords, "keep_measured": self._keep_measured, **vars(self._calibration)}
 
     @torch.no_grad()
@@ -77,6 +85,7 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
         """`progress` is told how many planes are done, and of how many."""
         tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
         warnings, ghosts = dict.fromkeys(scan.warnings), []
+        phases = PlanePhases(scan) if self._complex else None
 
         def images_of(plane: Plane) -> Tensor:
             result = self.solve(plane, network)
@@ -92,9 +101,12 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
             tally.add(misfit, plane.kspace, variance)
             if progress is not None:
                 progress(next(done), scan.plane_count)
-            return torch.stack([result.image, plain, plain_image(misfit)])
+            images = [result.image, plain, plain_image(misfit)]
+            if phases is not None:
+                images.append(phases(plane, result.kspace + misfit if self._keep_measured else result.kspace))
+            return torch.stack(images)
 
-        image, plain, residual = scan.map_planes(images_of)
+        image, plain, residual, *phase = scan.map_planes(images_of)
         diagnostics: dict[str, Any] = tally.figures()
         if noise:
             diagnostics |= {
@@ -103,7 +115,17 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
                 "map_sets": max(sets),
                 "ghost_share": float(np.sqrt(np.divide(*np.sum(ghosts, 0)))),
             }
-        return Reconstruction(image, scan.grid, plain, residual, diagnostics, list(warnings))
+        return Reconstruction(
+            image,
+            scan.grid,
+            plain,
+            residual,
+            diagnostics,
+            list(warnings),
+            acquisition=dict(scan.acquisition),
+            frame_times=scan.frame_times,
+            phase=next(iter(phase), None),
+        )
 
     @torch.no_grad()
     def forecast(

@@ -30,6 +30,8 @@ class Plane:
         noise_deviation: the known deviation of one complex sample.
         averages: how many measurements each sample of a reference is the mean of.
         guide: an aligned image (row, column) of another contrast, in any unit.
+        depth, shifts, transposed: which plane of its frame it is; how far its k-space was rolled to bring the peak to
+            the centre; and whether it was then transposed.
     """
 
     kspace: Tensor
@@ -40,6 +42,9 @@ class Plane:
     noise_deviation: float | None = None
     averages: float = 1.0
     guide: Tensor | None = None
+    depth: int = 0
+    shifts: tuple[int, ...] = (0, 0)
+    transposed: bool = False
 
     def completed_image(self, estimate: Tensor) -> Tensor:
         """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""

@@ -19,6 +19,8 @@ from hybrid_recon.mri.calibration.espirit import MIN_CALIBRATION_LINES, calibrat
 from hybrid_recon.mri.calibration.noise import usable_noise
 from hybrid_recon.mri.calibration.sampling import clean_kspace, has_no_gaps, peak_offset
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
+from hybrid_recon.mri.cartesian.stand_ins import StandIns
+from hybrid_recon.mri.sequence import sequence_summary
 from hybrid_recon.operators import CoilMaps, Fourier, LinearOperator, Sampling, fftc, ifftc
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
@@ -158,6 +160,16 @@ class CartesianScan(Scan):
             "calibration_scan": self._reference is not None,
             "image_shape": list(self.grid.shape),
             "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],
+            **sequence_summary(self.acquisition),
+        }
+
+    def calibration_data(self) -> dict[str, Any]:
+        """What it was given beside its k-space, by the names of its arguments."""
+        return {
+            "sensitivities": self._sensitivities,
+            "reference": None if self._reference is None else self._reference[0],
+            "noise": self._noise,
+            "noise_deviation": self._noise_deviation,
         }
 
     def first_plain_image(self) -> Tensor:
@@ -172,7 +184,7 @@ class CartesianScan(Scan):
 
     def planes(self) -> Iterator[Plane]:
         """The 2D problems, frame by frame. A 3D scan is first transformed along an axis that is fully sampled."""
-        return (plane for plane, _ in self._oriented_planes(recentre=True))
+        return self._oriented_planes(recentre=True)
 
     def map_planes(self, solve: Callable[[Plane], Tensor]) -> Tensor:
         """Assembles each plane's images (n, row, column) on `grid`, as (n, [frame,] z, y, x)."""
@@ -180,40 +192,40 @@ class CartesianScan(Scan):
 
     def _map(self, solve: Callable[[Plane], Tensor], recentre: bool) -> Tensor:
         volume = None
-        for index, (plane, transposed) in enumerate(self._oriented_planes(recentre)):
+        for index, plane in enumerate(self._oriented_planes(recentre)):
             images = solve(plane)
             if volume is None:
                 volume = images.new_empty(len(images), *self.mask.shape)
             frame, depth = divmod(index, self.mask.shape[1 + self._depth_axis])
-            volume[:, frame].select(1 + self._depth_axis, depth).copy_(images.mT if transposed else images)
+            volume[:, frame].select(1 + self._depth_axis, depth).copy_(images.mT if plane.transposed else images)
         assert volume is not None
         return volume
 
-    def _oriented_planes(self, recentre: bool) -> Iterator[tuple[Plane, bool]]:
-        """Each plane, and whether it was transposed to make the skipped lines columns."""
+    def _oriented_planes(self, recentre: bool) -> Iterator[Plane]:
+        """Each is transposed if that makes the skipped lines columns."""
         offset = [-shift for axis, shift in enumerate(self._offset) if axis != self._depth_axis]
         references = None if self._reference is None else self._split(*self._reference)
         maps = None if self._sensitivities is None else self._unbind(self._sensitivities)
-        pooled: list[Plane] = []
-        for kspace, mask in zip(self.kspace, self.mask, strict=True):
+        stand_ins = StandIns(self.kspace, self.mask, self._split, self._depth_axis if self.volumetric else None)
+        for frame, (kspace, mask) in enumerate(zip(self.kspace, self.mask, strict=True)):
             for depth, plane in enumerate(self._split(kspace, mask)):
                 plane = _recentred(plane, offset) if recentre else plane
                 lines, reference = calibration_lines(plane.mask), None
                 if references is not None and calibration_lines(references[depth].mask) >= lines:
                     reference = references[depth]
                 elif lines < MIN_CALIBRATION_LINES and len(self.kspace) > 1:
-                    pooled = pooled or self._frame_average()
-                    reference = pooled[depth] if calibration_lines(pooled[depth].mask) > lines else None
+                    reference = stand_ins(frame, depth)
+                    reference = reference if calibration_lines(reference.mask) > lines else None
                 plane = replace(
                     plane,
                     reference=reference,
+                    depth=depth,
                     sensitivities=None if maps is None else maps[depth],
                     guide=None if self._guide is None else self._guide.select(self._depth_axis, depth),
                     noise=self._noise,
                     noise_deviation=self._noise_deviation,
                 )
-                transposed = _gaps(plane.mask.any(1)) >= _gaps(plane.mask.any(0))
-                yield (_transposed(plane) if transposed else plane), transposed
+                yield _transposed(plane) if _gaps(plane.mask.any(1)) >= _gaps(plane.mask.any(0)) else plane
 
     def _split(self, kspace: Tensor, mask: Tensor) -> list[Plane]:
         """One frame, (z, coil, ky, kx) and (z, ky, kx), as planes."""
@@ -227,12 +239,6 @@ class CartesianScan(Scan):
 
     def _unbind(self, coil_volume: Tensor) -> tuple[Tensor, ...]:
         return coil_volume.transpose(0, 1).unbind(1 + self._depth_axis)
-
-    def _frame_average(self) -> list[Plane]:
-        """Interleaved frames together cover the centre that each alone does not."""
-        counts = self.mask.sum(0)
-        planes = self._split(self.kspace.sum(0) / counts.clamp_min(1)[:, None], counts > 0)
-        return [replace(plane, averages=float(counts[counts > 0].float().mean())) for plane in planes]
 
     def _constant_along(self, axis: int) -> bool:
         return torch.equal(self.mask.all(1 + axis), self.mask.any(1 + axis))
@@ -282,7 +288,7 @@ def _recentred(plane: Plane, shifts: list[int]) -> Plane:
     """Moves the peak of k-space to the centre, if it can be calibrated there. Magnitudes do not change."""
     if not any(shifts) or calibration_lines(mask := plane.mask.roll(shifts, (0, 1))) < calibration_lines(plane.mask):
         return plane
-    return Plane(plane.kspace.roll(shifts, (1, 2)), mask)
+    return Plane(plane.kspace.roll(shifts, (1, 2)), mask, shifts=tuple(shifts))
 
 
 def _transposed(plane: Plane) -> Plane:
@@ -293,4 +299,5 @@ def _transposed(plane: Plane) -> Plane:
         reference=plane.reference and _transposed(plane.reference),
         sensitivities=None if plane.sensitivities is None else plane.sensitivities.mT,
         guide=None if plane.guide is None else plane.guide.T,
+        transposed=not plane.transposed,
     )

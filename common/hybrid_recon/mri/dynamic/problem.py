@@ -12,10 +12,16 @@ from torch import Tensor
 
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
+from hybrid_recon.mri.calibration.phase import combined_phase, referred_to
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.operators import Subspace, fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
+
+_COMPRESSION_READOUTS = 500  # enough to show the coils' principal components
+_WEAKEST = 2e-3  # the least strength of a component, so that none is damped away altogether
+_TIKHONOV, _TIKHONOV_POWER = 3e-3, 1.5  # U₀ damps a component by the first, over its strength to the second
+_BRIGHT_TISSUE = 0.99  # the quantile of the image that is scaled to 1
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,7 @@ class FactorProblem:
         gain: (z, y, x), from U to the scale of the root-sum-of-squares of the scanner's coils.
         folded: (z, y, x), on that scale: anatomy from outside the field of view, which was taken out of b. It follows
             the scan's `brightness`.
+        coil_phase: (z, y, x), which turns U to the phase that the given maps, or else the reference coil, give it.
     """
 
     data: Tensor
@@ -41,16 +48,18 @@ class FactorProblem:
     gain: Tensor
     folded: Tensor
     warnings: tuple[str, ...] = ()
+    coil_phase: Tensor | None = None
 
     @classmethod
-    def of(cls, scan: DynamicScan, virtual_coils: int = 8) -> FactorProblem:
+    def of(cls, scan: DynamicScan, virtual_coils: int = 8, coil: Tensor | None = None) -> FactorProblem:
+        """`coil` is the reference for `coil_phase`, which is found only if there is one; see `reference_coil`."""
         peak = float(scan.readouts.abs().max())
         whitening = (
             torch.eye(scan.readouts.shape[1], dtype=torch.complex64)
             if scan.noise is None
             else whitening_matrix(scan.noise)
         )
-        sample = scan.readouts[:: max(len(scan.readouts) // 500, 1)] / peak
+        sample = scan.readouts[:: max(len(scan.readouts) // _COMPRESSION_READOUTS, 1)] / peak
         compression = compression_matrix((whitening @ sample).transpose(0, 1), virtual_coils)
         readouts = (mixing := compression @ whitening) @ scan.readouts / peak
         maps, folded, warnings = scan.coil_maps(readouts, mixing)
@@ -68,7 +77,8 @@ class FactorProblem:
             strengths = (scan.basis.conj() @ series.to(data.dtype)).norm(dim=1)
         else:  # A basis was given.
             strengths, noise = 1 / torch.arange(1.0, len(scan.basis) + 1), float(readouts[..., :2].abs().median())
-        strengths = (strengths / strengths.max()).clamp_min(2e-3)
+        strengths = (strengths / strengths.max()).clamp_min(_WEAKEST)
+        noise = noise if scan.noise_deviation is None else scan.noise_deviation / peak
         weights = math.sqrt(scan.frames) * scan.basis.T[scan.lines[:, 0]]
         problem = cls(
             data,
@@ -80,9 +90,10 @@ class FactorProblem:
             gain * math.sqrt(scan.frames),
             folded_image,
             tuple(warnings),
+            None if coil is None else _coil_phase(scan, coil, mix_coils(unmixing, maps)),
         )
         first = problem.zero_filled[int(strengths.argmax())].abs().flatten()
-        scale = float(first.kthvalue(math.ceil(0.99 * len(first))).values) or 1.0
+        scale = float(first.kthvalue(math.ceil(_BRIGHT_TISSUE * len(first))).values) or 1.0
         return replace(problem, data=data / scale, noise=noise / scale, gain=problem.gain * scale)
 
     @cached_property
@@ -98,7 +109,7 @@ class FactorProblem:
     @cached_property
     def compensated(self) -> Subspace:
         """Its adjoint fits the components at each point of k-space to its few readouts, the strongest first."""
-        return self._inverse(3e-3 / self.strengths**1.5)
+        return self._inverse(_TIKHONOV / self.strengths**_TIKHONOV_POWER)
 
     @cached_property
     def zero_filled(self) -> Tensor:
@@ -106,9 +117,9 @@ class FactorProblem:
         return self.compensated.H(self.data)
 
     def data_step(self, stiffness: float) -> Callable[[Tensor, Tensor], tuple[Tensor, Tensor]]:
-        """Takes the planes of a U, and which they are, to AᴴAU and near to argmin ‖AV − b‖² + stiffness · ‖V − U‖².
+        """Takes the planes of a U, and which they are, to AᴴAU and near to argmin ‖AV − b‖² + μ‖V − U‖².
 
-        That is solved exactly for each coil, at half the cost of the AᴴA.
+        `stiffness` is the penalty weight μ. That is solved exactly for each coil, at half the cost of the AᴴA.
         """
         pull = self._inverse(torch.full_like(self.strengths, stiffness)).H(self.data)
         identity = torch.eye(len(self.strengths), device=self.data.device)
@@ -143,3 +154,10 @@ class FactorProblem:
     def to(self, device: torch.device | str) -> FactorProblem:
         names = ("data", "maps", "weights", "lines", "strengths")
         return replace(self, **{name: getattr(self, name).to(device) for name in names})
+
+
+def _coil_phase(scan: DynamicScan, coil: Tensor, maps: Tensor) -> Tensor:
+    """Of the scanner's coil maps (coil, z, y, x)."""
+    if scan.sensitivities is None:
+        return combined_phase(referred_to(coil, maps), maps)
+    return combined_phase(resize_centred(scan.sensitivities.transpose(0, 1), maps.shape[-1:]), maps)

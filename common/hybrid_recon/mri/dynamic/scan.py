@@ -2,22 +2,55 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.files import check_size
 from hybrid_recon.mri.calibration.noise import usable_noise
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series, temporal_basis
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.sequence import sequence_summary
 from hybrid_recon.operators import Fourier, LinearOperator, Subspace, ifftc
 
 FEWEST_PARTITIONS = 8  # With fewer, the phase-encoding planes are too narrow to work in, and the slices serve.
+_MIN_MATRIX = 8
+_VALUES_A_COIL = 30  # float32 values that a voxel needs for each coil, in the maps and the solver's copies of them
+_TINY = 1e-12  # keeps lines that were never read from a division by zero
+
+
+def check_series_size(shape: Sequence[int], frames: int, coils: int) -> None:
+    """Refuses a series on a grid (x, y, z) that memory could not hold, or not reconstruct."""
+    check_size((*shape, max(frames, _VALUES_A_COIL * coils)), 4)
+
+
+def frame_spacing(times: np.ndarray | None) -> float:
+    """The usual time from one frame to the next, in seconds; 1 if the frames have no times."""
+    return 1.0 if times is None or len(times) < 2 else float(np.median(np.diff(times)).round(6))
+
+
+def readouts_of(scan: CartesianScan) -> dict[str, Any]:
+    """The arguments of a `DynamicScan` for a Cartesian one in several frames. kz numbers the slices of a 2D scan."""
+    frame, kz, ky = scan.mask.any(3).nonzero().T
+    untimed = ["The scan gives no times, so its frames were taken to be 1 s apart."] * (scan.frame_times is None)
+    return scan.calibration_data() | {
+        "readouts": scan.kspace[frame, kz, :, ky],
+        "lines": torch.stack([frame, ky, kz], 1),
+        "matrix": (scan.mask.shape[2], scan.mask.shape[1] if scan.volumetric else 1),
+        "grid": scan.grid,
+        "frame_seconds": frame_spacing(scan.frame_times),
+        "frame_times": scan.frame_times,
+        "acquisition": scan.acquisition,
+        "warnings": scan.warnings + untimed,
+    }
 
 
 @dataclass(eq=False)
@@ -33,6 +66,7 @@ class DynamicScan(Scan):
         sensitivities: known coil maps (z, coil, y, x).
         noise: noise-only samples (coil, sample).
         reference: a separate calibration scan (z, coil, ky, kx).
+        noise_deviation: the known deviation of one complex sample; by default it is read from the navigators.
     """
 
     kind = "mri_dynamic"
@@ -47,10 +81,13 @@ class DynamicScan(Scan):
     noise: Tensor | None = None
     warnings: list[str] = field(default_factory=list)
     reference: Tensor | None = None
+    noise_deviation: float | None = None
+    frame_times: np.ndarray | None = None
+    acquisition: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         encoded, finite = (self.readouts.shape[2], *self.matrix), self.readouts.isfinite()
-        if min(encoded[1], max(encoded[0], encoded[2])) < 8:
+        if min(encoded[1], max(encoded[0], encoded[2])) < _MIN_MATRIX:
             raise InputError(f"a matrix of {encoded} is too small for an image; check the order of the axes")
         if any(wanted > size for wanted, size in zip(self.grid.shape, encoded, strict=True)):
             raise InputError(f"an image of shape {self.grid.shape} is larger than the encoded {encoded}")
@@ -66,11 +103,11 @@ class DynamicScan(Scan):
                 f"{int((~usable).sum())} readouts were empty, NaN or infinite, and were given no weight."
             )
             self.readouts, self.lines = self.readouts[usable], self.lines[usable]
-        if (
-            not alive.all()
-            and (dead := f"No signal in coil {(~alive).nonzero().flatten().tolist()}.") not in self.warnings
-        ):
+        dead = f"No signal in coil {(~alive).nonzero().flatten().tolist()}."
+        if not alive.all() and dead not in self.warnings:
             self.warnings.append(dead)
+        if self.frame_times is not None and len(self.frame_times) != self.frames:
+            raise InputError(f"has times for {len(self.frame_times)} frames, and a basis for {self.frames}")
         self.noise = usable_noise(self.noise, len(alive), self.warnings)
         if self.navigators.all():
             raise InputError("has only readouts through the centre of k-space")
@@ -87,11 +124,8 @@ class DynamicScan(Scan):
     def from_cartesian(cls, scan: CartesianScan) -> DynamicScan:
         """Of one slice or one volume, in several frames."""
         if not scan.volumetric and scan.kspace.shape[1] > 1:
-            raise InputError("has several 2D slices; give each a file of its own, or use acs")
-        frame, kz, ky = scan.mask.any(3).nonzero().T
-        matrix, lines = (scan.mask.shape[2], scan.mask.shape[1]), torch.stack([frame, ky, kz], 1)
-        warnings = [*scan.warnings, "The scan gives no times, so its frames were taken to be 1 s apart."]
-        return cls(scan.kspace[frame, kz, :, ky], lines, matrix, scan.grid, warnings=warnings)
+            raise InputError("has several 2D slices, which `as_dynamic` keeps apart")
+        return cls(**readouts_of(scan))
 
     @property
     def data(self) -> Tensor:
@@ -140,7 +174,7 @@ class DynamicScan(Scan):
         sums = readouts.new_zeros(nz * ny, *readouts.shape[1:]).index_add_(
             0, points, readouts * brightness.conj()[:, None, None]
         )
-        sums /= torch.zeros(nz * ny).index_add_(0, points, brightness.abs().square()).clamp_min(1e-12)[:, None, None]
+        sums /= torch.zeros(nz * ny).index_add_(0, points, brightness.abs().square()).clamp_min(_TINY)[:, None, None]
         known, reference = (
             part if part is None or mixing is None else torch.einsum("vc,zcyx->zvyx", mixing, part)
             for part in (self.sensitivities, self.reference)
@@ -167,6 +201,7 @@ class DynamicScan(Scan):
             "acceleration": round(self.acceleration, 2),
             "image_shape": list(self.grid.shape),
             "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],
+            **sequence_summary(self.acquisition),
         }
 
     @property

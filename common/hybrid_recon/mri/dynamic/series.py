@@ -16,6 +16,9 @@ from hybrid_recon.formats.files import stem_of, suffix_of
 from hybrid_recon.formats.images import read_image, read_spacing
 
 _FEWEST_FRAMES, _FRAMES_FROM_PHASES = 8, 24
+_MIN_SIDE = 32
+# The first phase is before the agent comes, at this share of the series, and the others are ever further apart.
+_ARRIVAL, _SPREAD = 0.15, 1.5
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,10 @@ def read_series(folder: Path, split: str) -> list[Series]:
 
 def _series(name: str, frames: np.ndarray, voxel_mm: tuple[float, ...], path: Path) -> Series:
     frames = np.abs(np.nan_to_num(frames, posinf=0, neginf=0)).astype(np.float32)
-    if frames.ndim != 4 or len(frames) < 2 or min(frames.shape[2:]) < 32 or not frames.any():
-        raise InputError("is not a series of at least two frames of 32 pixels a side", path)
+    if frames.ndim != 4 or len(frames) < 2 or min(frames.shape[2:]) < _MIN_SIDE or not frames.any():
+        raise InputError(f"is not a series of at least two frames of {_MIN_SIDE} pixels a side", path)
     if len(frames) < _FEWEST_FRAMES:
-        # The first phase is before the agent comes, and the others are ever further apart.
-        knots = 0.15 + 0.85 * np.linspace(0, 1, len(frames)) ** 1.5
+        knots = _ARRIVAL + (1 - _ARRIVAL) * np.linspace(0, 1, len(frames)) ** _SPREAD
         times = np.linspace(0, 1, _FRAMES_FROM_PHASES).clip(knots[0])
         shares = PchipInterpolator(knots, np.eye(len(frames)))(times).astype(np.float32)
         frames = np.tensordot(shares, frames, 1).clip(0)

@@ -8,12 +8,15 @@ import numpy as np
 import torch
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate, read_array
-from hybrid_recon.formats.described_arrays import fit_companion, read_data, read_noise
+from hybrid_recon.formats.described_arrays import fit_companion, read_data
 from hybrid_recon.formats.description import Description, arrange, check_axes, validate
 from hybrid_recon.formats.tensors import as_complex_tensor
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.io.noise import read_any_noise
+from hybrid_recon.mri.io.raw_description import read_raw_description
 
 
 class MriDescription(Description):
@@ -23,7 +26,9 @@ class MriDescription(Description):
     guide: str | None = None
 
 
-def read_mri_description(content: dict[str, Any], folder: Path) -> CartesianScan:
+def read_mri_description(content: dict[str, Any], folder: Path) -> Scan:
+    if (raw := read_raw_description(content, folder)) is not None:
+        return raw
     description = validate(content, MriDescription)
     axes = description.axes
     check_axes(axes, ("frame", "slice", "kz", "coil", "ky", "kx"))
@@ -46,7 +51,7 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> CartesianScan
     if description.sensitivities is not None:
         maps = companion("sensitivities", description.sensitivities, [("frame",), ("frame", "slice"), ()])
         sensitivities = as_complex_tensor(np.broadcast_to(maps[0], kspace.shape[1:])).nan_to_num_(0, 0, 0)
-    noise, deviation = read_noise(description.noise, folder, axes, coils)
+    noise, deviation = read_any_noise(description.noise, folder, axes, coils)
     image = description.image
     shape = [*(image.shape or (kx, ky)), depth][:3]
     grid = ImageGrid.centred(shape, [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3])

@@ -8,13 +8,16 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate, read_array
-from hybrid_recon.formats.described_arrays import read_data, read_noise
-from hybrid_recon.formats.description import Count, Description, Positive, arrange, check_axes, validate
-from hybrid_recon.formats.files import check_size
+from hybrid_recon.formats.described_arrays import read_data
+from hybrid_recon.formats.description import Count, Description, Number, Positive, arrange, check_axes, validate
 from hybrid_recon.formats.tensors import as_complex_tensor
-from hybrid_recon.mri.dynamic.scan import DynamicScan
+from hybrid_recon.mri.dynamic.scan import check_series_size, frame_spacing
+from hybrid_recon.mri.dynamic.stack import split_slices
+from hybrid_recon.mri.io.noise import read_any_noise
+from hybrid_recon.mri.io.raw_description import read_raw_description
 
 _ORDER = ("readout", "coil", "kx")
 MAX_FRAMES = 5000
@@ -23,23 +26,30 @@ MAX_FRAMES = 5000
 class DynamicDescription(Description):
     lines: str
     frame_seconds: Positive | None = None
+    frame_times_s: list[Number] | None = None
     rank: Count | None = None
     basis: str | None = None
     sensitivities: str | None = None
     noise: str | None = None
 
 
-def read_dynamic_description(content: dict[str, Any], folder: Path) -> DynamicScan:
+def read_dynamic_description(content: dict[str, Any], folder: Path) -> Scan:
+    if (raw := read_raw_description(content, folder)) is not None:
+        return raw
     description = validate(content, DynamicDescription)
     check_axes(description.axes, _ORDER)
     readouts = as_complex_tensor(arrange(read_data(description, folder, kspace=True), description.axes, _ORDER))
     count, coils, kx = readouts.shape
     lines, image, warnings = _read_lines(description.lines, folder, count), description.image, []
+    if sliced := lines.shape[1] == 4:
+        if lines[:, 2].any():
+            raise InputError("lines has both kz and slice; a scan is either multi-slice or 3D")
+        lines = lines[:, [0, 1, 3]]
     frames, ky, kz = (int(last) + 1 for last in lines.max(0))
     if image.shape is None:
         ny, nz = ky, kz
         # The outermost lines may have been skipped, and the centre is the one that is read most.
-        points, repeats = np.unique(lines[:, 1:], axis=0, return_counts=True)
+        points, repeats = np.unique(lines[:, 1:] * [1, not sliced], axis=0, return_counts=True)
         if (repeats == repeats.max()).sum() == 1:
             ny, nz = (
                 max(size, 2 * int(centre)) for size, centre in zip((ky, kz), points[repeats.argmax()], strict=True)
@@ -49,29 +59,42 @@ def read_dynamic_description(content: dict[str, Any], folder: Path) -> DynamicSc
         shape = [*image.shape, kz][:3]
         if ky > shape[1] or kz > shape[2]:
             raise InputError(f"lines reach (ky, kz) = {(ky - 1, kz - 1)}, beyond the image.shape of {shape}")
-    check_size((*shape, max(frames, 30 * coils)), 4)
-    if description.frame_seconds is None:
+    check_series_size(shape, frames, coils)
+    times = _checked_times(description, frames)
+    if description.frame_seconds is None and times is None:
         warnings.append("There is no frame_seconds, so the frames were taken to be 1 s apart.")
-    return DynamicScan(
+    maps = description.sensitivities
+    noise, deviation = read_any_noise(description.noise, folder, description.axes, coils)
+    return split_slices(
         readouts,
         torch.from_numpy(lines),
-        (shape[1], shape[2]),
+        (shape[1], 1 if sliced else shape[2]),
         ImageGrid.centred(shape, [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3]),
-        description.frame_seconds or 1.0,
-        description.rank,
-        None if description.basis is None else _read_basis(description.basis, folder, frames),
-        None
-        if description.sensitivities is None
-        else _read_maps(description.sensitivities, folder, (coils, *shape[:0:-1], kx)),
-        read_noise(description.noise, folder, description.axes, coils)[0],
-        warnings,
+        frame_seconds=description.frame_seconds or frame_spacing(times),
+        frame_times=times,
+        rank=description.rank,
+        given_basis=None if description.basis is None else _read_basis(description.basis, folder, frames),
+        sensitivities=None if maps is None else _read_maps(maps, folder, (coils, *shape[:0:-1], kx)),
+        noise=noise,
+        noise_deviation=deviation,
+        warnings=warnings,
     )
+
+
+def _checked_times(description: DynamicDescription, frames: int) -> np.ndarray | None:
+    if (times := description.frame_times_s) is None:
+        return None
+    if len(times) != frames or (np.diff(times) <= 0).any() or description.frame_seconds is not None:
+        raise InputError(
+            f"frame_times_s takes the place of frame_seconds, with a rising time for each of {frames} frames"
+        )
+    return np.array(times)
 
 
 def _read_lines(name: str, folder: Path, count: int) -> np.ndarray:
     lines = read_array(*locate(name, folder))
-    lines = lines.T if lines.shape == (3, count) and count != 3 else lines
-    if lines.shape != (count, 3):
+    lines = lines.T if lines.shape in ((3, count), (4, count)) and count > 4 else lines
+    if lines.shape not in ((count, 3), (count, 4)):
         raise InputError(f"lines has the shape {lines.shape}; it needs a frame, ky and kz for each of {count} readouts")
     if not ((lines == np.rint(lines.real)) & (lines.real >= 0) & (lines.real < 2**31)).all():
         raise InputError("lines must hold whole numbers, counted from 0")

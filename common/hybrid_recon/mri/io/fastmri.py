@@ -13,7 +13,7 @@ from hybrid_recon.formats.hdf5 import holds, open_hdf5
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.formats.tensors import as_complex_tensor, join_parts, require_raw
 from hybrid_recon.mri.cartesian.scan import CartesianScan
-from hybrid_recon.mri.io.mrd.header import parse_encodings
+from hybrid_recon.mri.io.mrd.header import Encoding, parse_header
 
 
 class FastMriReader(Reader):
@@ -27,16 +27,28 @@ class FastMriReader(Reader):
 
 def read_fastmri(file: h5py.File) -> CartesianScan:
     stored = file["kspace"]
-    if stored.ndim not in (3, 4):
+    real = stored.dtype.kind in "fiu"
+    if real and stored.shape[-1:] != (2,):
+        raise InputError(
+            f"its kspace of shape {stored.shape} holds real values. If real and imaginary parts take turns along an "
+            "axis, save them as complex values, and name the axes in a scan description"
+        )
+    if len(shape := stored.shape[:-1] if real else stored.shape) not in (3, 4):
         raise InputError(f"its kspace has the shape {stored.shape}, not (slice, [coil,] readout, phase)")
-    check_size(stored.shape, 8)
-    slices, *_, kx, ky = stored.shape
-    kspace = torch.empty(1, slices, stored.shape[1] if stored.ndim == 4 else 1, ky, kx, dtype=torch.complex64)
+    check_size(shape, 8)
+    slices, *_, kx, ky = shape
+    kspace = torch.empty(1, slices, shape[1] if len(shape) == 4 else 1, ky, kx, dtype=torch.complex64)
     for index in range(slices):
-        plane = join_parts(stored[index])
+        plane = stored[index].astype(np.float32).view(np.complex64)[..., 0] if real else join_parts(stored[index])
         require_raw(plane)
         kspace[0, index] = as_complex_tensor(plane).mT
-    return CartesianScan(kspace, grid=_grid(file, kx, ky, slices), mask=_mask(file, kx, ky))
+    header = parse_header(np.ravel(file["ismrmrd_header"][()])[0]) if "ismrmrd_header" in file else None
+    grid = None if header is None else _grid(header.encodings[0], kx, ky, slices)
+    scan = CartesianScan(kspace, grid=grid, mask=_mask(file, kx, ky))
+    if header is not None:
+        facts = {key: value[0] if isinstance(value, list) else value for key, value in header.acquisition.items()}
+        scan.acquisition = {key: value for key, value in facts.items() if isinstance(value, str) or 0 < value < np.inf}
+    return scan
 
 
 def _mask(file: h5py.File, kx: int, ky: int) -> torch.Tensor | None:
@@ -48,10 +60,7 @@ def _mask(file: h5py.File, kx: int, ky: int) -> torch.Tensor | None:
     return torch.from_numpy(file["mask"][()].reshape(-1, ky).T != 0)
 
 
-def _grid(file: h5py.File, kx: int, ky: int, slices: int) -> ImageGrid | None:
-    if "ismrmrd_header" not in file:
-        return None
-    encoding = parse_encodings(np.ravel(file["ismrmrd_header"][()])[0])[0]
+def _grid(encoding: Encoding, kx: int, ky: int, slices: int) -> ImageGrid:
     encoding.require_cartesian()
     matrix = np.array([kx, ky, 1])
     voxel_mm = [*(encoding.fov_mm / matrix)[:2], encoding.image_fov_mm[2]]

@@ -1,27 +1,29 @@
 """Radial k-space in a bare array, with a description of `kind: mri_radial`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
 
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import refuse_radians
+from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.described_arrays import Angles, fit_companion, read_angles, read_data, read_noise
-from hybrid_recon.formats.description import Description, Number, Section, arrange, check_axes, lower, validate
+from hybrid_recon.formats.described_arrays import Angles, fit_companion, read_angles, read_data
+from hybrid_recon.formats.description import Description, Section, arrange, check_axes, validate
 from hybrid_recon.formats.tensors import as_complex_tensor
+from hybrid_recon.mri.io.noise import read_any_noise
+from hybrid_recon.mri.io.raw_description import read_raw_description
+from hybrid_recon.mri.io.trajectory_keys import Delays, Oversampling
 from hybrid_recon.mri.radial.scan import RadialScan
 
 _ORDER = ("frame", "slice", "coil", "spoke", "sample")
-_Delays = Annotated[list[Annotated[Number, Field(ge=-8, le=8)]], Field(min_length=3, max_length=3)]
 
 
 class TrajectorySection(Section):
     angles_deg: Angles
-    oversampling: Annotated[Number, Field(ge=1, le=16)] = 1.0
-    delays_samples: Annotated[_Delays | None, BeforeValidator(lambda v: None if lower(v) == "auto" else v)] = None
+    oversampling: Oversampling = 1.0
+    delays_samples: Delays = None
 
 
 class RadialDescription(Description):
@@ -29,7 +31,9 @@ class RadialDescription(Description):
     noise: str | float | None = None
 
 
-def read_radial_description(content: dict[str, Any], folder: Path) -> RadialScan:
+def read_radial_description(content: dict[str, Any], folder: Path) -> Scan:
+    if (raw := read_raw_description(content, folder)) is not None:
+        return raw
     description = validate(content, RadialDescription)
     axes, trajectory, image = description.axes, description.trajectory, description.image
     check_axes(axes, _ORDER)
@@ -48,6 +52,6 @@ def read_radial_description(content: dict[str, Any], folder: Path) -> RadialScan
 
     side = round(samples / trajectory.oversampling)
     grid = ImageGrid.centred([*(image.shape or (side, side)), slices][:3], [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3])
-    noise, _ = read_noise(description.noise, folder, axes, coils)
+    noise, _ = read_any_noise(description.noise, folder, axes, coils)
     delays = None if trajectory.delays_samples is None else np.array(trajectory.delays_samples)
     return RadialScan(as_complex_tensor(kspace), angles, side, grid=grid, noise=noise, delays=delays)

@@ -19,6 +19,10 @@ from hybrid_recon.operators.xray.weights import angular_spacing
 GOLDEN_DEG = 360 / (1 + 5**0.5)
 _FIT_STEPS = 8
 _TOLERANCE = 2e-3  # well under the error of any coil maps
+_SHADOW_LEVEL, _SHADOW_OVER_NOISE = 0.03, 3  # A projection shows the object above that share of its peak, and of noise.
+_FEW_OUTSIDE = 1e-3  # the share of the projections that may show something beyond the image without widening it
+_SIDE_STEP, _MARGIN = 16, 16 / 15  # A wider image is a multiple of the first, with the second as room round the object.
+_CENTRE_RADIUS = 0.25  # in samples: the mean radius of the disc that the central sample stands for
 
 
 @dataclass(frozen=True)
@@ -81,17 +85,18 @@ class Spokes:
     def covering(self, kspace: Tensor) -> Spokes:
         """With as many more pixels as hold all that an oversampled readout (coil, spoke, sample) saw."""
         profiles = root_sum_of_squares(ifftc(kspace, (-1,))).numpy()
-        shadow = profiles > max(0.03 * profiles.max(), 3 * np.median(profiles[:, [0, -1]]))
+        shadow = profiles > max(_SHADOW_LEVEL * profiles.max(), _SHADOW_OVER_NOISE * np.median(profiles[:, [0, -1]]))
         distances, angles = np.abs(np.arange(self.samples) - self.samples // 2), np.radians(self.angles_deg)[:, None]
         missing = distances > (self.side + 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles))) / 2
-        if (shadow & missing).mean() < 1e-3:
+        if (shadow & missing).mean() < _FEW_OUTSIDE:
             return self
-        return replace(self, side=min(16 * math.ceil(distances[shadow.any(0)].max() / 7.5), self.samples))
+        width = 2 * _MARGIN * distances[shadow.any(0)].max()
+        return replace(self, side=min(_SIDE_STEP * math.ceil(round(width / _SIDE_STEP, 6)), self.samples))
 
     def density_weights(self) -> Tensor:
         """W (spoke, sample): the area of k-space that a sample stands for, or of one pixel's frequency if less."""
         share = np.pi / len(self.angles_deg)
-        frequency = np.maximum(np.abs(self.radii), 0.25) / self.samples
+        frequency = np.maximum(np.abs(self.radii), _CENTRE_RADIUS) / self.samples
         weights = self.side**2 / self.samples * share * frequency / np.hypot(1, frequency * share * self.side)
         return torch.from_numpy(weights).float() * self.sampled
 

@@ -12,21 +12,28 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.figures import Figure, Plot
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
+from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.espirit import unit_vectors
 from hybrid_recon.mri.calibration.gradient_delays import find_delays
 from hybrid_recon.mri.calibration.noise import usable_noise
+from hybrid_recon.mri.calibration.phase import combined_phase, reference_coil, referred_to
 from hybrid_recon.mri.calibration.radial import calibrate_spokes, shading
+from hybrid_recon.mri.calibration.spoke_errors import SpokeErrors, find_spoke_errors
 from hybrid_recon.mri.radial.problem import Spokes
+from hybrid_recon.mri.sequence import sequence_summary
 from hybrid_recon.operators import CoilMaps, LinearOperator, Nufft, Sampling
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.operators.linear import Stacked
 from hybrid_recon.operators.xray.weights import angular_spacing
 
 _MIN_SIDE = 16
+_PEAK_SHARE, _PEAK_SAMPLES = 1 / 8, 6  # Gradient delays move a spoke's peak by less than the larger of the two.
+_FEWEST_DEGREES = 150  # Spokes that span less leave a wedge of k-space empty.
 
 
 class RadialScan(ProjectionScan):
@@ -39,6 +46,9 @@ class RadialScan(ProjectionScan):
         grid: the output image, which is the centre of the encoded one; all of it, in 1 mm voxels, by default.
         noise: noise-only samples (coil, sample).
         delays: Sxx, Syy and Sxy in samples (see `Spokes.delayed`); found from the data by default.
+
+    Attributes:
+        spoke_errors: those of the strongest slice, if its spokes disagreed. `kspace` is then corrected for them.
     """
 
     kind = "mri_radial"
@@ -77,6 +87,7 @@ class RadialScan(ProjectionScan):
         strongest = np.unravel_index(int(self.kspace.abs().amax((2, 3, 4)).argmax()), (frames, slices))
         self._check(self.kspace[strongest], self._spokes(*strongest))
         self.delays = find_delays(self.kspace[strongest], self._spokes(*strongest)) if delays is None else delays
+        self.spoke_errors = self._correct_spokes((int(strongest[0]), int(strongest[1])), fit_delays=delays is None)
 
     @property
     def data(self) -> Tensor:
@@ -116,9 +127,11 @@ class RadialScan(ProjectionScan):
             "frames": frames,
             "sparsity": round(self.sparsity, 2),
             "gradient_delays": dict(zip(("xx", "yy", "xy"), self.delays.round(3).tolist(), strict=True)),
+            **self._spoke_summary(),
             "noise_scan": self.noise is not None,
             "image_shape": list(self.grid.shape),
             "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],
+            **sequence_summary(self.acquisition),
         }
 
     def every(self, step: int) -> RadialScan:
@@ -131,8 +144,11 @@ class RadialScan(ProjectionScan):
         return scan
 
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
-        """The images are on the scale of the root-sum-of-squares of the scanner's coils."""
-        volume = None
+        """The images are on the scale of the root-sum-of-squares of the scanner's coils.
+
+        Complex ones get the phase of the reference coil, by the maps of each slice's first frame.
+        """
+        volume, first_maps = None, dict[int, Tensor]()
         for index, (kspace, spokes) in enumerate(self.slices()):
             if kspace.any():
                 wider = spokes.covering(kspace)
@@ -140,7 +156,12 @@ class RadialScan(ProjectionScan):
                 images = solve(calibrated.problem)[:, 0] * shading(calibrated) * (self.side / wider.side)
                 if volume is None:
                     volume = images.new_zeros(len(images), *self.kspace.shape[:2], *self.grid.shape[1::-1])
-                volume.flatten(1, 2)[:, index] = resize_centred(images, self.grid.shape[1::-1])
+                images = resize_centred(images, self.grid.shape[1::-1])
+                if images.is_complex():
+                    maps = resize_centred(calibrated.scanner_maps, self.grid.shape[1::-1])
+                    common = first_maps.setdefault(index % self.grid.shape[2], referred_to(self._reference_coil, maps))
+                    images = images * torch.exp(1j * combined_phase(common, maps))
+                volume.flatten(1, 2)[:, index] = images
         assert volume is not None
         return volume.squeeze(1)
 
@@ -148,14 +169,58 @@ class RadialScan(ProjectionScan):
         """Each slice's k-space (coil, spoke, sample) with its spokes, frame by frame."""
         return ((self.kspace[index], self._spokes(*index)) for index in np.ndindex(self.kspace.shape[:2]))
 
+    @cached_property
+    def _reference_coil(self) -> Tensor:
+        middle = self.kspace.shape[-1] // 2
+        return reference_coil(self.kspace[..., middle - _PEAK_SAMPLES : middle + _PEAK_SAMPLES].movedim(2, 0))
+
     def _spokes(self, frame: int | np.intp, depth: int | np.intp) -> Spokes:
         spokes = Spokes.through_centre(self.angles_deg[frame, depth], self.kspace.shape[-1], self.side)
         return replace(spokes, sampled=self.sampled[int(frame), int(depth)]).delayed(self.delays)
 
+    def _correct_spokes(self, strongest: tuple[int, int], fit_delays: bool) -> SpokeErrors | None:
+        """The strongest slice shows whether there is a need, and gives the delays of all."""
+        undelayed = {index: self._spokes(*index).delayed(-self.delays) for index in np.ndindex(self.kspace.shape[:2])}
+        kspace, spokes = self.kspace[strongest], undelayed[strongest]
+        # Given delays stand even if they are wrong, and gains must not stand in for the right ones.
+        if not fit_delays and find_spoke_errors(kspace, spokes, find_delays(kspace, spokes), True) is None:
+            return None
+        found = find_spoke_errors(kspace, spokes, self.delays, fit_delays)
+        if found is None:
+            return None
+        self.delays = found.delays
+        for index, spokes in undelayed.items():
+            if self.sampled[index].any():
+                own = found if index == strongest else find_spoke_errors(self.kspace[index], spokes, self.delays, False)
+                if own is not None:
+                    self.kspace[index] = own.removed(self.kspace[index])
+        return found
+
+    def _spoke_summary(self) -> dict[str, Any]:
+        if (errors := self.spoke_errors) is None:
+            return {}
+        sizes = {
+            "phase_rms_deg": np.angle(errors.gains, deg=True).std(),
+            "gain_rms": np.abs(errors.gains).std(),
+            "echo_shift_rms_samples": errors.shifts.std(),
+            "off_resonance_pixels": np.abs(errors.slopes).max() * self.kspace.shape[-1] / (2 * np.pi),
+        }
+        return {"spoke_errors": {name: round(float(size), 3) for name, size in sizes.items()}}
+
+    def figures(self, result: Reconstruction) -> list[Figure]:
+        if (errors := self.spoke_errors) is None:
+            return []
+        curves = {"Phase (°)": np.angle(errors.gains, deg=True), "Gain": np.abs(errors.gains)}
+        plots = [Plot(name, np.arange(len(curve)), {name: curve}, "Spoke", name) for name, curve in curves.items()]
+        note = (
+            "The spokes disagreed at the centre of k-space, and were divided by these. They are of the strongest slice."
+        )
+        return [Figure("Errors of the spokes", note, plots)]
+
     def _check(self, kspace: Tensor, spokes: Spokes) -> None:
         offset = int(kspace.abs().sum((0, 1)).argmax()) - spokes.samples // 2
-        if abs(offset) > max(spokes.samples / 8, 6):
+        if abs(offset) > max(_PEAK_SHARE * spokes.samples, _PEAK_SAMPLES):
             raise InputError(f"its spokes peak {offset} samples from n // 2; check the axes, and that they are centred")
         span = np.degrees(angular_spacing(np.radians(spokes.angles_deg), np.pi)[2])
-        if span < 150:
+        if span < _FEWEST_DEGREES:
             self.warnings.append(f"The spokes cover only {span:.0f}° of 180°; check that the angles are in degrees.")

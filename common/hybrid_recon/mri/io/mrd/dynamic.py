@@ -1,66 +1,101 @@
-"""Dynamic Cartesian ISMRMRD, kept as readouts: a grid for each frame would be almost empty, and very large."""
+"""Dynamic Cartesian readouts, kept as they are: a grid for each frame would be almost empty, and very large."""
 
 import numpy as np
 import torch
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
-from hybrid_recon.mri.dynamic.scan import DynamicScan
-from hybrid_recon.mri.io.mrd.geometry import arrange_slices
+from hybrid_recon.mri.dynamic.scan import DynamicScan, check_series_size, frame_spacing
+from hybrid_recon.mri.dynamic.stack import DynamicStack, split_slices
+from hybrid_recon.mri.io.mrd import layout
+from hybrid_recon.mri.io.mrd.cartesian import readout_facts
+from hybrid_recon.mri.io.mrd.frames import Frames
+from hybrid_recon.mri.io.mrd.geometry import arrange_slices, directions
+from hybrid_recon.mri.io.mrd.layout import FRAME_COUNTERS, flagged
 from hybrid_recon.mri.io.mrd.placement import line_indices, separate_calibration
-from hybrid_recon.mri.io.mrd.readouts import (
-    FRAME_COUNTERS,
-    NAVIGATOR,
-    Readouts,
-    flagged,
-    lengths,
-    placed_samples,
-)
+from hybrid_recon.mri.io.mrd.readouts import Readouts, placed_samples
 
-_TICK_S = 0.0025  # The format leaves the unit of its time stamps open. This is Siemens'.
+_SAME_PLACE_MM, _SAME_DIRECTION = 1.0, 0.02
+_LEAST_LIKENESS = 0.5  # the correlation of navigators with the image's own central lines
 
 
 def has_frames(readouts: Readouts) -> bool:
-    counters = readouts.heads["idx"][readouts.imaging]
-    return any(len(np.unique(counters[name])) > 1 for name in FRAME_COUNTERS)
+    return bool(Frames.of(readouts, dynamic=True).labels.keys() - {"slice"})
 
 
-def read_dynamic_mrd(readouts: Readouts) -> DynamicScan:
-    """Readouts that are flagged as navigators count too, if they have the image's coils and samples."""
+def read_dynamic_mrd(readouts: Readouts) -> DynamicScan | DynamicStack:
+    """Readouts that are flagged as navigators count too, if they are central lines of the image."""
     heads, encoding, imaging = readouts.heads, readouts.encoding, readouts.imaging
-    matrix, counters, first = encoding.padded_matrix(), heads["idx"], heads[imaging][0]
-    if len(np.unique(counters["slice"][imaging])) > 1:
-        raise InputError("has several slices or slabs; give each a file of its own, or use acs")
-    varying = [name for name in FRAME_COUNTERS if len(np.unique(counters[name][imaging])) > 1]
-    if len(varying) > 1:
-        raise InputError(f"varies in both {' and '.join(varying)}; a dynamic series has one axis of time")
-    if (longest := int(lengths(heads[imaging]).max())) > matrix[0]:
-        raise InputError(f"has readouts of {longest} samples, and its header encodes only {matrix[0]}")
-    alike = np.all([heads[name] == first[name] for name in ("active_channels", "number_of_samples")], 0)
-    navigators = flagged(heads, NAVIGATOR) & alike & np.isin(counters[varying[0]], counters[varying[0]][imaging])
+    matrix, series = encoding.padded_matrix(), Frames.of(readouts, dynamic=True)
+    if "slice" in series.labels:
+        raise InputError("has several 3D slabs; give each a file of its own, or use acs")
+    if len(series.labels) > 1:
+        raise InputError(f"varies in both {' and '.join(series.labels)}; a dynamic series has one axis of time")
     grid, slice_order, warnings = arrange_slices(heads[imaging], encoding, matrix)
-    steps = np.column_stack(line_indices(readouts, imaging, slice_order)[::-1])
-    steps[navigators] = matrix[1:] // 2  # A navigator is not phase-encoded, whatever its counters say.
+    navigators, frames = _navigators(readouts, series)
+    depths, lines = line_indices(readouts, imaging, slice_order)
+    # A navigator is not phase-encoded, whatever its counters say.
+    lines[navigators] = matrix[1] // 2
+    depths[navigators] = (
+        matrix[2] // 2 if matrix[2] > 1 else [slice_order.index(each) for each in heads["idx"]["slice"][navigators]]
+    )
     wanted = imaging | navigators
-    frames = np.unique(counters[varying[0]][wanted], return_inverse=True)[1]
-    check_size(shape := (len(frames), int(first["active_channels"]), int(matrix[0])), 8)
-    check_size((*matrix, max(frames.max() + 1, 30 * shape[1])), 4)
+    check_size(shape := (int(wanted.sum()), readouts.coils, int(matrix[0])), 8)
+    check_series_size((*matrix[:2], max(matrix[2], len(slice_order))), series.count, readouts.coils)
     data = np.zeros(shape, np.complex64)
     for target, (row, samples) in zip(data, readouts.samples(wanted), strict=True):
         columns, samples = placed_samples(heads[row], samples, shape[2])
         target[:, columns] = samples
+    central = imaging & (lines == matrix[1] // 2) & ((depths == matrix[2] // 2) | (matrix[2] == 1))
+    if not _are_alike(data[navigators[wanted]], data[central[wanted]]):
+        readouts.warn("The navigators do not resemble the image's central line, and were left out.")
+        data, wanted = data[imaging[wanted]], imaging
 
-    stamps = np.bincount(frames, heads["acquisition_time_stamp"][wanted]) / np.bincount(frames)
-    seconds = float(np.median(np.diff(stamps))) * _TICK_S
-    if seconds <= 0:
+    if (times := series.times(readouts)) is None:
         warnings.append("The readouts have no time stamps, so the frames were taken to be 1 s apart.")
-    return DynamicScan(
+    return split_slices(
         torch.from_numpy(data),
-        torch.from_numpy(np.column_stack([frames, steps[wanted]])),
+        torch.from_numpy(np.column_stack([frames, lines, depths])[wanted]),
         (int(matrix[1]), int(matrix[2])),
         grid,
-        seconds if seconds > 0 else 1.0,
+        frame_seconds=frame_spacing(times),
+        frame_times=times,
         noise=readouts.noise_samples(),
         warnings=readouts.warnings + warnings,
         reference=separate_calibration(readouts, slice_order),
+        acquisition=series.acquisition(readouts, grid) | readout_facts(readouts),
     )
+
+
+def _navigators(readouts: Readouts, series: Frames) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows are navigators that have an image's coils, samples, place and frame; and every row's frame."""
+    heads, imaging, frames = readouts.heads, readouts.imaging, series.numbers.copy()
+    all_navigators = flagged(heads, layout.NAVIGATOR) & ~flagged(heads, layout.PHASE_CORRECTION, layout.DUMMY)
+    # Feedback comes from an excitation of its own, such as a column through the diaphragm.
+    candidates = all_navigators & ~flagged(heads, layout.RT_FEEDBACK, layout.HP_FEEDBACK)
+    usable, slices = np.zeros(len(heads), bool), heads["idx"]["slice"]
+    for number in np.unique(slices[imaging]):
+        first, rows = heads[imaging & (slices == number)][:1], candidates & (slices == number)
+        own = heads[rows]
+        alike = np.all([own[name] == first[name] for name in ("active_channels", "number_of_samples")], 0)
+        alike &= (np.abs(own["position"] - first["position"]) < _SAME_PLACE_MM).all(1)
+        usable[rows] = alike & (np.abs(directions(own) - directions(first)) < _SAME_DIRECTION).all((1, 2))
+    ((name, values),) = series.labels.items()
+    if name in FRAME_COUNTERS:
+        usable &= np.isin(heads["idx"][name], values)
+        frames[usable] = np.searchsorted(values, heads["idx"][name][usable])
+    else:
+        rows = np.flatnonzero(imaging)
+        frames[usable] = frames[rows[np.searchsorted(rows, np.flatnonzero(usable)).clip(max=len(rows) - 1)]]
+    if strays := int((all_navigators & ~usable).sum()):
+        readouts.warn(f"{strays} navigators are not central lines of the image, and were left out.")
+    return usable, frames
+
+
+def _are_alike(navigators: np.ndarray, central_lines: np.ndarray) -> bool:
+    """Of readouts (readout, coil, kx), by their mean profiles. With none to compare, the header is believed."""
+    if not len(navigators) or not len(central_lines):
+        return True
+    one, other = (np.nan_to_num(np.abs(np.fft.ifft(part))).mean(0, dtype=float) for part in (navigators, central_lines))
+    one, other = one - one.mean(), other - other.mean()
+    return bool(np.vdot(one, other) >= _LEAST_LIKENESS * np.linalg.norm(one) * np.linalg.norm(other))

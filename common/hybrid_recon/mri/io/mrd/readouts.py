@@ -1,6 +1,6 @@
-"""The readouts of an ISMRMRD file, sorted by what they are for."""
+"""The readouts of a raw file, sorted by what they are for."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import h5py
 import numpy as np
@@ -8,75 +8,109 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import check_size
-from hybrid_recon.mri.io.mrd.header import Encoding, parse_encodings
+from hybrid_recon.mri.io.mrd import layout
+from hybrid_recon.mri.io.mrd.header import ROUNDING, Encoding
+from hybrid_recon.mri.io.mrd.layout import REVERSE, echo_centres, flagged
+from hybrid_recon.mri.io.mrd.sources import Hdf5Source, Source
 
-_CHUNK = 256
-FRAME_COUNTERS = ("repetition", "phase", "set", "contrast")
-
-# Flag numbers from ismrmrd.h. Its Python package is not imported, because it resets the process's warning filters.
-_NOISE, _CALIBRATION, _CALIBRATION_AND_IMAGING, REVERSE, NAVIGATOR = 19, 20, 21, 22, 23
-# Navigator, phase correction, feedback (two kinds), dummy, surface-coil correction, phase stabilisation (two kinds).
-_NOT_IMAGING = (_NOISE, NAVIGATOR, 24, 26, 28, 27, 29, 30, 31)
-
-
-def flagged(heads: np.ndarray, *flags: int) -> np.ndarray:
-    return (heads["flags"] & np.uint64(sum(1 << (flag - 1) for flag in flags))) != 0
+_NOT_IMAGING = (
+    *(layout.NOISE, layout.NAVIGATOR, layout.PHASE_CORRECTION, layout.HP_FEEDBACK, layout.RT_FEEDBACK, layout.DUMMY),
+    *(layout.COIL_CORRECTION, layout.STABILISATION_REFERENCE, layout.STABILISATION),
+)
+_MOST_NOISE_SAMPLES = 2**17  # of each coil; they fix a covariance to 0.3%
 
 
-def _commonest(values: np.ndarray) -> int:
+def commonest(values: np.ndarray) -> int:
     return int(np.bincount(values).argmax())
 
 
 class Readouts:
-    """The table of a dataset. Samples are read only when asked for.
+    """The table of a measurement. Samples are read only when asked for.
 
     Attributes:
         heads: each row's header.
         imaging, calibrating, noise: which rows are of the image, of a separate calibration, and of noise.
-        encoding: the image's.
+        corrections: applied in turn by `samples`. Each takes a row's number and samples, and keeps their shape.
+        other_noise: noise-only samples (coil, sample) from another file, in place of this one's.
+        frame_seconds: from one frame to the next, in place of the time stamps.
     """
 
-    def __init__(self, group: h5py.Group) -> None:
-        self.encodings = parse_encodings(np.ravel(group["xml"][()])[0])
-        if "data" not in group or not len(table := group["data"]):
-            raise InputError("has an ISMRMRD header but no readouts")
-        check_size(table.shape, table.dtype.itemsize)
-        self._table = table
-        # Whole rows, because h5py leaks the samples of rows that it reads only the heads of.
-        self.heads = np.concatenate([table[at : at + _CHUNK]["head"].copy() for at in range(0, len(table), _CHUNK)])
-        self.imaging, self.calibrating, self.noise, self.warnings = _sort_readouts(self.heads, self.encodings)
-        self.encoding = self.encodings[self.heads["encoding_space_ref"][self.imaging][0]]
+    def __init__(self, group: Source | h5py.Group) -> None:
+        self._source = Hdf5Source(group) if isinstance(group, h5py.Group) else group
+        self.header, self.heads = self._source.header, self._source.heads.copy()
+        self.encodings = list(self.header.encodings)
+        if not len(self.heads):
+            raise InputError("has a header but no readouts")
+        self.imaging, self.calibrating, self.noise, warnings = _sort_readouts(self.heads, self.encodings)
+        self.warnings = [*self.header.warnings, *warnings]
+        self.corrections: list[Callable[[int, np.ndarray], np.ndarray]] = []
+        self.other_noise: Tensor | None = None
+        self.frame_seconds: float | None = None
+        self._space = int(self.heads["encoding_space_ref"][self.imaging][0])
+
+    @property
+    def encoding(self) -> Encoding:
+        """The image's."""
+        return self.encodings[self._space]
+
+    @encoding.setter
+    def encoding(self, encoding: Encoding) -> None:
+        self.encodings[self._space] = encoding
+
+    @property
+    def coils(self) -> int:
+        return int(self.heads["active_channels"][self.imaging][0])
 
     def samples(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each wanted row's number and samples (coil, sample), less those marked for discarding."""
-        for row, values, count, kept in self._rows("data", wanted):
-            coils = int(self.heads[row]["active_channels"])
-            if values.size != 2 * coils * count or kept.stop <= kept.start:
-                raise InputError(f"readout {row} does not hold the {coils} x {count} samples that it declares")
-            yield row, values.view(np.complex64).reshape(coils, count)[:, kept]
+        for row, samples in kept_samples(self._source, wanted):
+            for correct in self.corrections:
+                samples = correct(row, samples)
+            yield row, samples
 
     def trajectories(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """The same for their places in k-space, (sample, dimension)."""
-        for row, values, count, kept in self._rows("traj", wanted):
-            if values.size != count * int(self.heads[row]["trajectory_dimensions"]) or kept.stop <= kept.start:
+        for row, values in self._source.rows("traj", wanted):
+            count, kept = _extent(head := self.heads[row])
+            if values.size != count * int(head["trajectory_dimensions"]) or kept.stop <= kept.start:
                 raise InputError(f"readout {row} does not hold the trajectory that it declares")
             yield row, values.reshape(count, -1)[kept]
 
     def noise_samples(self) -> Tensor | None:
         """(coil, sample)."""
-        parts = [samples for _, samples in self.samples(self.noise)]
-        return torch.from_numpy(np.concatenate(parts, axis=1)) if parts else None
+        return joined_samples(self._source, self.noise) if self.other_noise is None else self.other_noise
 
-    def _rows(self, field: str, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray, int, slice]]:
-        for start in range(0, len(self.heads), _CHUNK):
-            if wanted[start : start + _CHUNK].any():
-                for row, values in enumerate(self._table[start : start + _CHUNK][field], start):
-                    if wanted[row]:
-                        head = self.heads[row]
-                        count = int(head["number_of_samples"])
-                        kept = slice(int(head["discard_pre"]), count - int(head["discard_post"]))
-                        yield row, values.astype(np.float32, copy=False), count, kept
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
+
+
+def _extent(head: np.ndarray) -> tuple[int, slice]:
+    count = int(head["number_of_samples"])
+    return count, slice(int(head["discard_pre"]), count - int(head["discard_post"]))
+
+
+def kept_samples(source: Source, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """As `Readouts.samples`, without corrections."""
+    if flagged(source.heads[wanted], *layout.COMPRESSION).any():
+        raise InputError("has readouts that are flagged as compressed; convert the scan again without compression")
+    for row, values in source.rows("data", wanted):
+        (count, kept), coils = _extent(source.heads[row]), int(source.heads[row]["active_channels"])
+        if values.size != 2 * coils * count or kept.stop <= kept.start or not coils:
+            raise InputError(f"readout {row} does not hold the {coils} x {count} samples that it declares")
+        yield row, values.view(np.complex64).reshape(coils, count)[:, kept]
+
+
+def joined_samples(source: Source, wanted: np.ndarray) -> Tensor | None:
+    """Noise readouts, end to end: (coil, sample)."""
+    counts = source.heads["number_of_samples"].astype(int) * wanted
+    parts = [samples for _, samples in kept_samples(source, wanted & (np.cumsum(counts) <= _MOST_NOISE_SAMPLES))]
+    return torch.from_numpy(np.concatenate(parts, axis=1)) if parts else None
+
+
+def noise_in(source: Source, coils: int) -> Tensor | None:
+    """The readouts of a measurement that are flagged as noise and have that many coils."""
+    return joined_samples(source, flagged(source.heads, layout.NOISE) & (source.heads["active_channels"] == coils))
 
 
 def _sort_readouts(
@@ -85,14 +119,17 @@ def _sort_readouts(
     """Which readouts are of the image, of a separate calibration and of noise; and warnings."""
     spaces, channels = heads["encoding_space_ref"], heads["active_channels"]
     wanted = ~flagged(heads, *_NOT_IMAGING)
-    both = flagged(heads, _CALIBRATION_AND_IMAGING)
-    only_calibration = wanted & flagged(heads, _CALIBRATION) & ~both
+    both = flagged(heads, layout.CALIBRATION_AND_IMAGING)
+    only_calibration = wanted & flagged(heads, layout.CALIBRATION) & ~both
     imaging = wanted & ~only_calibration
     if not imaging.any():
-        raise InputError("has no imaging readouts, only noise, navigator or calibration ones")
+        raise InputError(
+            "has no imaging readouts, only noise, navigator or calibration ones; name a noise scan as "
+            "`noise` in the description of the scan that it belongs to"
+        )
     if spaces[wanted].max() >= len(encodings):
         raise InputError(f"has readouts of encoding {spaces[wanted].max()}, which its header does not describe")
-    space, coils = _commonest(spaces[imaging]), _commonest(channels[imaging])
+    space, coils = commonest(spaces[imaging]), commonest(channels[imaging])
     fitting = (spaces == space) & (channels == coils)
     warnings = []
     if strays := int((imaging & ~fitting).sum()):
@@ -100,29 +137,32 @@ def _sort_readouts(
     imaging &= fitting
     if encodings[space].shared_calibration:
         imaging |= only_calibration & fitting
-    same_view = np.array([np.allclose(e.fov_mm[:2], encodings[space].fov_mm[:2], rtol=0.02) for e in encodings])
+    same_view = np.array([np.allclose(e.fov_mm[:2], encodings[space].fov_mm[:2], rtol=ROUNDING) for e in encodings])
     calibrating = only_calibration & ~imaging & (channels == coils)
+    if only_calibration.any() and not (only_calibration & (channels == coils)).any():
+        warnings.append("The calibration scan has other coils than the image, and was left out.")
     usable = calibrating & np.isin(spaces, np.flatnonzero(same_view))
     if (calibrating & ~usable).any():
         warnings.append("The calibration scan has another field of view than the image, and was left out.")
     if usable.any():
         usable |= both & imaging
-    noise = flagged(heads, _NOISE) & (channels == coils)
+    masks, own = heads["channel_mask"], heads["channel_mask"][imaging.argmax()]
+    other_coils = masks.any(1) & own.any() & (masks != own).any(1)
+    noise = flagged(heads, layout.NOISE) & (channels == coils) & ~other_coils
+    if flagged(heads, layout.NOISE).any() and not noise.any():
+        warnings.append("The noise scan is of other coils than the image, so the coils were not whitened.")
     return imaging, usable, noise, warnings
-
-
-def lengths(heads: np.ndarray) -> np.ndarray:
-    return heads["number_of_samples"].astype(int) - heads["discard_pre"] - heads["discard_post"]
 
 
 def placed_samples(head: np.ndarray, samples: np.ndarray, width: int) -> tuple[slice | np.ndarray, np.ndarray]:
     """The columns of centred k-space that a readout (coil, sample) fills, and its samples in their order."""
-    count = samples.shape[1]
-    centre = int(head["center_sample"]) - int(head["discard_pre"]) if head["center_sample"] else count // 2
+    count, centre = samples.shape[1], int(echo_centres(head))
     if flagged(head, REVERSE):
-        samples = samples[:, ::-1]
-        centre = centre if centre == count // 2 else count - 1 - centre
+        samples, centre = samples[:, ::-1], count - 1 - centre
     start = width // 2 - centre
+    if count > width:  # A calibration scan may reach further out than the image.
+        samples, start = samples[:, max(-start, 0) : width - start], max(start, 0)
+        count = samples.shape[1]
     fits = 0 <= start <= width - count
     return slice(start, start + count) if fits else np.arange(start, start + count) % width, samples
 

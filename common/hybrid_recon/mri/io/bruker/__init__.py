@@ -1,0 +1,1 @@
+"""Bruker ParaVision raw data."""

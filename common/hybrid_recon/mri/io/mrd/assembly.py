@@ -1,0 +1,50 @@
+"""From the readouts of any vendor to a scan of the kind that they are."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from hybrid_recon.core.scan import Scan
+from hybrid_recon.mri.io.mrd.cartesian import read_cartesian_mrd
+from hybrid_recon.mri.io.mrd.dynamic import has_frames, read_dynamic_mrd
+from hybrid_recon.mri.io.mrd.echo_trains import correct_echoes
+from hybrid_recon.mri.io.mrd.radial import read_radial_mrd
+from hybrid_recon.mri.io.mrd.readouts import Readouts
+from hybrid_recon.mri.io.mrd.reconcile import fit_partitions, fit_plane, fit_slices, refuse_unlabelled_spokes
+from hybrid_recon.mri.io.mrd.trajectory import Paths, follow_lines, number_steps
+
+_RADIAL = ("radial", "goldenangle")
+
+
+def assemble(
+    readouts: Readouts,
+    dynamic: bool = False,
+    angles_for: Callable[[int], np.ndarray] | None = None,
+    oversampling: float | None = None,
+    delays: np.ndarray | None = None,
+) -> Scan:
+    """With `dynamic`, a Cartesian scan of several frames is one of that kind. See `read_radial_mrd` for the rest."""
+    said = readouts.encoding.trajectory
+    readouts.encoding.require_single_band()
+    if said == "spiral":
+        readouts.encoding.require_cartesian()
+    paths = None if angles_for else Paths.of(readouts, readouts.imaging)
+    radial = angles_for is not None or (said in _RADIAL if paths is None else not paths.parallel)
+    if paths is not None and said != "other" and radial != (said in _RADIAL):
+        kind = "radial" if radial else "Cartesian"
+        readouts.warn(f"The header says '{said}', and the stored trajectory is {kind}; the trajectory was used.")
+    fit_slices(readouts)
+    if radial:
+        if paths is not None:
+            number_steps(readouts, paths.rows, paths.depths, 2)
+        fit_partitions(readouts)
+        return read_radial_mrd(readouts, paths, angles_for, oversampling, delays)
+    if paths is None:
+        readouts.encoding.require_cartesian()
+        refuse_unlabelled_spokes(readouts)
+    else:
+        follow_lines(readouts, paths)
+    fit_partitions(readouts)
+    fit_plane(readouts, oversampling)
+    correct_echoes(readouts, placed=paths is not None)
+    return read_dynamic_mrd(readouts) if dynamic and has_frames(readouts) else read_cartesian_mrd(readouts)

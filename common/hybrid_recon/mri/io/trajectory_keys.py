@@ -1,0 +1,11 @@
+"""The types of the keys under `trajectory` in a description."""
+
+from typing import Annotated
+
+from pydantic import BeforeValidator, Field
+
+from hybrid_recon.formats.description import Number, lower
+
+Oversampling = Annotated[Number, Field(ge=1, le=16)]
+_Three = Annotated[list[Annotated[Number, Field(ge=-8, le=8)]], Field(min_length=3, max_length=3)]
+Delays = Annotated[_Three | None, BeforeValidator(lambda value: None if lower(value) == "auto" else value)]
