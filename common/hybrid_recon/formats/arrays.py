@@ -3,23 +3,33 @@
 import math
 import re
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import h5py
 import numpy as np
 import scipy.io
-import tifffile
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.cfl import read_cfl
-from hybrid_recon.formats.files import check_size, find_file, reading, suffix_of
+from hybrid_recon.formats.files import check_size, find_file, read_text, reading, suffix_of
+from hybrid_recon.formats.hdf5 import HDF5_SUFFIXES, Hdf5Array, dataset_names, linked_files
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_image
+from hybrid_recon.formats.stacks import (
+    PICTURE_SUFFIXES,
+    TIFF_SUFFIXES,
+    PictureFiles,
+    StoredArray,
+    TiffPages,
+    is_pattern,
+    matching_files,
+    read_picture,
+)
 from hybrid_recon.formats.tensors import join_parts
 from hybrid_recon.settings import suggestion
 
-_WITH_KEY = re.compile(r"(.*\.(?:npz|h5|hdf5|mat)):(.*)", re.IGNORECASE)
+_WITH_KEY = re.compile(r"(.*\.(?:npz|h5|hdf5?|nxs?|mat)):(.*)", re.IGNORECASE)
 
 
 def locate(name: str, folder: Path) -> tuple[Path, str | None]:
@@ -36,6 +46,8 @@ def read_array(path: Path, key: str | None = None) -> np.ndarray:
     A container that holds one array needs no `key`.
     """
     suffix = suffix_of(path)
+    if is_pattern(path):
+        return _whole(open_array(path, key))
     with reading(path, f"a {suffix} file"):
         if suffix == ".npy":
             with path.open("rb") as file:
@@ -43,16 +55,20 @@ def read_array(path: Path, key: str | None = None) -> np.ndarray:
             array = np.load(path, mmap_mode="r", allow_pickle=False)
         elif suffix == ".npz":
             array = _read_npz(path, key)
-        elif suffix in (".h5", ".hdf5"):
-            array = _read_hdf5(path, key)
+        elif suffix in HDF5_SUFFIXES:
+            array = _whole(_open_hdf5(path, key))
         elif suffix == ".mat":
-            array = _read_hdf5(path, key).T if h5py.is_hdf5(path) else _read_mat(path, key)
+            array = _whole(_open_hdf5(path, key)).T if h5py.is_hdf5(path) else _read_mat(path, key)
         elif suffix in (".cfl", ".hdr"):
             array = read_cfl(path)
-        elif suffix in (".tif", ".tiff"):
-            with tifffile.TiffFile(path) as tiff:
-                check_size(tiff.series[0].shape, 8)
-                array = tiff.asarray()
+        elif suffix in TIFF_SUFFIXES:
+            array = _whole(TiffPages(path))
+        elif suffix in PICTURE_SUFFIXES:
+            array = read_picture(path)
+        elif suffix in (".txt", ".csv"):
+            array = np.array(
+                [line.replace(",", " ").split() for line in read_text(path).split("\n") if line.strip()], float
+            )
         elif suffix in IMAGE_SUFFIXES:
             array = read_image(path).T if suffix.startswith(".nii") else read_image(path)
         else:
@@ -63,6 +79,54 @@ def read_array(path: Path, key: str | None = None) -> np.ndarray:
         return array
 
 
+def open_array(path: Path, key: str | None = None) -> StoredArray:
+    """As `read_array`, but NumPy, HDF5 and TIFF stay in their files. The files of a pattern are the first axis."""
+    if is_pattern(path):
+        if not (files := matching_files(path)):
+            raise InputError("matches no file", path)
+        stored: StoredArray = _ArrayFiles(files, key)
+        pictures = suffix_of(files[0]) in PICTURE_SUFFIXES and math.prod(stored.shape[1:-2]) == 1
+        return PictureFiles(files) if pictures else stored
+    if suffix_of(path) in HDF5_SUFFIXES + TIFF_SUFFIXES:
+        with reading(path, f"a {suffix_of(path)} file"):
+            stored = TiffPages(path) if suffix_of(path) in TIFF_SUFFIXES else _open_hdf5(path, key)
+        if stored.dtype.kind in "biufc":
+            return stored
+    return read_array(path, key)
+
+
+def files_of(path: Path, key: str | None) -> list[Path]:
+    """All that reading it opens."""
+    files = matching_files(path) if is_pattern(path) else [path] * path.exists()
+    if files == [path] and path.is_file() and suffix_of(path) in HDF5_SUFFIXES and key:
+        return files + linked_files(path, [key])
+    return files
+
+
+class _ArrayFiles:
+    """Arrays of one shape, as (file, ...)."""
+
+    def __init__(self, files: Sequence[Path], key: str | None) -> None:
+        self._files, self._key = files, key
+        first = open_array(files[0], key)
+        self.shape, self.dtype = (len(files), *first.shape), first.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
+        parts = []
+        for file in self._files[index[0]]:
+            if (stored := open_array(file, self._key)).shape != self.shape[1:]:
+                raise InputError(
+                    f"has the shape {stored.shape}, where its stack's first file has {self.shape[1:]}", file
+                )
+            parts.append(np.array(stored[index[1:]]))
+        return np.stack(parts)
+
+
+def _whole(stored: StoredArray) -> np.ndarray:
+    check_size(stored.shape, stored.dtype.itemsize)
+    return stored[(slice(None),) * len(stored.shape)]
+
+
 def _pick(key: str | None, keys: Iterable[str]) -> str:
     names = list(keys)
     if key is None:
@@ -70,7 +134,8 @@ def _pick(key: str | None, keys: Iterable[str]) -> str:
             raise InputError(f"holds {len(names)} arrays ({', '.join(names[:8])}); name one, as in FILE:KEY")
         return names[0]
     wanted = key.strip("/")
-    matches = [name for name in names if name == wanted] or [name for name in names if name.lower() == wanted.lower()]
+    spellings = (wanted.lower(), wanted.lower().replace(".", "/"))  # MATLAB writes a struct's field after a dot.
+    matches = [name for name in names if name == wanted] or [name for name in names if name.lower() in spellings]
     if len(matches) != 1:
         raise InputError(f"has no array '{key}'; {suggestion(wanted, names)}")
     return matches[0]
@@ -96,17 +161,27 @@ def _read_npz(path: Path, key: str | None) -> np.ndarray:
             return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _read_hdf5(path: Path, key: str | None) -> np.ndarray:
+def _open_hdf5(path: Path, key: str | None) -> Hdf5Array:
     with h5py.File(path, "r") as file:
-        names: list[str] = []
-        file.visititems(lambda name, item: names.append(name) if isinstance(item, h5py.Dataset) else None)
-        dataset = file[_pick(key, names)]
-        check_size(dataset.shape, dataset.dtype.itemsize)
-        return np.asarray(dataset[()])
+        try:
+            named = key and file.get(key, getlink=True) is not None and not isinstance(file.get(key), h5py.Group)
+        except (KeyError, RuntimeError):  # A group on the way is missing.
+            named = False
+        return Hdf5Array(path, key if key and named else _pick(key, dataset_names(file)))
 
 
 def _read_mat(path: Path, key: str | None) -> np.ndarray:
-    shapes = {name: shape for name, shape, _ in scipy.io.whosmat(path)}
-    name = _pick(key, shapes)
-    check_size(shapes[name], 16)
-    return np.asarray(scipy.io.loadmat(path, variable_names=[name])[name])
+    variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
+    name = _pick(key and re.split(r"[./]", key.strip("/"))[0], variables)
+    check_size(variables[name][0], 16)
+    arrays = dict(_fields(name, scipy.io.loadmat(path, variable_names=[name])[name]))
+    return np.asarray(arrays[_pick(key, arrays)])
+
+
+def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """The value itself, or all that a struct holds."""
+    if not (isinstance(value, np.ndarray) and value.dtype.names and value.size == 1):
+        yield name, value
+        return
+    for field in value.dtype.names:
+        yield from _fields(f"{name}/{field}", value[field].item())

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args
 
@@ -71,8 +72,7 @@ def parse_description(path: Path) -> dict[str, Any]:
         if suffix_of(path) == ".json":
             content = json.loads(text, object_pairs_hook=_Pairs)
         else:
-            _check_yaml(text := text.expandtabs(4))
-            content = _from_node(yaml.compose(text, yaml.BaseLoader))
+            content = _from_node(yaml.compose(_without_tabs(text), yaml.BaseLoader))
     except RecursionError as error:
         raise InputError(_TOO_DEEP) from error
     except json.JSONDecodeError as error:
@@ -87,6 +87,16 @@ def parse_description(path: Path) -> dict[str, Any]:
 
 class _Pairs(list[tuple[str, Any]]):
     """A mapping as it was written, repeated keys and all."""
+
+
+def _without_tabs(text: str) -> str:
+    """YAML forbids tabs. Where they are mixed with spaces, they are as wide as makes the indents line up."""
+    for width in (4, 2, 8) if "\t" in text else ():
+        with suppress(yaml.MarkedYAMLError):
+            _check_yaml(expanded := text.expandtabs(width))
+            return expanded
+    _check_yaml(expanded := text.expandtabs(4))
+    return expanded
 
 
 def _check_yaml(text: str) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.arrays import locate
+from hybrid_recon.formats.arrays import files_of, locate
 from hybrid_recon.formats.description import DESCRIPTION_SUFFIXES, parse_description
 from hybrid_recon.formats.files import find_file, reading, suffix_of
 from hybrid_recon.formats.readers import Reader, ReadOptions
@@ -38,7 +38,7 @@ class DescriptionReader(Reader):
         return True
 
     def companions(self, path: Path) -> list[Path]:
-        files = [locate(name, path.parent)[0] for name in _strings(parse_description(path))]
+        files = [file for name in _strings(parse_description(path)) for file in files_of(*locate(name, path.parent))]
         return files + [find_file(file.with_suffix(".cfl")) for file in files if suffix_of(file) == ".hdr"]
 
 
