@@ -28,7 +28,7 @@ MOVED = {
     "io.cfl": "formats.cfl mri.io.bart",
     "io.contrasts": "mri.guided.subjects",
     "io.ct_assembly": "ct.io.assembly",
-    "io.ct_description": "ct.io.description",
+    "io.ct_description": "ct.io.description ct.io.keys",
     "io.ct_values": "ct.io.values",
     "io.data_exchange": "ct.io.data_exchange",
     "io.dataset": "formats.dataset",

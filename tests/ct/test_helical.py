@@ -15,7 +15,7 @@ from hybrid_recon.ct.parts import cut_into_parts
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.formats.readers import find_scans
 from hybrid_recon.operators import fbp
-from xray_helpers import CONE, ELLIPSOIDS, exact_sinogram, line_integrals_along, voxelised
+from xray_helpers import CONE, ELLIPSOIDS, describe_ct, exact_sinogram, line_integrals_along, voxelised
 
 COARSE = replace(CONE, detector="arc", voxel_mm=(2, 2, 2), columns=56, column_mm=2.4, rows=6, row_mm=2.4)
 
@@ -57,12 +57,15 @@ def test_slices_that_no_view_reaches_stay_empty():
     assert error(image[148:152], voxelised(geometry)[148:152]) < 0.1
 
 
-def write_series(folder, flying=False, implicit=True, views=240, water="0.02", shape="CYLINDRICAL"):
+def write_series(
+    folder, flying=False, implicit=True, views=240, water="0.02", shape="CYLINDRICAL", maker="SIEMENS", step=0
+):
     """Rays as the format defines them, about z = -300. The files' names are not in the order of the views."""
     folder.mkdir()
     series, centre = pydicom.uid.generate_uid(), (26.75, 3.25)
     for number in range(views):
         phi, z = np.radians(100 - 4.5 * number) % (2 * np.pi), 0.1 * (number - (views - 1) / 2)
+        z = step * (number // 80 - 1) if step else z
         turn, rise, outward = (0.012 * (-1) ** number + 0.01, 1.5 * (number // 2 % 2), 1.0) if flying else (0, 0, 0)
         focus = np.array([120 * np.sin(phi), -120 * np.cos(phi), z])
         source = np.array([(120 + outward) * np.sin(phi + turn), -(120 + outward) * np.cos(phi + turn), z + rise])
@@ -73,9 +76,12 @@ def write_series(folder, flying=False, implicit=True, views=240, water="0.02", s
         file = pydicom.Dataset()
         file.SOPClassUID, file.SeriesInstanceUID, file.InstanceNumber = pydicom.uid.RawDataStorage, series, number + 1
         file.set_pixel_data(np.rint((values.T + 0.5) / 1e-4).astype(np.uint16), "MONOCHROME2", 16)
+        file.Manufacturer = maker
         file.RescaleSlope, file.RescaleIntercept = 1e-4, -0.5
         floats = {0x70291002: 2.4, 0x70291006: 2.4, 0x70311001: phi, 0x70311002: z - 300, 0x70311003: 120}
         floats |= {0x70311031: 200, 0x70311033: list(centre), 0x7033100B: turn, 0x7033100C: rise, 0x7033100D: outward}
+        if maker.startswith("GE"):
+            floats[0x70311033][0] = 56 - centre[0]
         floats[0x70331065] = list(range(1000 + number, 1056 + number))
         for tag, value in floats.items():
             file.add_new(tag, "FL", value)
@@ -92,7 +98,8 @@ def write_series(folder, flying=False, implicit=True, views=240, water="0.02", s
 
 
 @pytest.mark.parametrize(
-    ("options", "warnings"), [({}, 0), ({"flying": True, "implicit": False}, 1), ({"water": "0.2"}, 1)]
+    ("options", "warnings"),
+    [({}, 0), ({"flying": True, "implicit": False}, 1), ({"water": "0.2"}, 1), ({"maker": "GE MEDICAL SYSTEMS"}, 0)],
 )
 def test_a_series_gives_hounsfield_units_the_right_way_round(tmp_path, options, warnings):
     write_series(tmp_path / "views", **options)
@@ -103,6 +110,42 @@ def test_a_series_gives_hounsfield_units_the_right_way_round(tmp_path, options, 
     assert error(reconstruct(scan, "pd_unet", method="fbp").image + 1000, truth * 50_000) < 0.1
     assert len(scan.warnings) == warnings
     assert scan.noise[0].photons[[0, 0, 7], 0, [0, 55, 55]].tolist() == [1055, 1000, 1007]
+
+
+@pytest.mark.parametrize("bundle", ["pd_unet", "deep_ir"])
+def test_axial_steps(tmp_path, bundle):
+    scan = load_scan(write_series(tmp_path / "views", step=7.2))
+    image, truth = reconstruct(scan, bundle, method="fbp", window="ram-lak").image, voxelised(scan.geometry)
+    assert len(image) >= 14
+    assert (
+        max(error(*pair) for pair in zip((image + 1000)[:, 8:-8, 8:-8], 50_000 * truth[:, 8:-8, 8:-8], strict=True))
+        < 0.12
+    )
+
+
+def test_rows_and_binning_of_a_series(tmp_path):
+    write_series(tmp_path / "views", views=90)
+    (tmp_path / "scan.yaml").write_text("{kind: ct, data: views, rows: [0, 4], binning: 2}")
+    scan = load_scan(tmp_path / "scan.yaml")
+    assert scan.summary()["detector"] == [28, 2]
+    assert error(scan.data, exact_sinogram(scan.geometry)) < 0.04
+
+
+def test_the_ends_of_a_helix_are_left_out_or_marked(tmp_path):
+    geometry, water = helix(3), [((0, 0, 0), (28, 28, 1e4), 0.02)]
+    for image in (None, {"shape": [32, 32, 20], "voxel_mm": [2, 2, 2]}):
+        keys = {"image": image, "water_per_mm": 0.02}
+        path = describe_ct(tmp_path, geometry, exact_sinogram(geometry, water), {"feed_mm_per_turn": 8}, **keys)
+        result = reconstruct(path, "deep_ir", method="fbp")
+        middle = np.s_[:, (half := result.image.shape[1] // 2) - 6 : half + 6, half - 6 : half + 6]
+        if image is None:
+            assert (len(result.image) >= 14, result.covered, result.warnings) == (True, None, [])
+            assert result.image[middle].mean((1, 2)).abs().max() < 10
+        else:
+            assert result.image[middle][result.covered[middle]].abs().max() < 120
+            assert result.covered[5:15][middle].all()
+            assert result.image[0, half, half] < -300
+            assert any("covered.nii.gz" in warning for warning in result.warnings)
 
 
 def test_a_folder_is_one_scan_and_keeps_its_z(tmp_path):

@@ -5,7 +5,8 @@ import pytest
 import torch
 from scipy.optimize import nnls
 
-from hybrid_recon import InputError, SettingError, load_scan
+from ct_helpers import HALF_TURN, counts_of, distances, rod
+from hybrid_recon import InputError, SettingError, load_scan, reconstruct
 from hybrid_recon.ct.calibration.hardening import hardening_loss, polychromatic
 from hybrid_recon.ct.calibration.materials import MATERIALS, attenuation, basis_of, decompose, separable
 from hybrid_recon.ct.simulate.spectral import bin_spectra, materials_of, tube_spectrum
@@ -102,3 +103,19 @@ def test_bad_spectra_are_refused(tmp_path, spectra, cause):
     np.save(tmp_path / "spectra.npy", spectra)
     with pytest.raises(InputError, match=cause):
         load_scan(describe_ct(tmp_path, FAN, spectra="spectra.npy"))
+
+
+@pytest.mark.parametrize("photons", [1e9, 3e3])
+def test_iodine_is_never_called_bone_with_bins_above_its_edge(tmp_path, photons):
+    kev = [40, 50, 60, 70, 80]
+    water, iodine = (attenuation(name, kev) for name in ("water", "iodine"))
+    parts = [[rod(0, 0, 34, 1000 * water[index]), rod(12, 5, 9, 10 * iodine[index])] for index in range(5)]
+    counts = np.stack([counts_of(HALF_TURN, each, photons) for each in parts])
+    keys = {"axes": ["energy", "view", "row", "column"], "values": "counts", "photons": photons, "energies_kev": kev}
+    result = reconstruct(describe_ct(tmp_path, HALF_TURN, counts, **keys), "dir_pcct", method="fdk")
+    vial = {name: float(amounts[0][distances(12, 5) < 5].mean()) for name, amounts in result.maps.items()}
+    if photons > 1e6:
+        assert (vial["iodine"], vial["bone"]) == (pytest.approx(10, abs=0.7), pytest.approx(0, abs=20))
+    else:
+        assert list(vial) == ["water", "bone_or_iodine", "gadolinium"]
+        assert "cannot tell iodine" in result.warnings[-1]

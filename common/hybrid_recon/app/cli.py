@@ -30,7 +30,9 @@ def _parser() -> argparse.ArgumentParser:
         return subparser
 
     command("list", _list, "Show the bundles and their methods.")
-    command("inspect", _inspect, "Show what a raw scan holds.").add_argument("file", type=Path, metavar="FILE")
+    command("inspect", _inspect, "Show what a raw scan holds, or draft a description of a folder.").add_argument(
+        "file", type=Path, metavar="FILE"
+    )
 
     simulate = command("simulate", _simulate, "Write a bundle's example scan, and its true image.")
     run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
@@ -80,8 +82,17 @@ def _list(options: argparse.Namespace) -> None:
 
 
 def _inspect(options: argparse.Namespace) -> None:
-    from hybrid_recon.formats.readers import load_scan  # It needs torch, which `--help` and `list` should not wait for.
+    # These need torch, which `--help` and `list` should not wait for.
+    from hybrid_recon.app.starter import starting_description
+    from hybrid_recon.formats.readers import find_scans, load_scan, reader_of
 
+    if options.file.is_dir() and (reader_of(options.file) is None or find_scans(options.file) != [options.file]):
+        if scans := find_scans(options.file):
+            print(yaml.safe_dump({"scans": [scan.name for scan in scans]}, allow_unicode=True), end="")
+            return
+        if description := starting_description(options.file):
+            print(description, end="")
+            return
     scan = load_scan(options.file)
     print(yaml.safe_dump(scan.summary(), sort_keys=False, default_flow_style=None), end="")
     for warning in scan.warnings:

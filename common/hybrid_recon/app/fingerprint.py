@@ -15,13 +15,20 @@ import numpy as np
 import torch
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.description import DESCRIPTION_SUFFIXES
 from hybrid_recon.formats.files import find_file, reading, suffix_of
 from hybrid_recon.formats.images import is_dicom
 from hybrid_recon.formats.readers import reader_of
+from hybrid_recon.formats.stacks import PICTURE_SUFFIXES
+
+_MOST_HASHED_BYTES = 2**30
 
 
 def content_hash(inputs: Iterable[Path]) -> str:
-    """Of the inputs, and of every file that they refer to. Times and folders make no difference."""
+    """Of the inputs, and of every file that they refer to. Folders make no difference.
+
+    Nor do times, unless the files are too large to read at each run: then their sizes and times stand for them.
+    """
     found: set[Path] = set()
     waiting = [path.resolve() for path in inputs]
     while waiting:
@@ -29,8 +36,12 @@ def content_hash(inputs: Iterable[Path]) -> str:
             found.add(path)
             with suppress(InputError, OSError, ValueError):  # A broken input is reported when it is loaded.
                 waiting += [file.resolve() for file in _referred_to(path)]
-    digests = []
-    for path in filter(Path.is_file, found):
+    files, digests = {path: path.stat() for path in filter(Path.is_file, found)}, []
+    too_large = sum(status.st_size for status in files.values()) > _MOST_HASHED_BYTES
+    for path, status in files.items():
+        if too_large and suffix_of(path) not in DESCRIPTION_SUFFIXES:
+            digests.append(f"{status.st_size} {status.st_mtime_ns} {path.name}")
+            continue
         with reading(path, "a file"), path.open("rb") as file:
             digests.append(f"{hashlib.file_digest(file, 'sha256').hexdigest()} {path.name}")
     return fingerprint(sorted(digests))
@@ -43,6 +54,8 @@ def fingerprint(*facts: Any) -> str:
 def _referred_to(path: Path) -> list[Path]:
     if not path.exists():
         return [file for ending in (".cfl", ".hdr") if (file := find_file(Path(f"{path}{ending}"))).exists()]
+    if suffix_of(path) in PICTURE_SUFFIXES:  # There may be thousands, and none refers to another file.
+        return []
     with reading(path, "a raw scan"):
         reader = reader_of(path)
         files = [] if reader is None else list(reader.companions(path))

@@ -18,6 +18,10 @@ FORMATS = [
     Format("bare k-space", "hybrid_recon.mri.io.bare_array:BareKspaceReader", (".npy",)),
     # CT
     Format("Data Exchange", "hybrid_recon.ct.io.data_exchange:DataExchangeReader", _HDF5),
+    Format("NXtomo", "hybrid_recon.ct.io.nxtomo:NxTomoReader", (".nxs", ".nx", *_HDF5)),
+    Format("Zeiss", "hybrid_recon.ct.io.zeiss:ZeissReader", (".txrm",)),
+    Format("Nikon", "hybrid_recon.ct.io.nikon:NikonReader", (".xtekct",)),
+    Format("SkyScan", "hybrid_recon.ct.io.skyscan:SkyScanReader", (".log",), owns_endings=False),
     Format("RTK", "hybrid_recon.ct.io.rtk:RtkReader", (".xml",), owns_endings=False),
     Format("DICOM-CT-PD", "hybrid_recon.ct.io.dicom_ct_pd:CtPdReader"),
     # PET

@@ -108,6 +108,9 @@ class ResultFolders:
             for name, own in {"image": {}, **{name: {"Units": "rad"} for name in phase}}.items():
                 with new(f"{name}.json") as file:
                     file.write((json.dumps(sidecar(result, record) | own, indent=2) + "\n").encode())
+        if result.covered is not None:
+            with new("covered.nii.gz") as file:
+                stream_nifti(file, result.covered.numpy(), result.grid.affine, None)
         if record["settings"].get("verify"):
             with new("change.nii.gz") as file:
                 stream_nifti(file, result.change().numpy(), result.grid.affine, None)

@@ -22,6 +22,7 @@ class Scan(ABC):
         grid: where the reconstructed image lies.
         warnings: what was odd about the input.
         acquisition, frame_times: as in a `Reconstruction`, to which an inferer hands them on.
+        covered: boolean (z, y, x), false where the measurements do not determine the image; None if they all do.
     """
 
     kind: ClassVar[str]
@@ -29,6 +30,7 @@ class Scan(ABC):
     warnings: list[str]
     acquisition: Mapping[str, Any] = MappingProxyType({})
     frame_times: np.ndarray | None = None
+    covered: Tensor | None = None
 
     @property
     @abstractmethod
@@ -71,6 +73,7 @@ class Reconstruction:
             list has a value for each frame.
         frame_times: of each frame in seconds, where they were measured; they may be uneven.
         phase: of an MR image in radians, with its shape, if that was asked for.
+        covered: as for `Scan`.
     """
 
     image: Tensor
@@ -89,6 +92,7 @@ class Reconstruction:
     acquisition: dict[str, Any] = field(default_factory=dict)
     frame_times: np.ndarray | None = None
     phase: Tensor | None = None
+    covered: Tensor | None = None
 
     def times(self) -> np.ndarray | None:
         """Of each frame in seconds, if the frames have times."""

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 from torch import Tensor
+from torch.nn.functional import pad
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
@@ -39,6 +40,22 @@ def with_grid(
     elif nz not in (None, rows):
         raise InputError(f"image.shape has {nz} slices, and the data has {rows} rows, each of which is one slice")
     return replace(scanner, image_shape=(nx, ny, int(nz or rows)), voxel_mm=(dx, dy, float(dz or scanner.row_mm)))
+
+
+def as_plane(scanner: XrayGeometry) -> XrayGeometry:
+    """One of its rows, as if that lay in the source's plane."""
+    beam = "parallel" if scanner.beam == "parallel" else "fan"
+    return replace(scanner, beam=beam, rows=1, row_offset_mm=0.0, source_z_mm=None)  # type: ignore[arg-type]
+
+
+def with_end_rows(sinogram: Tensor, geometry: XrayGeometry) -> tuple[Tensor, XrayGeometry]:
+    """For FDK. Repeating the end rows carries the object on into the slices that only some views see."""
+    (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+    nearest = max(1 - max(nx * dx, ny * dy) / 2 / geometry.source_to_center_mm, 0.4)
+    reach = (nz * dz / 2 + np.abs(geometry.heights).max()) * geometry.magnification / nearest
+    extra = math.ceil((reach + abs(geometry.row_offset_mm)) / geometry.row_mm - geometry.rows / 2)
+    extra = int(np.clip(extra, 0, geometry.rows // 2 + 2))
+    return pad(sinogram, (0, 0, extra, extra), "replicate"), replace(geometry, rows=geometry.rows + 2 * extra)
 
 
 def covering(geometry: XrayGeometry, line_integrals: Tensor) -> XrayGeometry:

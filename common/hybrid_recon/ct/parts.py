@@ -11,10 +11,12 @@ from torch import Tensor
 from hybrid_recon.core.slices import turn_order
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
+from hybrid_recon.operators.xray.geometry import centred_positions
 
 _SLAB_REACHES = 6  # A slab also holds what its rays cross beyond it, so a thinner one is mostly waste.
 _BLENDED_SLICES = 4
 _CONTEXT_SLICES = 3  # are solved beyond those that are kept, for a 3D prior to lean on
+_STILL_ROWS = 0.02  # A table that moves by less than this share of a row stands still.
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,8 @@ def cut_into_parts(geometry: XrayGeometry) -> Iterator[Part]:
     """Slices that no view sees belong to no part."""
     nx, ny, nz = geometry.image_shape
     if geometry.is_helical:
-        yield from _slabs(geometry)
+        stops = _table_stops(geometry)
+        yield from _steps(geometry, stops) if stops else _slabs(geometry)
         return
     order, angles = turn_order(geometry.angles_deg)
     geometry = replace(geometry.subset(order), angles_deg=angles)
@@ -104,6 +107,31 @@ def _reach_mm(geometry: XrayGeometry) -> float:
     )
 
 
+def _table_stops(geometry: XrayGeometry) -> list[np.ndarray]:
+    """The views at each position of the table, if it stands still for at least half a turn at each; else none."""
+    order = np.argsort(geometry.heights, kind="stable")
+    stops = np.split(order, np.flatnonzero(np.diff(geometry.heights[order]) > _STILL_ROWS * geometry.row_mm) + 1)
+    still = all(
+        np.ptp(geometry.heights[views]) <= _STILL_ROWS * geometry.row_mm and np.ptp(geometry.angles_deg[views]) > 170
+        for views in stops
+    )
+    return stops if still else []
+
+
+def _steps(geometry: XrayGeometry, stops: list[np.ndarray]) -> Iterator[Part]:
+    """A circular cone for each stop. Where two see a slice, each counts by how far that is from its edge."""
+    nz, dz = geometry.image_shape[2], geometry.voxel_mm[2]
+    heights = np.array([geometry.heights[views].mean() for views in stops])
+    middles = heights + geometry.row_offset_mm / geometry.magnification
+    half = geometry.rows * geometry.row_mm / geometry.magnification / 2
+    depths = (half + dz / 4 - np.abs(centred_positions(nz, dz) - middles[:, None])).clip(0)
+    for views, height, weights in zip(stops, heights, depths / depths.sum(0).clip(1e-30), strict=True):
+        if len(seen := np.flatnonzero(weights)):
+            order, angles = turn_order(geometry.angles_deg[views])
+            circle = replace(geometry, angles_deg=angles, source_z_mm=np.full(len(views), height))
+            yield _slab(circle, views[order], int(seen[0]), int(seen[-1]) + 1, weights[seen])
+
+
 def _slabs(geometry: XrayGeometry) -> Iterator[Part]:
     nz, dz, reach = geometry.image_shape[2], geometry.voxel_mm[2], _reach_mm(geometry)
     order = np.argsort(geometry.angles_deg)
@@ -120,8 +148,14 @@ def _slabs(geometry: XrayGeometry) -> Iterator[Part]:
 def _slab(geometry: XrayGeometry, views: np.ndarray, first: int, stop: int, weights: np.ndarray) -> Part:
     """Those slices of the image, within a grid that holds all that the views' rays cross."""
     (nx, ny, nz), dz, reach = geometry.image_shape, geometry.voxel_mm[2], _reach_mm(geometry)
-    low = min(math.floor((geometry.heights.min() - reach) / dz + (nz - 1) / 2), first)
-    high = max(math.ceil((geometry.heights.max() + reach) / dz + (nz - 1) / 2) + 1, stop)
+    below, above = -reach, reach
+    bottom, top = geometry.row_positions[[0, -1]]
+    if bottom * top > 0:  # All rows are on one side of the source, so no ray comes near its plane.
+        share = reach / max(abs(bottom), abs(top))
+        nearest = min(abs(bottom), abs(top)) * max(2 / geometry.magnification - share, 0)
+        below, above = (nearest, reach) if top > 0 else (-reach, -nearest)
+    low = min(math.floor((geometry.heights.min() + below) / dz + (nz - 1) / 2), first)
+    high = max(math.ceil((geometry.heights.max() + above) / dz + (nz - 1) / 2) + 1, stop)
     heights = geometry.heights - (low + high - nz) / 2 * dz
     own = replace(geometry, image_shape=(nx, ny, int(high - low)), source_z_mm=heights)
     return Part(own, views, slice(None), slice(first - low, stop - low), slice(first, stop), weights)

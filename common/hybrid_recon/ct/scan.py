@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -10,14 +12,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.figures import Figure, Picture
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
+from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.ct.calibration.noise import RayNoise
+from hybrid_recon.ct.corrections.record import Correction
+from hybrid_recon.ct.geometry_figure import geometry_figure
 from hybrid_recon.ct.grid import covering
 from hybrid_recon.ct.parts import Part, assemble, cut_into_parts
 from hybrid_recon.ct.sparse_view.problem import XrayViews
-from hybrid_recon.errors import InputError
+from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector
 from hybrid_recon.operators.linear import Stacked
 
@@ -32,9 +38,17 @@ class CtScan(ProjectionScan):
         noise: for each energy; None where the scan does not say how many photons it had.
         energies_kev: each energy's effective one, if known.
         spectra: (energy, keV), the share of each energy's counts that photons of 1, 2, 3... keV give, if known.
+
+    Attributes:
+        corrections: those that were applied as it was read.
+        added_columns: how many before the detector's first and after its last are extrapolated.
+        doubtful_geometry: whether the geometry was found from the data, or is at odds with it.
     """
 
     kind = "ct"
+    corrections: Sequence[Correction] = ()
+    added_columns = (0, 0)
+    doubtful_geometry = False
 
     def __init__(
         self,
@@ -80,19 +94,42 @@ class CtScan(ProjectionScan):
 
     def summary(self) -> dict[str, Any]:
         energies, views, rows, columns = self.line_integrals.shape
-        geometry = self.geometry
+        geometry, (before, after) = self.geometry, self.added_columns
+        real = None if self.measured is None else self.measured[..., before : columns - after]
+        counts: Counter[str] = Counter()
+        for correction in self.corrections:
+            counts[correction.name] += correction.count
         return {
             "kind": self.kind,
             "beam": "helical cone" if geometry.is_helical else geometry.beam,
             "views": views,
-            "detector": [columns, rows],
+            "detector": [columns - before - after, rows],
             "energies": energies,
             "sparsity": round(self.sparsity, 2),
-            "column_offset_mm": float(f"{geometry.column_offset_mm:.5g}"),
-            "unusable_values": 0 if self.measured is None else int((~self.measured).count_nonzero()),
+            "column_offset_mm": float(f"{self._column_offset_mm:.5g}"),
+            "unusable_values": 0 if real is None else int((~real).count_nonzero()),
+            **({"corrections": dict(counts)} if counts else {}),
             "image_shape": list(self.grid.shape),
             "voxel_mm": [float(f"{size:.5g}") for size in self.grid.voxel_mm],
         }
+
+    def figures(self, result: Reconstruction) -> list[Figure]:
+        figures = [correction.figure() for correction in self.corrections]
+        if self.covered is not None:
+            _, y, _ = self.covered.shape
+            cuts = {"The middle slice": self.covered[len(self.covered) // 2], "Along z": self.covered[:, y // 2]}
+            pictures = [Picture(name, cut.float().numpy(), (0, 1)) for name, cut in cuts.items()]
+            figures.append(Figure("What the rays cover", "Black voxels are not seen from every direction.", pictures))
+        if self.doubtful_geometry or "residual" in result.fidelity.get("findings", ()):
+            with suppress(SettingError):  # A shifted axis may take an arc detector behind the source.
+                figures.append(geometry_figure(self.line_integrals[0], self.geometry, self._column_offset_mm))
+        return figures
+
+    @property
+    def _column_offset_mm(self) -> float:
+        """That of the real detector."""
+        before, after = self.added_columns
+        return round(self.geometry.column_offset_mm - (after - before) * self.geometry.column_mm / 2, 12)
 
     def every(self, step: int) -> CtScan:
         kept = slice(None, None, step)
@@ -110,7 +147,8 @@ class CtScan(ProjectionScan):
         """Another measurement of the same object, on the same grid."""
         known = self.water_per_mm, self.warnings, noise, self.energies_kev, self.spectra
         scan = CtScan(line_integrals, geometry or self.geometry, measured, *known)
-        scan.grid = self.grid
+        scan.grid, scan.covered, scan.corrections = self.grid, self.covered, self.corrections
+        scan.added_columns, scan.doubtful_geometry = self.added_columns, self.doubtful_geometry
         return scan
 
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:

@@ -57,6 +57,7 @@ class Reconstructor:
         tolerance = TOLERANCES[scan.kind] if self._check.tolerance is None else self._check.tolerance
         result.fidelity = judge(result, tolerance, outside, withheld)
         result.warnings += outside.values()
+        result.covered = scan.covered
         result.figures += scan.figures(result)
         if self._check.verify and withheld is None:
             result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")

@@ -89,7 +89,7 @@ def _why_unknown(path: Path) -> str:
     if (advice := advice_for(path)) is not None:
         return advice
     if path.is_dir():
-        return f"is a folder of no known raw format; name one of these: {known}"
+        return f"is a folder of no known raw format; try `hybrid-recon inspect` on it, or name one of these: {known}"
     if is_hdf5(path):
         *others, last = (row.name for row in FORMATS if ".h5" in row.endings)
         return f"is not {', '.join(others)} or {last}; name its data in a description, as FILE:/dataset"

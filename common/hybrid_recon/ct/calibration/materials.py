@@ -28,7 +28,7 @@ MATERIALS = {
     "gadolinium": {"Gd": 1.0},
 }
 HIGHEST_KEV = 800  # where the tables end
-_WORST_CONDITION = 150.0
+_WORST_CONDITION, WEAK_CONDITION = 150.0, 400.0
 _VOXELS_AT_ONCE = 2**20
 
 
@@ -56,14 +56,19 @@ def basis_of(materials: Sequence[str], spectra: np.ndarray) -> np.ndarray:
     return spectra @ attenuation_table(materials, spectra) / spectra.sum(1, keepdims=True)
 
 
-def separable(basis: np.ndarray) -> list[int]:
+def separable(basis: np.ndarray, condition: float = _WORST_CONDITION) -> list[int]:
     """The materials of a basis (energy, material) that the bins can tell from all those before them."""
     kept: list[int] = []
     for index in range(basis.shape[1]):
         columns = basis[:, [*kept, index]]
-        if len(kept) < len(basis) and np.linalg.cond(columns / np.linalg.norm(columns, axis=0)) < _WORST_CONDITION:
+        if len(kept) < len(basis) and np.linalg.cond(columns / np.linalg.norm(columns, axis=0)) < condition:
             kept.append(index)
     return kept
+
+
+def amount_deviations(basis: np.ndarray, deviations: Sequence[float]) -> np.ndarray:
+    """The noise in mg/mL that each bin's deviation in 1/mm gives each material."""
+    return np.linalg.norm(np.linalg.pinv(basis / np.array(deviations)[:, None]), axis=1)
 
 
 def decompose(images: Tensor, basis: np.ndarray, deviations: Sequence[float], non_negative: bool) -> Tensor:

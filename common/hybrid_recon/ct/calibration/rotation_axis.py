@@ -1,98 +1,184 @@
-"""Where the axis of rotation meets the detector."""
+"""Where the axis of rotation meets the detector, and which way the object turns."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage, optimize
 
+from hybrid_recon.ct.corrections.flux import air_drift
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.weights import angular_spacing
 
 _MOST_VIEWS = 90
 _DENSE_DEG = 5
+_WORST_MISMATCH = 0.5  # Unrelated rays have 1.
+_CLEARLY_BETTER = 0.5  # times the mismatch
+_FEWEST_VIEWS, _SHORTEST_ARC_DEG = 10, 170
 
 
 def find_column_offset(line_integrals: np.ndarray, geometry: XrayGeometry) -> float:
-    """The `column_offset_mm` that fits (energy, view, row, column) best.
+    """The `column_offset_mm` that fits (energy, view, row, column) best."""
+    return AxisSearch(central_sinogram(line_integrals, geometry), geometry).offset()
+
+
+def central_sinogram(line_integrals: np.ndarray, geometry: XrayGeometry) -> np.ndarray:
+    """The mean (view, column) of the rows in which opposite rays are the same line."""
+    rows = line_integrals.shape[2]
+    if geometry.beam != "cone":
+        chosen = np.unique(np.linspace(0, rows - 1, 16).round().astype(int))
+    else:
+        chosen = np.argsort(np.abs(geometry.row_positions))[: rows if geometry.is_helical else 4]
+    return line_integrals[:, :, chosen].mean((0, 2), dtype=float)
+
+
+class AxisSearch:
+    """For one sinogram (view, column). Offsets are in mm.
 
     Rays that were measured from both sides must agree. Where there are too few of those, the centre of mass of each
     view must swing evenly about the axis, which holds only if the object stays on the detector.
     """
-    rows = line_integrals.shape[2]
-    sinogram = line_integrals[:, :, _central_rows(geometry, rows)].mean((0, 2), dtype=float)
-    if not sinogram.max() > 0 or not np.ptp(sinogram):
-        raise InputError("shows no object to find the rotation axis from; give column_offset_mm")
-    spacing, _, span = angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)
-    profile = sinogram.mean(0)
-    truncated = max(profile[:3].mean(), profile[-3:].mean()) > 0.1 * profile.max()
-    overlapping = span > np.radians(200) and np.median(spacing) < np.radians(_DENSE_DEG)
-    if overlapping or truncated:
-        return _by_opposite_rays(sinogram, geometry)
-    return _by_centre_of_mass(sinogram, geometry, full_turn=span >= 2 * np.pi)
+
+    def __init__(self, sinogram: np.ndarray, geometry: XrayGeometry) -> None:
+        self._sinogram, self._geometry = sinogram.copy(), geometry
+        # Air that slopes would pull either method aside. The median keeps miscalibrated pixels out of its level.
+        if (drift := air_drift(ndimage.median_filter(sinogram, (1, 3), mode="mirror")[:, None])) is not None:
+            drift.remove(self._sinogram[:, None])
+        spacing, _, self._span = angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)
+        self._dense = bool(np.median(spacing) < np.radians(_DENSE_DEG))
+        edges = np.maximum(self._sinogram[:, :3].mean(1), self._sinogram[:, -3:].mean(1))
+        truncated = np.quantile(edges, 0.9) > 0.1 * self._sinogram.mean(0).max()
+        self._by_rays = truncated or (self._dense and self._span > np.radians(200))
+        self._shows_object = bool(self._sinogram.max() > 0 and np.ptp(self._sinogram))
+        self.has_enough_views = len(sinogram) >= _FEWEST_VIEWS and self._span >= np.radians(_SHORTEST_ARC_DEG)
+
+    @cached_property
+    def _rays(self) -> "_OppositeRays":
+        return _OppositeRays(self._sinogram, self._geometry)
+
+    def offset(self) -> float:
+        """The best of all."""
+        if not self._shows_object:
+            raise InputError("shows no object to find the rotation axis from; give column_offset_mm")
+        offset, mismatch = self._rays.best() if self._by_rays else (self._by_centre_of_mass(), 0)
+        if not (mismatch < _WORST_MISMATCH and abs(offset) < self._geometry.columns * self._geometry.column_mm):
+            raise InputError(
+                "has no opposite rays that agree, so the rotation axis cannot be found; give column_offset_mm"
+            )
+        return offset
+
+    def offset_nearby(self) -> float | None:
+        """The best near the geometry's own, if there is one."""
+        if not self._shows_object:
+            return None
+        if not self._by_rays:
+            return self._by_centre_of_mass()
+        offset, mismatch = self._rays.best(nearby=True)
+        return offset if mismatch < _WORST_MISMATCH else None
+
+    def better_offset(self, columns: float) -> float | None:
+        """The best of all, if the data clearly prefers it to the geometry's own, which is over `columns` away."""
+        geometry = self._geometry
+        if not (self._shows_object and self.has_enough_views) or (self._by_rays and not self._dense):
+            return None
+        own, least = geometry.column_offset_mm, (columns + geometry.columns / 500) * geometry.column_mm
+        if self._by_rays:
+            mismatch = self._rays.mismatch(own)
+            if mismatch < min(0.1, *(self._rays.mismatch(own + side * 2 * least) for side in (-1, 1))):
+                return None
+        try:
+            found = self.offset()
+        except InputError:
+            return None
+        clear = not self._by_rays or self._rays.mismatch(found) < min(0.8 * mismatch, 0.1)
+        return found if clear and abs(found - own) > least else None
+
+    def runs_backward(self) -> bool:
+        """Whether opposite rays clearly agree better with the angles negated. A parallel beam cannot tell."""
+        geometry = self._geometry
+        if geometry.beam == "parallel" or not (self._dense and self._shows_object and self._span > np.radians(185)):
+            return False
+        backward = _OppositeRays(self._sinogram, replace(geometry, angles_deg=-geometry.angles_deg))
+        own = geometry.column_offset_mm
+        if self._rays.mismatch(own) < min(backward.mismatch(own), 0.005):
+            return False
+        return backward.best()[1] < min(_CLEARLY_BETTER * self._rays.best()[1], 0.1)
+
+    def _by_centre_of_mass(self) -> float:
+        sinogram, geometry, full_turn = self._sinogram, self._geometry, self._span >= 2 * np.pi
+        edge = max(geometry.columns // 50, 2)
+        air = min(sinogram[:, :edge].mean(), sinogram[:, -edge:].mean())
+        # Air is left out, since far from the axis its slightest unevenness would weigh much.
+        level = ndimage.median_filter(sinogram - air, (1, 5), mode="mirror")
+        shadow = ndimage.uniform_filter1d(level, 5) > 0.02 * (min(sinogram.max(), 2 * level.max()) - air)
+        shadow |= sinogram - air > 0.2 * (sinogram.max() - air)
+        shadowed = (sinogram - air) * ndimage.maximum_filter1d(shadow, 2 * edge + 1)
+        angles, offset = np.radians(geometry.angles_deg), 0.0
+        for _ in range(3):
+            trial = replace(geometry, column_offset_mm=offset)
+            places, mass, fan = trial.column_positions, shadowed, trial.fan_angles
+            if trial.beam != "parallel":
+                places = trial.source_to_detector_mm * np.sin(fan)
+                mass = mass * np.gradient(places)
+            total = mass.sum(1)
+            # A fan's centre of mass also swings at twice the frequency, which only a full turn can tell from the axis.
+            orders = [1, 2] if full_turn and trial.beam != "parallel" and len(angles) > 6 else [1]
+            waves = [wave(order * angles) for order in orders for wave in (np.cos, np.sin)]
+            design = np.stack([np.ones_like(angles), *waves], axis=1) * total[:, None]
+            offset -= float(np.linalg.lstsq(design, mass @ places, rcond=None)[0][0])
+            offset = float(np.clip(offset, *np.array([-1, 1]) * geometry.columns * geometry.column_mm))
+        return offset
 
 
-def _central_rows(geometry: XrayGeometry, rows: int) -> np.ndarray:
-    if geometry.beam != "cone":
-        return np.unique(np.linspace(0, rows - 1, 16).round().astype(int))
-    return np.argsort(np.abs(geometry.row_positions))[: rows if geometry.is_helical else 4]
+class _OppositeRays:
+    def __init__(self, sinogram: np.ndarray, geometry: XrayGeometry) -> None:
+        self._angles, order = np.unique(np.round(geometry.angles_deg % 360, 6), return_index=True)
+        # Interpolation calms noise most halfway between columns, which would draw the answer there.
+        self._sinogram, self._geometry = ndimage.gaussian_filter1d(sinogram[order], 1.5, axis=1), geometry
+        self._around = np.concatenate([self._angles[-1:] - 360, self._angles, self._angles[:1] + 360])
+        gaps, count = np.diff(self._around), len(order)
+        self._step = float(np.median(gaps))
+        self._wide = gaps > max(2.5 * self._step, min(10 * self._step, 2))
+        ends = np.flatnonzero(self._wide[:-1] | self._wide[1:])
+        self._chosen = np.union1d(np.arange(0, count, max(count // _MOST_VIEWS, 1)), ends)
+        # The floor keeps air, which matches air anywhere, from winning.
+        self._floor = 1e-3 * self._sinogram.var()
 
-
-def _by_centre_of_mass(sinogram: np.ndarray, geometry: XrayGeometry, full_turn: bool) -> float:
-    edge = max(geometry.columns // 50, 2)
-    air = min(sinogram[:, :edge].mean(), sinogram[:, -edge:].mean())
-    # Air is left out, since far from the axis its slightest unevenness would weigh much.
-    shadow = ndimage.uniform_filter1d(sinogram - air, 5) > 0.02 * (sinogram.max() - air)
-    shadowed = (sinogram - air) * ndimage.maximum_filter1d(shadow, 2 * edge + 1)
-    angles, offset = np.radians(geometry.angles_deg), 0.0
-    for _ in range(3):
-        trial = replace(geometry, column_offset_mm=offset)
-        places, mass, fan = trial.column_positions, shadowed, trial.fan_angles
-        if trial.beam != "parallel":
-            places = trial.source_to_detector_mm * np.sin(fan)
-            mass = mass * np.gradient(places)
-        total = mass.sum(1)
-        # A fan's centre of mass also swings at twice the frequency, which only a full turn can tell from the axis.
-        orders = [1, 2] if full_turn and trial.beam != "parallel" and len(angles) > 6 else [1]
-        waves = [wave(order * angles) for order in orders for wave in (np.cos, np.sin)]
-        design = np.stack([np.ones_like(angles), *waves], axis=1) * total[:, None]
-        offset -= float(np.linalg.lstsq(design, mass @ places, rcond=None)[0][0])
-    return offset
-
-
-def _by_opposite_rays(sinogram: np.ndarray, geometry: XrayGeometry) -> float:
-    # Interpolation calms noise most halfway between columns, which would draw the answer there.
-    sinogram = ndimage.gaussian_filter1d(sinogram, 1.5, axis=1)
-    angles, order = np.unique(np.round(geometry.angles_deg % 360, 6), return_index=True)
-    sinogram, count = sinogram[order], len(angles)
-    around = np.concatenate([angles[-1:] - 360, angles, angles[:1] + 360])
-    gaps = np.diff(around)
-    wide, columns = gaps > 2.5 * np.median(gaps), np.arange(geometry.columns)
-    step = max(count // _MOST_VIEWS, 1)
-    chosen = np.union1d(np.arange(0, count, step), np.flatnonzero(wide[:-1] | wide[1:]))
-
-    def mismatch(shift: float) -> float:
-        fan = replace(geometry, column_offset_mm=shift * geometry.column_mm).fan_angles
-        opposite = (angles[chosen, None] + 180 - 2 * np.degrees(fan)) % 360
-        view = np.interp(opposite, around, np.arange(count + 2))
+    def mismatch(self, offset: float) -> float:
+        """The mean square difference of opposite rays, over that of unrelated ones."""
+        geometry, wide, count = self._geometry, self._wide, len(self._angles)
+        fan = np.zeros(geometry.columns)
+        if geometry.beam != "parallel":
+            fan = (geometry.column_positions - geometry.column_offset_mm + offset) / geometry.source_to_detector_mm
+            fan = fan if geometry.detector == "arc" else np.arctan(fan)
+        stride = max(geometry.columns // 512, 1)
+        opposite = (self._angles[self._chosen, None] + 180 - 2 * np.degrees(fan[::stride])) % 360
+        view = np.interp(opposite, self._around, np.arange(count + 2))
         gap = np.minimum(view.astype(int), count)
         view = np.where(wide[gap], view.round(), view)
-        column = np.broadcast_to(columns[::-1] - 2 * shift, view.shape)
-        near = ~wide[gap] | (np.abs(around[view.round().astype(int)] - opposite) < 1.1 * np.median(gaps))
-        seen = near & (column >= 0) & (column <= columns[-1])
+        column = np.arange(geometry.columns)[::-stride] - 2 * offset / geometry.column_mm
+        near = ~wide[gap] | (np.abs(self._around[view.round().astype(int)] - opposite) < 1.1 * self._step)
+        seen = near & (column >= 0) & (column <= geometry.columns - 1)
         if seen.sum() < 8:
             return np.inf
-        own = sinogram[chosen][seen]
-        other = ndimage.map_coordinates(sinogram, [view[seen] - 1, column[seen]], order=1, mode="grid-wrap")
-        # The floor keeps air, which matches air anywhere, from winning.
-        floor = 1e-3 * sinogram.var()
-        return float((np.mean((own - other) ** 2) + floor) / (own.var() + other.var() + floor))
+        own, places = self._sinogram[self._chosen, ::stride][seen], np.broadcast_to(column, view.shape)[seen]
+        other = ndimage.map_coordinates(self._sinogram, [view[seen] - 1, places], order=1, mode="grid-wrap")
+        return float((np.mean((own - other) ** 2) + self._floor) / (own.var() + other.var() + self._floor))
 
-    reach, stride = 0.46 * geometry.columns, max(geometry.columns / 128, 1)
-    shifts = np.arange(-reach, reach, stride)
-    costs = [mismatch(shift) for shift in shifts]
-    if not min(costs) < 0.5:
-        raise InputError("has no opposite rays that agree, so the rotation axis cannot be found; give column_offset_mm")
-    best = shifts[int(np.argmin(costs))]
-    refined = optimize.minimize_scalar(mismatch, bounds=(best - stride, best + stride), options={"xatol": 0.01})
-    return float(refined.x) * geometry.column_mm
+    def best(self, nearby: bool = False) -> tuple[float, float]:
+        """The offset, and its mismatch."""
+        geometry = self._geometry
+        stride = max(geometry.columns / 128, 1) * geometry.column_mm
+        reach = 0.46 * geometry.columns * geometry.column_mm
+        offsets = geometry.column_offset_mm + stride * np.arange(-4, 5) if nearby else np.arange(-reach, reach, stride)
+        costs = [self.mismatch(offset) for offset in offsets]
+        best = offsets[int(np.argmin(costs))]
+        if not np.isfinite(min(costs)):
+            return float(best), np.inf
+        refined = optimize.minimize_scalar(
+            lambda offset: min(self.mismatch(offset), 10.0),
+            bounds=(best - stride, best + stride),
+            options={"xatol": 0.01 * geometry.column_mm},
+        )
+        return float(refined.x), float(refined.fun)

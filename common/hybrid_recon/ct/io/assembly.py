@@ -1,12 +1,16 @@
-"""The last steps that every CT format shares."""
+"""The last steps that every CT format shares: the corrections, the grid, and what the rays do not cover."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from hybrid_recon.core.projections import refuse_radians
-from hybrid_recon.ct.calibration.rotation_axis import find_column_offset
+from hybrid_recon.ct.corrections.axis import AxisRequest
+from hybrid_recon.ct.corrections.pipeline import correct
+from hybrid_recon.ct.corrections.settings import Corrections
+from hybrid_recon.ct.coverage import seen_along_z, seen_radius_mm, within
 from hybrid_recon.ct.grid import with_grid
 from hybrid_recon.ct.io.values import LineIntegrals
 from hybrid_recon.ct.scan import CtScan
@@ -17,6 +21,8 @@ from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.weights import angular_spacing
 
 _MIN_COLUMNS = 8
+_INNER_SHARE = 0.8  # of the field's radius. A slice counts as covered if that much of it is.
+_MARKED = "They are 0 in covered.nii.gz."
 
 
 def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: Any) -> XrayGeometry:
@@ -39,22 +45,61 @@ def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: A
 def assemble_ct(
     data: LineIntegrals,
     scanner: XrayGeometry,
-    find_axis: bool = False,
+    find_axis: bool | AxisRequest = False,
     image: ImageSection | None = None,
     water_per_mm: float | None = None,
+    corrections: Corrections | None = None,
 ) -> CtScan:
     image = image or ImageSection()
+    if isinstance(find_axis, bool):
+        find_axis = AxisRequest("required", None) if find_axis else AxisRequest()
     with as_input_error():
-        if find_axis:
-            scanner = replace(scanner, column_offset_mm=find_column_offset(data.values, scanner))
-        geometry = with_grid(scanner, scanner.rows, image.shape, image.voxel_mm)
+        _check_grid(data, with_grid(scanner, scanner.rows, image.shape, image.voxel_mm))
+        corrected = correct(data, scanner, corrections or Corrections(), find_axis)
+        real = with_grid(corrected.real, scanner.rows, image.shape, image.voxel_mm)
+        _check_grid(data, real)
+        covered, warnings = None, list[str]()
+        if real.is_helical:
+            real, covered, warnings = _along_helix(real, trim=len(image.shape or ()) < 3)
+        geometry = replace(corrected.scanner, image_shape=real.image_shape, voxel_mm=real.voxel_mm)
+    if corrected.truncated and not (inside := within(real, radius := seen_radius_mm(real))).all():
+        covered = np.broadcast_to(inside, real.image_shape[::-1]) & (True if covered is None else covered)
+        lopsided = radius < 0.75 * np.abs(real.axis_distances).max()
+        cause = "The detector is shifted to one side, which needs a full turn, so voxels" if lopsided else "Voxels"
+        warnings.append(f"{cause} over {radius:.4g} mm from the axis are not seen from every direction. {_MARKED}")
+    scan = corrected.data.scan(geometry, water_per_mm)
+    scan.added_columns, scan.doubtful_geometry = corrected.added_columns, corrected.doubtful
+    scan.covered = None if covered is None else torch.from_numpy(covered)
+    scan.warnings += warnings + _oddities(corrected.data, real)
+    return scan
+
+
+def _check_grid(data: LineIntegrals, geometry: XrayGeometry) -> None:
     # A run holds the image, the plain image and the residual.
     check_size((len(data.values), *geometry.image_shape), 12)
-    scan = data.scan(geometry, water_per_mm)
+
+
+def _along_helix(geometry: XrayGeometry, trim: bool) -> tuple[XrayGeometry, np.ndarray | None, list[str]]:
+    """With `trim`, the slices at both ends that some direction misses are left out."""
+    seen, inner = seen_along_z(geometry), within(geometry, _INNER_SHARE * seen_radius_mm(geometry))
+    whole, (nx, ny, nz) = np.asarray(seen[:, inner].all(1)), geometry.image_shape
+    cut = int(max(whole.argmax(), whole[::-1].argmax())) if trim else 0
+    if 0 < 2 * cut < nz:
+        geometry, seen, whole = replace(geometry, image_shape=(nx, ny, nz - 2 * cut)), seen[cut:-cut], whole[cut:-cut]
+    if whole.all():
+        return geometry, None, []
+    missed = (
+        f"Voxels in {(~whole).sum()} of the {len(whole)} slices are not seen from every direction, and read too low."
+    )
+    return geometry, seen, [f"{missed} {_MARKED}"]
+
+
+def _oddities(data: LineIntegrals, geometry: XrayGeometry) -> list[str]:
+    warnings, views = [], len(geometry.angles_deg)
     span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[2])
     needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
-    if span < needed - max(5, span / len(geometry.angles_deg)):
-        scan.warnings.append(f"The views cover {span:.0f}° of the {needed:.0f}° needed, so some edges will be lost.")
-    if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(len(scanner.angles_deg) // 16, 1)]).mean():
-        scan.warnings.append("The line integrals are mostly negative; check their sign, or `photons`.")
-    return scan
+    if span < needed - max(5, span / views):
+        warnings.append(f"The views cover {span:.0f}° of the {needed:.0f}° needed, so some edges will be lost.")
+    if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(views // 16, 1)]).mean():
+        warnings.append("The line integrals are mostly negative; check their sign, `values`, or `photons`.")
+    return warnings

@@ -5,82 +5,110 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
-from hybrid_recon.ct.io.values import line_integrals
+from hybrid_recon.ct.io.frames import Frames
+from hybrid_recon.ct.io.recording import Recording, RecordingReader, ReferenceFrames, read_recording
+from hybrid_recon.ct.io.units import NO_ANGLES, NO_PIXEL_SIZE, angles_deg, find_angles, length_mm
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import check_size
-from hybrid_recon.formats.hdf5 import holds, open_hdf5
-from hybrid_recon.formats.readers import Reader, ReadOptions
+from hybrid_recon.formats.hdf5 import Hdf5Array, holds, linked_files, open_hdf5, text_of
+from hybrid_recon.formats.readers import ReadOptions
 
-_MM = {"m": 1e3, "cm": 10.0, "mm": 1.0, "um": 1e-3, "µm": 1e-3, "μm": 1e-3, "micron": 1e-3, "nm": 1e-6}
-_PIXEL = "measurement/instrument/detector/actual_pixel_size_"
+_STACKS = ("exchange/data", "exchange/data_white", "exchange/data_dark")
+_INSTRUMENT = "measurement/instrument/"
+_ROTATIONS = ("process/acquisition/rotation", _INSTRUMENT + "acquisition/setup", _INSTRUMENT + "sample/setup")
 
 
-class DataExchangeReader(Reader):
+class DataExchangeReader(RecordingReader):
     def recognises(self, path: Path) -> bool:
         return holds(path, "exchange")
+
+    def open(self, path: Path, key: str | None = None) -> Recording:
+        with open_hdf5(path) as file:
+            return _recording(file)
 
     def read(self, path: Path, options: ReadOptions) -> CtScan:
         with open_hdf5(path) as file:
             return read_data_exchange(file)
 
+    def companions(self, path: Path) -> list[Path]:
+        return linked_files(path, _STACKS)
+
 
 def read_data_exchange(file: h5py.File) -> CtScan:
     """The format has no place for the rotation axis, so that is found from the data."""
-    group = file["exchange"]
-    data, flats, darks = (_frames(group, name) for name in ("data", "data_white", "data_dark"))
+    if (recording := _recording(file)).photons is None:
+        raise InputError(
+            "has no flats (exchange/data_white); name it in a scan description, with `photons` or `values`"
+        )
+    return read_recording(recording)
+
+
+def _recording(file: h5py.File) -> Recording:
+    data, flats, darks = (_frames(file, name) for name in _STACKS)
     if data is None:
         raise InputError("is a Data Exchange file with no exchange/data")
-    if flats is None:
-        raise InputError(
-            "has no flats (exchange/data_white); name its data as FILE:/exchange/data in a scan description, with "
-            "`photons` or `values: line_integral`"
-        )
     for name, frames in (("data_white", flats), ("data_dark", darks)):
-        if frames is not None and frames.shape[1:] != data.shape[1:]:
-            raise InputError(f"its {name} has frames of {frames.shape[1:]}, and its data of {data.shape[1:]}")
-    values = line_integrals(data[None], flats.mean(0), 0.0 if darks is None else darks.mean(0))
-    if "theta" in group:
-        check_size(group["theta"].shape, 8)
-        angles = np.ravel(group["theta"][()]).astype(float)
-        angles = np.degrees(angles) if _attribute(group["theta"], "units").startswith("rad") else angles
-    else:
-        angles = np.arange(len(data)) * 180 / len(data)
-        values.warnings.append("The file has no angles, so they were taken as even steps from 0° to just under 180°.")
-    if any(name in group and np.any(group[name][()]) for name in ("data_shift_x", "data_shift_y")):
-        values.warnings.append("The shifts that the file records for each view were not applied.")
-    column_mm = _pixel_mm(file, "x")
+        if frames is not None and frames.shape[2:] != data.shape[2:]:
+            raise InputError(f"its {name} has frames of {frames.shape[2:]}, and its data of {data.shape[2:]}")
+    warnings, assumed, views = list[str](), {}, data.shape[1]
+    if (angles := _angles(file, views, warnings)) is None:
+        angles = np.arange(views) * 180 / views
+        assumed["angles_deg"] = NO_ANGLES
+    shifts = [file.get(f"exchange/data_shift_{axis}") for axis in "xy"]
+    if any(isinstance(shift, h5py.Dataset) and shift.size <= 4 * views and np.any(shift[()]) for shift in shifts):
+        warnings.append("The shifts that the file records for each view were not applied.")
+    column_mm, row_mm = (_pixel_mm(file, axis) for axis in "xy")
     if column_mm is None:
-        values.warnings.append("The file gives no pixel size, so 1 mm was taken: the values are attenuation a pixel.")
-    sizes = {"column_mm": column_mm or 1.0, "row_mm": _pixel_mm(file, "y") or column_mm or 1.0}
-    return assemble_ct(values, scanner_geometry(values.values.shape, angles, beam="parallel", **sizes), find_axis=True)
+        assumed["column_mm"] = NO_PIXEL_SIZE
+    geometry = {"beam": "parallel", "column_mm": column_mm or 1.0, "row_mm": row_mm or column_mm or 1.0}
+    photons, dark = (ReferenceFrames(frames, stack=True) if frames else None for frames in (flats, darks))
+    values = None if flats is None else "counts"
+    return Recording(data, angles, geometry, photons, dark, values=values, warnings=warnings, assumed=assumed)
 
 
-def _attribute(dataset: h5py.Dataset, name: str) -> str:
-    value = np.ravel(dataset.attrs.get(name, ""))[0]
-    return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip().lower()
-
-
-def _frames(group: h5py.Group, name: str) -> np.ndarray | None:
-    """As (frame, y, x)."""
-    if not isinstance(dataset := group.get(name), h5py.Dataset) or not dataset.size:
+def _frames(file: h5py.File, name: str) -> Frames | None:
+    dataset = file.get(name)
+    if (
+        file.get(name, getlink=True) is None
+        or isinstance(dataset, h5py.Group)
+        or (dataset is not None and not dataset.size)
+    ):
         return None
-    check_size(dataset.shape, max(dataset.dtype.itemsize, 4))
-    frames = np.asarray(dataset[()])
-    if frames.ndim == 2 and name != "data":
-        return frames[None]
-    axes = [axis.strip() for axis in (_attribute(dataset, "axes") or "theta:y:x").split(":")]
-    axes = ["theta" if axis.startswith("theta") else axis for axis in axes]
-    if frames.ndim != 3 or sorted(axes) != ["theta", "x", "y"]:
-        raise InputError(f"its {name} has the shape {frames.shape} and the axes {':'.join(axes)}, not theta, y and x")
-    return frames.transpose([axes.index(axis) for axis in ("theta", "y", "x")])
+    # A file that has no name on disk can only be read while it is open.
+    stored = Hdf5Array(Path(file.filename), name) if Path(file.filename).is_file() else dataset
+    if len(stored.shape) == 2 and name != _STACKS[0]:
+        return Frames(stored, ("row", "column"))
+    axes = [axis.strip() for axis in (text_of(dataset.attrs.get("axes", "")) or "theta:y:x").split(":")]
+    names = [{"y": "row", "x": "column"}.get(axis, "view") for axis in axes]
+    if len(stored.shape) != 3 or sorted(names) != ["column", "row", "view"]:
+        raise InputError(f"its {name} has the shape {stored.shape} and the axes {':'.join(axes)}, not theta, y and x")
+    return Frames(stored, names)
+
+
+def _angles(file: h5py.File, views: int, warnings: list[str]) -> np.ndarray | None:
+    """From exchange/theta; or else a list elsewhere; or else the start and the step or end of the rotation."""
+    if isinstance(theta := file.get("exchange/theta"), h5py.Dataset):
+        return angles_deg(theta, warnings)
+    if (theta := find_angles(file, (views,))) is not None:
+        warnings.append(f"The file has no exchange/theta, so its angles were taken from {theta.name}.")
+        return angles_deg(theta, warnings)
+    for group in filter(None, map(file.get, _ROTATIONS)):
+        start, step, end = (
+            next((angles_deg(group[key], [])[0] for key in keys if isinstance(group.get(key), h5py.Dataset)), None)
+            for keys in (
+                ("rotation_start", "start"),
+                ("rotation_step", "angular_step", "step"),
+                ("rotation_end", "end"),
+            )
+        )
+        if step or end:
+            warnings.append(f"The file has no exchange/theta, so its angles were made from {group.name}.")
+            return (start or 0) + step * np.arange(views) if step else np.linspace(start or 0, end or 0, views)
+    return None
 
 
 def _pixel_mm(file: h5py.File, axis: str) -> float | None:
-    if not isinstance(dataset := file.get(_PIXEL + axis), h5py.Dataset) or dataset.size != 1:
-        return None
-    size, units = float(np.ravel(dataset[()])[0]), _attribute(dataset, "units").removesuffix("s")
-    # The format's default is metres, but some beamlines write microns without saying so.
-    unit = _MM.get(units) if units else _MM["m"] if size < 0.01 else None
-    return size * unit if unit and 0 < size < np.inf else None
+    """At the sample. The APS gives it as the objective's resolution, in microns."""
+    own = length_mm(file, f"{_INSTRUMENT}detector/actual_pixel_size_{axis}")
+    others = (length_mm(file, f"{_INSTRUMENT}{group}objective/resolution", "um") for group in ("", "detection_system/"))
+    return own or (next(filter(None, others), None) if axis == "x" else None)

@@ -1,38 +1,47 @@
-"""CT data in a bare array, with a description of `kind: ct`."""
+"""A description of `kind: ct`: of bare arrays, or of a scanner's own file, whose settings it changes."""
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
 import numpy as np
 import yaml
-from pydantic import BeforeValidator, Field
 
 from hybrid_recon.ct.calibration.materials import HIGHEST_KEV
-from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
+from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.io.dicom_ct_pd import is_ct_pd, read_ct_pd
+from hybrid_recon.ct.io.frames import ORDER, Frames
+from hybrid_recon.ct.io.keys import (
+    CtDescription,
+    CtKeys,
+    GeometryChanges,
+    RtkDescription,
+    ScanKeys,
+    ScannerDescription,
+    SeriesDescription,
+)
+from hybrid_recon.ct.io.meaning import LARGEST_LINE_INTEGRAL
+from hybrid_recon.ct.io.recording import (
+    Recording,
+    RecordingReader,
+    ReferenceFrames,
+    read_recording,
+    read_values,
+    window_of,
+)
 from hybrid_recon.ct.io.rtk import rtk_scan
-from hybrid_recon.ct.io.values import line_integrals, stated_noise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.arrays import locate, read_array
-from hybrid_recon.formats.described_arrays import Angles, fit_companion, read_angles, read_data
-from hybrid_recon.formats.description import (
-    Description,
-    Millimetres,
-    Number,
-    Offset,
-    Positive,
-    Section,
-    arrange,
-    check_axes,
-    lower,
-    validate,
-)
+from hybrid_recon.formats.arrays import locate, open_array, read_array
+from hybrid_recon.formats.described_arrays import fit_companion, read_angles, read_data
+from hybrid_recon.formats.description import check_axes, validate
+from hybrid_recon.formats.files import reading, suffix_of
+from hybrid_recon.formats.hdf5 import HDF5_SUFFIXES
+from hybrid_recon.formats.readers import reader_of
+from hybrid_recon.formats.stacks import TIFF_SUFFIXES, StoredArray, is_pattern, matching_files, missing_numbers
 from hybrid_recon.operators import XrayGeometry
 
-_ORDER = ("energy", "view", "row", "column")
-_LARGEST_LINE_INTEGRAL = 30  # No beam survives more, so larger values are counts.
+_LAZY_SUFFIXES = (".npy", *HDF5_SUFFIXES, *TIFF_SUFFIXES)
 # The axes that a flat, a dark or a map of bad pixels may lack, from the likeliest on.
 _DROPPABLE = [
     ("view",),
@@ -46,110 +55,142 @@ _DROPPABLE = [
     (),
 ]
 
-Level = Annotated[Number | list[Number] | str, Field(union_mode="left_to_right")]
-
-
-class GeometrySection(Section):
-    beam: Annotated[Literal["parallel", "fan", "cone"], BeforeValidator(lower)]
-    angles_deg: Angles
-    source_to_center_mm: Millimetres | None = None
-    source_to_detector_mm: Millimetres | None = None
-    detector: Annotated[Literal["flat", "arc"], BeforeValidator(lower)] = "flat"
-    column_mm: Millimetres
-    row_mm: Millimetres | None = None
-    column_offset_mm: Annotated[Offset | Literal["auto"], BeforeValidator(lower)] = 0.0
-    row_offset_mm: Offset = 0.0
-    feed_mm_per_turn: Offset = 0.0
-
-
-class _CtKeys(Description):
-    values: Annotated[Literal["counts", "line_integral"], BeforeValidator(lower)] | None = None
-    photons: Level | None = None
-    dark: Level = 0.0
-    electronic_noise: Annotated[Number, Field(ge=0)] = 0.0
-    bad_pixels: str | None = None
-    energies_kev: list[Positive] | None = None
-    spectra: str | None = None
-    water_per_mm: Positive | None = None
-
-
-class CtDescription(_CtKeys):
-    geometry: GeometrySection
-
-
-class RtkDescription(_CtKeys):
-    """The geometry is an RTK file, and the data an image whose header places the detector's pixels."""
-
-    geometry: str
-    axes: list[Annotated[str, BeforeValidator(lower)]] = Field(["view", "row", "column"])
-
-
-class SeriesDescription(Description):
-    """The data is a DICOM-CT-PD folder, which has its own geometry."""
-
-    axes: list[str] = Field([], max_length=0)
-    water_per_mm: Positive | None = None
-
 
 def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
-    if isinstance(name := content.get("data"), str) and (series := locate(name, folder)[0]).is_dir():
-        if not is_ct_pd(series):
-            raise InputError("is a folder, and not one of DICOM-CT-PD views", series)
-        keys = validate(content, SeriesDescription)
-        return read_ct_pd(series, keys.image, keys.water_per_mm)
-    description = (
-        validate(content, RtkDescription)
-        if isinstance(content.get("geometry"), str)
-        else validate(content, CtDescription)
-    )
-    axes = description.axes
-    check_axes(axes, _ORDER)
-    stored = read_data(description, folder, rtk_order=isinstance(description, RtkDescription))
-    data, sizes = arrange(stored, axes, _ORDER), dict(zip(axes, stored.shape, strict=True))
-    if description.energies_kev is not None and len(description.energies_kev) != len(data):
-        raise InputError(f"energies_kev has {len(description.energies_kev)} values for {len(data)} energies")
+    path, key = locate(name, folder) if isinstance(name := content.get("data"), str) else (None, None)
+    if path is not None and path.is_dir() and is_ct_pd(path):
+        series = validate(content, SeriesDescription)
+        keys = ScanKeys(rows=series.rows, binning=series.binning, corrections=series.corrections)
+        return read_ct_pd(path, series.image, series.water_per_mm, keys)
+    if path is not None and path.exists() and (path.is_dir() or "axes" not in content):
+        with reading(path, "a raw scan"):
+            if isinstance(reader := reader_of(path), RecordingReader):
+                changes = validate(content, ScannerDescription)
+                return _read(_with_geometry(reader.open(path, key), changes.geometry, folder), changes, folder)
+        if path.is_dir():
+            raise InputError("is a folder of no known format; name its files with a pattern, such as scan/*.tif", path)
+    if isinstance(content.get("geometry"), str):
+        return _read_rtk(validate(content, RtkDescription), folder)
+    description = validate(content, CtDescription)
+    bare = replace(_bare_recording(description, folder), axis=AxisRequest("assumed", None))
+    return _read(_with_geometry(bare, description.geometry, folder), description, folder)
 
-    def level(name: str, value: float | list[float] | str) -> np.ndarray:
-        if not isinstance(value, str):
-            if np.size(value) not in (1, len(data)):
-                raise InputError(f"{name} has {np.size(value)} values for {len(data)} energies")
-            return np.reshape(value, (-1, 1, 1, 1))
-        array = read_array(*locate(value, folder))
-        if array.ndim == len(axes) and "view" in axes and array.shape[axes.index("view")] != sizes["view"]:
-            array = array.mean(axes.index("view"), keepdims=True)  # A stack of flats or darks.
-        return fit_companion(name, array, sizes, _DROPPABLE, _ORDER) if array.size > 1 else array.reshape(1, 1, 1, 1)
 
-    photons = None
-    if _holds_counts(description, data):
-        if description.photons is None:
-            raise InputError("holds counts, so it needs `photons`: the counts with nothing in the beam")
-        photons = level("photons", description.photons)
-        if not (photons > 0).any():
-            raise InputError("photons must be above 0")
-    bad_pixels = None if description.bad_pixels is None else level("bad_pixels", description.bad_pixels) != 0
-    dark = level("dark", description.dark)
-    values = line_integrals(data, photons, dark, bad_pixels)
-    if photons is None and description.photons is not None:
+def _read(recording: Recording, keys: CtKeys, folder: Path) -> CtScan:
+    spectra = None if keys.spectra is None else _read_spectra(keys.spectra, folder, recording.data.shape[0])
+    return read_recording(_with_levels(recording, keys, folder), keys, spectra)
+
+
+def _read_rtk(keys: RtkDescription, folder: Path) -> CtScan:
+    recording = _with_levels(_bare_recording(keys, folder), keys, folder)
+    window = window_of(keys, recording.data.shape)
+    spectra = None if keys.spectra is None else _read_spectra(keys.spectra, folder, recording.data.shape[0])
+    values = replace(read_values(recording, window, keys), spectra=spectra)
+    geometry, projections = (locate(name, folder)[0] for name in (keys.geometry, keys.data))
+    return rtk_scan(values, geometry, projections, keys.image, keys.water_per_mm, keys.corrections, window)
+
+
+def _bare_recording(keys: CtKeys, folder: Path) -> Recording:
+    """As yet with no geometry and no flats."""
+    check_axes(keys.axes, ORDER)
+    path, key = locate(keys.data, folder)
+    if is_pattern(path) or suffix_of(path) in _LAZY_SUFFIXES:
+        stored = open_array(path, key)
+    else:
+        stored = read_data(keys, folder, rtk_order=isinstance(keys, RtkDescription))
+    if (data := _named(stored, keys.axes)) is None:
+        raise InputError(f"axes names {len(keys.axes)} axes, but {path.name} has the shape {stored.shape}")
+    warnings = []
+    if is_pattern(path) and (missing := missing_numbers(matching_files(path))):
+        warnings.append(f"The numbering of {path.name} skips {missing} files; check that the angles skip them too.")
+    return Recording(data, np.zeros(0), {}, warnings=warnings)
+
+
+def _named(stored: StoredArray, axes: list[str]) -> Frames | None:
+    """Without as many axes of length one, the last first, as it has too many. None if that is not enough."""
+    singles = [axis for axis in reversed(range(len(stored.shape))) if stored.shape[axis] == 1]
+    dropped, names = singles[: max(len(stored.shape) - len(axes), 0)], iter(axes)
+    if len(stored.shape) - len(dropped) != len(axes):
+        return None
+    return Frames(stored, [None if axis in dropped else next(names) for axis in range(len(stored.shape))])
+
+
+def _with_levels(recording: Recording, keys: CtKeys, folder: Path) -> Recording:
+    """With the description's `values`, `photons`, `dark` and `bad_pixels` in place of its own."""
+    changes: dict[str, Any] = {"values": keys.values or recording.values}
+    if "dark" in keys.model_fields_set:
+        changes["dark"] = _level("dark", keys.dark, recording.data, folder)
+    if keys.bad_pixels is not None:
+        changes["bad_pixels"] = _level("bad_pixels", keys.bad_pixels, recording.data, folder, stackable=False).frames
+    if str(keys.photons).lower() == "auto":
+        changes["photons"] = "auto"
+    elif keys.photons is not None:
+        changes["assumed"] = {key: text for key, text in recording.assumed.items() if key != "photons"}
         try:
-            photons = level("photons", description.photons)
+            changes |= {"photons": _level("photons", keys.photons, recording.data, folder), "in_photons": True}
         except InputError as error:
-            values.warnings.append(f"`photons` was passed over, since line integrals can do without it: {error}")
-    noise = None if photons is None else stated_noise(photons - dark, len(data), description.electronic_noise)
-    spectra = None if description.spectra is None else _read_spectra(description.spectra, folder, len(data))
-    values = replace(values, noise=noise, energies_kev=description.energies_kev, spectra=spectra)
-    if isinstance(description, RtkDescription):
-        geometry, projections = (locate(name, folder)[0] for name in (description.geometry, description.data))
-        return rtk_scan(values, geometry, projections, description.image, description.water_per_mm)
+            if keys.values != "line_integral" and (keys.values or _may_be_counts(recording.data)):
+                raise
+            passed_over = f"`photons` was passed over, since line integrals can do without it: {error}"
+            changes["warnings"] = [*recording.warnings, passed_over]
+    return replace(recording, **changes)
 
-    section = description.geometry
-    angles = read_angles(section.angles_deg, data.shape[1], folder).squeeze()
-    scanner = scanner_geometry(data.shape, angles, **_scanner_fields(section))
-    if section.feed_mm_per_turn:
-        if section.beam != "cone":
-            raise InputError("a helical scan needs `beam: cone`, which may have a single row")
-        unwrapped = np.unwrap(angles, period=360) if np.ptp(angles) <= 360 else angles
-        scanner = scanner_geometry(data.shape, unwrapped, **_scanner_fields(section)).helical(section.feed_mm_per_turn)
-    return assemble_ct(values, scanner, section.column_offset_mm == "auto", description.image, description.water_per_mm)
+
+def _may_be_counts(data: Frames) -> bool:
+    first = data.stored[tuple(slice(1 if axis == "view" else None) for axis in data.axes)]
+    return data.stored.dtype.kind in "iu" or bool((first.real > LARGEST_LINE_INTEGRAL).any())
+
+
+def _level(
+    name: str, value: float | list[float] | str, data: Frames, folder: Path, stackable: bool = True
+) -> ReferenceFrames:
+    if not isinstance(value, str):
+        if np.size(value) not in (1, data.shape[0]):
+            raise InputError(f"{name} has {np.size(value)} values for {data.shape[0]} energies")
+        return ReferenceFrames(Frames.of(value))
+    path, key = locate(value, folder)
+    stored, sizes = open_array(path, key), {axis: data.shape[ORDER.index(axis)] for axis in data.axes if axis}
+    axes = ["view", *(axis for axis in sizes if axis != "view")] if is_pattern(path) else list(sizes)
+    frames = _named(stored, axes) if is_pattern(path) or len(stored.shape) == len(axes) else None
+    if frames is not None and all(
+        axis == "view" or size in (1, whole) for axis, size, whole in zip(ORDER, frames.shape, data.shape, strict=True)
+    ):
+        stack = is_pattern(path) or frames.shape[1] not in (1, data.shape[1])
+        if stackable or not stack:
+            return ReferenceFrames(frames, stack)
+    array = read_array(path, key)
+    return ReferenceFrames(
+        Frames.of(fit_companion(name, array, sizes, _DROPPABLE, ORDER) if array.size > 1 else array.item())
+    )
+
+
+def _with_geometry(recording: Recording, section: GeometryChanges, folder: Path) -> Recording:
+    given = {name: getattr(section, name) for name in section.model_fields_set}
+    angles, axis = recording.angles_deg, recording.axis
+    assumed = {key: text for key, text in recording.assumed.items() if key not in given}
+    if given.pop("angles_deg", None) is not None and section.angles_deg is not None:
+        angles = read_angles(section.angles_deg, recording.data.shape[1], folder).squeeze()
+        axis = replace(axis, may_reverse=False)
+    if (reverse := given.pop("reverse_angles", None)) is not None:
+        angles, axis = -angles if reverse else angles, replace(axis, may_reverse=False)
+    if (tilt := given.pop("tilt_deg", "auto")) != "auto":
+        axis = replace(axis, tilt_deg=tilt)
+    if "column_offset_mm" in given:
+        found = section.column_offset_mm == "auto" and given.pop("column_offset_mm")
+        axis = replace(axis, offset="required" if found else "stated")
+    fields = recording.geometry | given
+    if "row_mm" not in given and "column_mm" in given:
+        fields["row_mm"] = (
+            given["column_mm"] * recording.geometry.get("row_mm", 1) / recording.geometry.get("column_mm", 1)
+        )
+    distances = ("source_to_center_mm", "source_to_detector_mm")
+    if fields["beam"] == "parallel":
+        fields = {name: value for name, value in fields.items() if name not in distances}
+    elif missing := [name for name in distances if name not in fields]:
+        raise InputError(f"the key 'geometry.{missing[0]}' is missing, and a {fields['beam']} beam needs it")
+    elif fields["source_to_detector_mm"] < fields["source_to_center_mm"]:
+        raise InputError("source_to_detector_mm is less than source_to_center_mm; both count from the source")
+    return replace(recording, angles_deg=angles, geometry=fields, axis=axis, assumed=assumed)
 
 
 def _read_spectra(name: str, folder: Path, energies: int) -> np.ndarray:
@@ -164,26 +205,6 @@ def _read_spectra(name: str, folder: Path, energies: int) -> np.ndarray:
     ):
         raise InputError("spectra must be real, finite and not negative, with some counts from 5 keV up in each row")
     return spectra / spectra.sum(dtype=float)
-
-
-def _holds_counts(description: _CtKeys, data: np.ndarray) -> bool:
-    if description.values is not None:
-        return description.values == "counts"
-    return data.dtype.kind in "iu" or (description.photons is not None and np.nanmax(data) > _LARGEST_LINE_INTEGRAL)
-
-
-def _scanner_fields(section: GeometrySection) -> dict[str, Any]:
-    fields = section.model_dump(include={"beam", "detector", "column_mm", "row_offset_mm"})
-    fields["row_mm"] = section.row_mm or section.column_mm
-    fields["column_offset_mm"] = 0.0 if section.column_offset_mm == "auto" else section.column_offset_mm
-    if section.beam != "parallel":
-        for name in ("source_to_center_mm", "source_to_detector_mm"):
-            if getattr(section, name) is None:
-                raise InputError(f"the key 'geometry.{name}' is missing, and a {section.beam} beam needs it")
-            fields[name] = getattr(section, name)
-        if fields["source_to_detector_mm"] < fields["source_to_center_mm"]:
-            raise InputError("source_to_detector_mm is less than source_to_center_mm; both count from the source")
-    return fields
 
 
 def describe_geometry(geometry: XrayGeometry) -> str:

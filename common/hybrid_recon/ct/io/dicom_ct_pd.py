@@ -10,6 +10,8 @@ import numpy as np
 import pydicom
 
 from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
+from hybrid_recon.ct.io.keys import ScanKeys
+from hybrid_recon.ct.io.recording import window_of, windowed
 from hybrid_recon.ct.io.values import line_integrals, stated_noise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
@@ -75,34 +77,44 @@ def is_ct_pd(path: Path) -> bool:
         return _TAGS["DetectorFocalCenterAngularPosition"][0] in pydicom.dcmread(file, stop_before_pixels=True)
 
 
-def read_ct_pd(folder: Path, image: ImageSection | None = None, water_per_mm: float | None = None) -> CtScan:
+def read_ct_pd(
+    folder: Path, image: ImageSection | None = None, water_per_mm: float | None = None, keys: ScanKeys | None = None
+) -> CtScan:
     """The image is centred on the middle of the source's path, and placed at that z."""
-    views = _views(folder)
+    views, keys = _views(folder), keys or ScanKeys()
     with reading(views[0].path, "DICOM-CT-PD"):
         header = pydicom.dcmread(views[0].path)
         scanner, middle = _scanner(header, views)
         water = float(_value(header, "WaterAttenuationCoefficient", 0))
-    check_size(scanner.sinogram_shape, 8)
-    data, rebinnings = np.empty(scanner.sinogram_shape, np.float32), {}
-    photons = np.zeros((len(views), 1, scanner.columns), np.float32)
+    window = window_of(keys, (1, *scanner.sinogram_shape))
+    part, height, notes = windowed(scanner, window)
+    check_size(shape := (len(views), part.rows, part.columns), 8)
+    data, rebinnings = np.empty(shape, np.float32), {}
+    photons = np.zeros((len(views), 1, part.columns), np.float32)
     for view, target, flat in zip(views, data, photons, strict=True):
         with reading(view.path, "DICOM-CT-PD"):
-            target[:] = _projection(file := pydicom.dcmread(view.path), scanner)
+            frame = _projection(file := pydicom.dcmread(view.path), scanner)
             profile = _value(file, "PhotonStatistics", 0)
-            flat[:] = profile[::-1] if profile.size == scanner.columns else 0
+            flat[:] = window.of(profile[None, ::-1]) * np.prod(window.binning) if profile.size == scanner.columns else 0
         if any(view.shifts):
             if view.shifts not in rebinnings:
                 rebinnings[view.shifts] = _rebinning(scanner, *view.shifts)
             rows, columns = rebinnings[view.shifts]
-            target[:] = rows @ target @ columns.T
+            frame = rows @ frame @ columns.T
+        target[:] = window.of(frame[window.rows.start : window.rows.stop])
     values = replace(line_integrals(data[None]), noise=stated_noise(photons[None], 1))
+    values.warnings.extend(notes)
+    if (position := str(header.get("PatientPosition") or "FFS").upper()) != "FFS":
+        values.warnings.append(
+            f"The patient lay {position[:8]}, and the format's directions are known only for FFS; check left and right."
+        )
     if rebinnings:
         values.warnings.append("The flying focal spot was rebinned to a steady one, so its gain in sharpness is lost.")
     if water_per_mm is None and water > _LARGEST_WATER_PER_MM:
         values.warnings.append(f"The files give water as {water:g}, which was taken to be in 1/cm.")
         water /= 10
-    scan = assemble_ct(values, scanner, False, image, water_per_mm or (water if water > 0 else None))
-    scan.grid = scan.grid.moved((0, 0, middle))
+    scan = assemble_ct(values, part, False, image, water_per_mm or (water if water > 0 else None), keys.corrections)
+    scan.grid = scan.grid.moved((0, 0, middle + height))
     return scan
 
 
@@ -142,6 +154,8 @@ def _scanner(header: pydicom.Dataset, views: list[_View]) -> tuple[XrayGeometry,
     rows, columns = (int(_value(header, f"NumberofDetector{name}")) for name in ("Rows", "Columns"))
     column_mm, row_mm = (float(_value(header, f"DetectorElement{name}Spacing")) for name in ("Transverse", "Axial"))
     central_column, central_row = _value(header, "DetectorCentralElement").astype(float)
+    if str(header.get("Manufacturer", "")).upper().split()[:1] in (["GE"], ["GEMS"]):
+        central_column = columns - central_column  # GE counts from the far end, as PyTomography found on TCIA's scans.
     heights = np.array([view.height for view in views])
     middle = float(heights.min() + heights.max()) / 2
     scanner = scanner_geometry(

@@ -8,7 +8,10 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from hybrid_recon.ct.corrections.settings import Corrections
 from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
+from hybrid_recon.ct.io.frames import Window
+from hybrid_recon.ct.io.recording import about_its_rows
 from hybrid_recon.ct.io.values import LineIntegrals, line_integrals
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
@@ -100,8 +103,13 @@ def rtk_scan(
     projections: Path,
     image: ImageSection | None = None,
     water_per_mm: float | None = None,
+    corrections: Corrections | None = None,
+    window: Window | None = None,
 ) -> CtScan:
-    """A detector that is tilted, or that moves from view to view, is resampled onto one that does neither."""
+    """A detector that is tilted, or that moves from view to view, is resampled onto one that does neither.
+
+    `window` is the part of the projections that `data` holds.
+    """
     with reading(geometry, "an RTK geometry"):
         views = _parse(geometry)
     _, count, rows, columns = shape = data.values.shape
@@ -109,6 +117,9 @@ def rtk_scan(
         raise InputError(f"has {len(views['gantry'])} views, and {projections.name} has {count}", geometry)
     # From (column, row, 1) to the detector's own mm.
     pixel = read_affine(projections)[:2, [0, 1, 3]]
+    if window is not None:
+        tall, wide = window.binning
+        pixel = pixel @ [[wide, 0, (wide - 1) / 2], [0, tall, window.rows.start + (tall - 1) / 2], [0, 0, 1]]
     column_mm, row_mm = np.linalg.norm(pixel[:, :2], axis=0).tolist()
     centre_x, centre_y = pixel @ [(columns - 1) / 2, (rows - 1) / 2, 1]
     euler = np.stack([views["gantry"], views["out_of_plane"], views["in_plane"]], axis=1)
@@ -129,7 +140,7 @@ def rtk_scan(
     fields = {"column_mm": column_mm, "row_mm": row_mm, "column_offset_mm": float(offsets[0].mean())}
     if parallel:
         scanner = scanner_geometry(shape, views["gantry"], beam="parallel", **fields)
-        scan = assemble_ct(data, scanner, False, image, water_per_mm)
+        scan = assemble_ct(data, scanner, False, image, water_per_mm, corrections)
         scan.grid = scan.grid.moved((0, 0, centre_y + views["offset_y"][0]))
         return scan
     radii = np.hypot(source[:, 0], source[:, 2])
@@ -150,7 +161,13 @@ def rtk_scan(
     )
     if not steady:
         data, scanner = _resampled(data, scanner, views, turn, pixel)
-    return assemble_ct(data, scanner, False, image, water_per_mm)
+    height = 0.0
+    if window is not None and window.cropped:
+        scanner, height, notes = about_its_rows(scanner)
+        data.warnings.extend(notes)
+    scan = assemble_ct(data, scanner, False, image, water_per_mm, corrections)
+    scan.grid = scan.grid.moved((0, 0, height))
+    return scan
 
 
 def _parse(path: Path) -> dict[str, np.ndarray]:
@@ -202,5 +219,5 @@ def _resampled(
                 measured[energy, view] &= known
     note = "The detector is tilted, mirrored or moves between views, so the projections were resampled."
     # A flat field no longer lies on these pixels, and interpolation has changed the noise.
-    changes: dict[str, Any] = {"measured": None if measured.all() else measured, "noise": None}
+    changes: dict[str, Any] = {"measured": None if measured.all() else measured, "noise": None, "transmission": None}
     return replace(data, values=values, warnings=[*data.warnings, note], **changes), scanner

@@ -7,6 +7,7 @@ import torch
 from scipy import ndimage
 
 from hybrid_recon.ct.calibration.noise import RayNoise
+from hybrid_recon.ct.corrections.record import Correction
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
@@ -22,6 +23,10 @@ class LineIntegrals:
         measured: boolean; None if all were.
         warnings: what was unusable, and why.
         noise, energies_kev, spectra: as for `CtScan`.
+        transmission: see `signed_transmission`.
+        shifts: (view, 2), by how many rows and columns each frame is yet to be moved.
+        kept_rows: those that are left after that, where more were read for it.
+        corrections: those that have been applied.
     """
 
     values: np.ndarray
@@ -30,11 +35,17 @@ class LineIntegrals:
     noise: list[RayNoise] | None = None
     energies_kev: list[float] | None = None
     spectra: np.ndarray | None = None
+    transmission: np.ndarray | None = None
+    shifts: np.ndarray | None = None
+    kept_rows: slice | None = None
+    corrections: tuple[Correction, ...] = ()
 
     def scan(self, geometry: XrayGeometry, water_per_mm: float | None = None) -> CtScan:
         measured = None if self.measured is None else torch.from_numpy(self.measured)
         known = self.noise, self.energies_kev, self.spectra
-        return CtScan(torch.from_numpy(self.values), geometry, measured, water_per_mm, self.warnings, *known)
+        scan = CtScan(torch.from_numpy(self.values), geometry, measured, water_per_mm, self.warnings, *known)
+        scan.corrections = self.corrections
+        return scan
 
 
 def stated_noise(photons: np.ndarray, energies: int, electronic: float = 0.0) -> list[RayNoise] | None:
@@ -66,7 +77,7 @@ def line_integrals(
         constant = np.ptp(values, axis=1, keepdims=True) == 0
         if photons is not None:
             values -= dark
-            open_beam = np.asarray(photons - dark, np.float32)
+            open_beam = np.subtract(photons, dark, dtype=float).astype(np.float32)
             faults["in dead pixels"] = ~(np.isfinite(open_beam) & (open_beam > 0))
             faults["zero or negative counts"] = values <= 0
             np.log(np.divide(open_beam, values, out=values), out=values)
@@ -84,6 +95,18 @@ def line_integrals(
         return LineIntegrals(values, None, [])
     fill_gaps(values, unusable.copy())
     return LineIntegrals(values, ~unusable, [f"Some values were given no weight: {', '.join(counts)}."])
+
+
+def signed_transmission(
+    data: np.ndarray, photons: np.ndarray | None, dark: np.ndarray | float, bad_pixels: np.ndarray | None
+) -> np.ndarray | None:
+    """Of what `line_integrals` takes, with NaN for pixels of no use. None unless some ray let nothing through."""
+    if not (np.isposinf(data) if photons is None else data <= dark).any():
+        return None
+    with np.errstate(all="ignore"):
+        light = np.exp(-data) if photons is None else (data - dark) / np.where(photons > dark, photons - dark, np.nan)
+    light[np.isinf(light) | (False if bad_pixels is None else bad_pixels)] = np.nan
+    return light
 
 
 def _stuck(values: np.ndarray, constant: np.ndarray) -> np.ndarray:

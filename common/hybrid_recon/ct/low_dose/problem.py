@@ -9,10 +9,11 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.withholding import spread
 from hybrid_recon.ct.calibration.noise import RayNoise
+from hybrid_recon.ct.grid import with_end_rows
 from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.solvers import WeightedLeastSquares, edge_preserving
@@ -85,15 +86,9 @@ class Slab:
         `cutoff` is a share of the finest detail that both the detector and the voxels can hold.
         """
         geometry = self.geometry
-        (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+        (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
         if geometry.beam == "cone" and not geometry.is_helical:
-            # Repeating the end rows carries the object on into the slices that only some views see.
-            nearest = max(1 - max(nx * dx, ny * dy) / 2 / geometry.source_to_center_mm, 0.4)
-            reach = (nz * dz / 2 + np.abs(geometry.heights).max()) * geometry.magnification / nearest
-            extra = math.ceil((reach + abs(geometry.row_offset_mm)) / geometry.row_mm - geometry.rows / 2)
-            extra = int(np.clip(extra, 0, geometry.rows // 2 + 2))
-            sinogram = pad(sinogram, (0, 0, extra, extra), "replicate")
-            geometry = replace(geometry, rows=geometry.rows + 2 * extra)
+            sinogram, geometry = with_end_rows(sinogram, geometry)
         cutoff *= min(1.25 * geometry.column_mm / geometry.magnification / min(dx, dy), 1)
         radii = np.hypot(centred_positions(ny, dy)[:, None], centred_positions(nx, dx))
         inside = torch.from_numpy(radii <= np.abs(geometry.axis_distances).max()).to(sinogram.device)

@@ -10,9 +10,13 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.slices import Views
+from hybrid_recon.ct.coverage import within
+from hybrid_recon.ct.grid import with_end_rows
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import Fbp, XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators.xray.ramp import RampFilter
+
+_NEARLY_ALL = 0.95  # The paper's fan leaves the tips of the corners unseen, and its FBP keeps them.
 
 
 class XrayViews(Views):
@@ -33,9 +37,19 @@ class XrayViews(Views):
     def fbp(self, sinogram: Tensor, window: str = "ram-lak") -> Tensor:
         if self.geometry.is_helical:
             return fbp(sinogram, self.geometry, window).to(sinogram.device)
+        geometry = self.geometry
+        if geometry.beam == "cone":
+            sinogram, geometry = with_end_rows(sinogram, geometry)
         if window not in self._fbps:
-            self._fbps[window] = Fbp(self.geometry, window)
-        return self._fbps[window](sinogram)
+            self._fbps[window] = Fbp(geometry, window)
+        image = self._fbps[window](sinogram)
+        return image if self._field is None else image * self._field.to(image.device)
+
+    @cached_property
+    def _field(self) -> Tensor | None:
+        """Where the detector reaches, beyond which FBP's values mean nothing; None if that is nearly everywhere."""
+        inside = within(self.geometry, np.abs(self.geometry.axis_distances).max())
+        return None if inside.mean() > _NEARLY_ALL else torch.from_numpy(inside)
 
     def balance(self, sinogram: Tensor) -> Tensor:
         ramp, gain = self._levelled_ramp

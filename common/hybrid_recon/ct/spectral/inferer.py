@@ -8,12 +8,23 @@ from torch import Tensor, nn
 
 from hybrid_recon.core.protocols import MethodWith
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.ct.calibration.materials import HIGHEST_KEV, MATERIALS, attenuation, basis_of, decompose, separable
+from hybrid_recon.ct.calibration.materials import (
+    HIGHEST_KEV,
+    MATERIALS,
+    WEAK_CONDITION,
+    amount_deviations,
+    attenuation,
+    basis_of,
+    decompose,
+    separable,
+)
 from hybrid_recon.ct.low_dose.inferer import SlabwiseInferer
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
 from hybrid_recon.settings import as_flag, as_list, choose
+
+_NOISIEST_AGENT_MG_PER_ML = 3.0  # in a voxel of plain FBP; enhancement is about 2 to 15
 
 
 class SpectralInferer(SlabwiseInferer):
@@ -57,10 +68,23 @@ class SpectralInferer(SlabwiseInferer):
             result.warnings.append(f"There are no material maps, since energies_kev is not within 1 to {HIGHEST_KEV}.")
             return
         kept = separable(basis)
+        # Bins that all lie above iodine's K-edge still tell it from bone, if the images are quiet enough.
+        if len(wider := separable(basis, WEAK_CONDITION)) > len(kept):
+            noise = amount_deviations(basis[:, wider], deviations)
+            weak = {self._materials[index]: noise[place] for place, index in enumerate(wider) if index not in kept}
+            if max(weak.values()) < _NOISIEST_AGENT_MG_PER_ML:
+                kept = wider
+                result.warnings.append(
+                    f"These bins barely tell {' or '.join(weak)} from the rest, so that map magnifies noise and any "
+                    "error in the bins' energies. A bin below the K-edge would separate it well."
+                )
         names = [self._materials[index] for index in kept]
         if missing := [name for name in self._materials if name not in names]:
             result.warnings.append(
                 f"These bins cannot tell {' or '.join(missing)} from {' and '.join(names)}, whose maps take it in."
             )
+        if "iodine" in missing and "bone" in names and len(basis) > 2:
+            names[names.index("bone")] = "bone_or_iodine"
+            result.warnings[-1] += " Where there is no bone, set materials to water and iodine."
         amounts = decompose(result.image, basis[:, kept], deviations, self._non_negative)
         result.maps, result.map_units = dict(zip(names, amounts, strict=True)), "mg/mL"

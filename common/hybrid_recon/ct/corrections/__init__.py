@@ -1,0 +1,1 @@
+"""What real projections need before any method runs. `pipeline` applies them in order."""
