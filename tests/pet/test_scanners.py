@@ -10,6 +10,7 @@ from hybrid_recon.formats.readers import find_scans
 from hybrid_recon.operators import PetProjector
 from hybrid_recon.operators.pet import projector
 from pet_helpers import (
+    STIRS_FILES,
     blob_integrals,
     centre_of,
     chords,
@@ -247,3 +248,9 @@ def test_siemens_own_files_are_refused_with_their_converter(tmp_path, name, keys
         for source in (lambda: path, lambda: write_description(tmp_path, "y.hs", normalization=path.name)):  # noqa: B023
             with pytest.raises(InputError, match=f"Siemens.*{advice}"):
                 load_scan(source())
+
+
+@pytest.mark.skipif(not STIRS_FILES.is_dir(), reason="STIR's sample files are absent")
+def test_stirs_own_sinogram_has_a_uniform_cylinder():
+    levels = osem(STIRS_FILES / "smalllong.hs").image[:24, 34:46, 36:50].flatten(1).median(1).values
+    assert float(levels.std() / levels.mean()) < 0.02

@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 
 import pet_monte_carlo as mc
-from helpers import DATA, describe, error
+from helpers import describe, error
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.app.report.page import make_record, render_report
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.pet.scatter.model import EnergyWindow
 from hybrid_recon.pet.scatter.simulation import SingleScatter
-from pet_helpers import chords, osem, positions
+from pet_helpers import STIRS_FILES, chords, osem, positions
 
-STIRS = DATA.parent / "inputs" / "pet" / "real" / "scatter_cylinder.hs"
+STIRS = STIRS_FILES / "scatter_cylinder.hs"
 MM_PER_PS = 0.149896
 pytestmark = pytest.mark.slow
 

@@ -8,6 +8,7 @@ import torch
 import yaml
 from scipy import ndimage
 
+from helpers import DATA
 from hybrid_recon import load_scan
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet._walk import pet_walk
@@ -15,6 +16,7 @@ from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet.inferer import EmissionInferer
 from hybrid_recon.pet.scan import PetScan
 
+STIRS_FILES = DATA.parent / "inputs" / "pet" / "real"
 PLANES = PetGeometry(
     beam="parallel",
     angles_deg=[0, 31, 90, 128, 250],

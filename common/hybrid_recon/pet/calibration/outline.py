@@ -59,11 +59,11 @@ def outline_faults(
 def _pooling(trues: np.ndarray, z: np.ndarray) -> tuple[int, int, int] | None:
     """The views, rows and columns to average, so that noise cannot make a line bright; None if there are too few."""
     shared, total = (float(part.sum(dtype=float)) for part in (trues[1:] * trues[:-1], trues))
-    if not (shared > 0 and total > 0):
+    if not (0 < shared < np.inf and total > 0):
         return None
     # Neighbouring views share their level, and differ by their noise.
     variance = float(np.square(np.diff(trues, 2, 0)).mean(dtype=float)) / 6
-    wanted = min(variance * (_LEVEL_OVER_NOISE * total / shared) ** 2, 1e9)
+    wanted = min(1e9, variance * (_LEVEL_OVER_NOISE * total / shared) ** 2)
     nearby = int((abs(z - z[0]) <= _POOLED_MM).sum())
     views = int(np.clip(wanted / nearby, 1, max(len(trues) // 12, 1)))
     rows = int(np.clip(np.ceil(wanted / views), 1, len(z)))

@@ -21,6 +21,7 @@ from hybrid_recon.pet.scatter.model import THINNEST_PER_MM
 
 _LIKE_WATER = 0.6, 1.7  # From a light phantom to solid bone, as multiples of water.
 _SCATTERS_BEYOND = 0.15  # how far past the scanner's ends the body is simulated, in radii of the scanner
+_MOST_FINER = 500  # than the scan's voxels; the filter that averages them grows with this
 _COARSE_VOXELS = 16  # from the axis to the body's farthest point
 
 
@@ -114,6 +115,9 @@ class AttenuationImage:
         return placed and (from_stir or math.isclose(2 * half, _length_mm(geometry), rel_tol=0.2))
 
     def in_scanner(self, geometry: PetGeometry, grid: ImageGrid, warnings: list[str]) -> Body:
+        if max(geometry.voxel_mm) > _MOST_FINER * (finest := np.linalg.norm(self.affine[:3, :3], axis=0).min()):
+            sizes_mm = f"has voxels of {finest:g} mm, and the scan's are {max(geometry.voxel_mm):g} mm"
+            raise InputError(f"{sizes_mm}; check the units of both", self.path)
         # What lies outside a small output grid still attenuates, and what lies beyond the scanner scatters.
         beyond = _length_mm(geometry) / 2 + _SCATTERS_BEYOND * geometry.radius_mm
         reaches = geometry.field_radius_mm, geometry.field_radius_mm, beyond if geometry.radius_mm else 0

@@ -26,26 +26,12 @@ def plausible(gains: np.ndarray, warnings: list[str]) -> np.ndarray:
 
 def as_counts_show(raw: PetCounts, gains: np.ndarray, pairs_summed: bool | None) -> np.ndarray:
     """`gains` (tof, view, row, column), with the gaps, dead blocks and ring pairs that they leave out."""
-    scanner, (_, views, _, columns) = raw.scanner, raw.counts.shape
+    scanner = raw.scanner
     if raw.rows is not None:
         gains = gains * raw.spread(np.ones((1, 1, len(raw.rows), 1), np.float32))
     counts = np.nan_to_num(raw.counts.real.sum(0, dtype=np.float32), copy=False, posinf=0, neginf=0)
-    # Corrected data says nothing of the detector.
-    if not counts.any() or counts.min() < 0:
-        return gains * _pairs(scanner) if pairs_summed else gains
-    usable, uniform = gains.max(0) > 0, gains.shape[1] == gains.shape[3] == 1
-    share = None
-    if (
-        raw.crystals
-        and columns < raw.crystals
-        and raw.crystals % (2 * views) == 0
-        and (uniform or raw.crystals == 2 * views)
-    ):
-        share = live_share(counts, scanner, raw.crystals, raw.block if uniform else (0, 0))
-    if share is None:
-        share = ~find_holes(counts, usable, scanner)
-    elif not uniform:
-        share = share > 0  # A normalisation of each line has the gaps that only thin a bin out.
+    usable = gains.max(0) > 0
+    share = _live_share(raw, abs(counts), usable, uniform=gains.shape[1] == gains.shape[3] == 1)
     if (lost := int((np.broadcast_to(usable, counts.shape) & (share < 1)).sum())) > 0:
         raw.warnings.append(
             f"The counts show detector gaps or dead blocks in {lost / counts.size:.1%} of the bins, where no "
@@ -63,6 +49,18 @@ def as_counts_show(raw: PetCounts, gains: np.ndarray, pairs_summed: bool | None)
             )
     raw.facts |= {"ring_pairs_summed": True} if pairs_summed else {}
     return gains * _pairs(scanner) if pairs_summed else gains
+
+
+def _live_share(raw: PetCounts, counts: np.ndarray, usable: np.ndarray, uniform: bool) -> np.ndarray:
+    """Of each bin's crystal pairs. Unless it is `uniform`, the normalisation has the gaps that only thin a bin out."""
+    (views, _, columns), share = counts.shape, None
+    if columns < raw.crystals and raw.crystals % (2 * views) == 0:
+        share = live_share(counts, raw.scanner, raw.crystals, raw.block if uniform else (0, 0))
+    if share is None:
+        return ~find_holes(counts, usable, raw.scanner)
+    if not uniform:
+        share = share / share.max((0, 2), keepdims=True).clip(1e-6)
+    return share * ~find_holes(counts, usable & (share > 0), raw.scanner)
 
 
 def _pairs(scanner: PetGeometry) -> np.ndarray:

@@ -29,6 +29,7 @@ _EXCLUSIVE = (
     ("background", "additive"),
     *((whole, part) for whole in ("background", "additive") for part in ("randoms", "scatter")),
 )
+_VIEWS_COMPARED = 16  # of a background with the prompts
 _MOST_HALF_LIVES = 30  # between time zero and the scan, past which a time or a unit is wrong
 
 
@@ -114,11 +115,8 @@ def _background(
 ) -> np.ndarray | None:
     """In counts; None if it is only the file's own randoms. `efficiency` is without the calibration."""
 
-    def in_each_bin(array: np.ndarray) -> np.ndarray:
-        return array / len(raw.counts) if len(array) < len(raw.counts) and array.size > 1 else array
-
     def read(name: str) -> np.ndarray:
-        return in_each_bin(read_companion(name, raw, keys, folder))
+        return _in_each_bin(read_companion(name, raw, keys, folder), raw)
 
     if keys.additive is not None:
         background = read("additive") * efficiency
@@ -134,18 +132,28 @@ def _background(
     elif keys.randoms is None and not keys.scatter:
         return None
     else:
-        background = in_each_bin(raw.background) if keys.randoms is None else read("randoms")
+        background = _in_each_bin(raw.background, raw) if keys.randoms is None else read("randoms")
         background = background + read("scatter") if keys.scatter else background
-    return np.broadcast_to(background, (len(raw.counts), *background.shape[1:])) if background.size > 1 else background
+    return _over_tof(background, raw)
+
+
+def _in_each_bin(array: np.ndarray, raw: PetCounts) -> np.ndarray:
+    """An array without TOF is for all bins together, and a number is for each."""
+    return array / len(raw.counts) if len(array) < len(raw.counts) and array.size > 1 else array
+
+
+def _over_tof(array: np.ndarray, raw: PetCounts) -> np.ndarray:
+    """The inverse of that, which is what `assemble_pet` takes."""
+    return array * len(raw.counts) if len(array) < len(raw.counts) and array.size > 1 else array
 
 
 def _exceeds(background: np.ndarray, counts: np.ndarray, factors: np.ndarray) -> bool:
     """Beyond chance, on the lines that are attenuated most, where an additive term is at its largest."""
-    deep = np.broadcast_to(
-        factors <= np.sqrt(np.quantile(factors[:, :: max(factors.shape[1] // 4, 1)], 0.1)), counts.shape
-    )
+    some = np.s_[:, :: max(counts.shape[1] // _VIEWS_COMPARED, 1)]
+    background, counts, factors = background[some], counts[some].real, factors[some]
+    deep = np.broadcast_to(factors <= np.sqrt(np.nanquantile(np.append(factors, 1), 0.1)), counts.shape)
     expected, found = (
-        float(np.broadcast_to(part.real, counts.shape).sum(where=deep, dtype=float)) for part in (background, counts)
+        float(np.broadcast_to(part, counts.shape).sum(where=deep, dtype=float)) for part in (background, counts)
     )
     return found > 0 and expected > 1.02 * found + 5 * math.sqrt(found)
 
@@ -220,7 +228,8 @@ def _add_frames(
         share = np.float32((part.duration_s or 0) * surviving * part.alive / decays)
         given = None if background is None else background * share
         if given is not None and own_randoms:
-            given = given + (part.background - raw.background * share) / len(raw.counts)
+            own = _in_each_bin(part.background - raw.background * share, raw)
+            given = _over_tof(_in_each_bin(given, raw) + own, raw)
         cut = assemble_pet(part, scan.geometry, scan.grid, efficiency * share, given)
         changes: dict[str, Any] = {name: getattr(cut, name) for name in ("counts", "efficiency", "background")}
         changes["facts"] = (
