@@ -26,11 +26,12 @@ def ramp(sinusoidal=False):
     return (at[2:] - area[-1] / 2) * 64 / (at[1] - at[0])
 
 
-def echoes(lines, backward, delay=0.7, phase=0.5, positions=None, offset=0.0):
+def echoes(lines, backward, delay=0.7, phase=0.5, positions=None, offset=0.0, tilt=0.0):
     """(coil, echo, sample) in the order of time. `offset` is the field of view's, which a fixed frequency undoes."""
     positions = ramp() if positions is None else positions
     sign, x = np.where(backward, -1, 1)[:, None], np.arange(-16, 16) / 64
     waves = np.exp(-2j * np.pi * (sign * (positions + delay))[..., None] * x + 0.5j * phase * sign[..., None])
+    waves *= np.exp(tilt * sign[..., None] * x)
     lag = positions - np.diff(positions).max() * (np.arange(64) - 31.5)
     return np.einsum("cex,esx->ces", fft(IMAGES, (1,))[:, lines], waves) / 8 * np.exp(-2j * np.pi * sign * lag * offset)
 
@@ -65,6 +66,17 @@ def test_each_shot_takes_its_own_navigators(tmp_path):
     scan = load_scan(save_mrd(tmp_path / "a.h5", header(), *shots))
     for frame in scan.kspace[:, 0].numpy():
         assert error(frame[:, ::2], fft(IMAGES)[:, ::2]) < 0.03
+
+
+def test_a_receiver_whose_gain_tilts(tmp_path):
+    scan = load_scan(save_mrd(tmp_path / "a.h5", header(), shot(errors={"tilt": 0.4})))
+    assert error(magnitude(scan)[0], TRUTH) < 0.005
+
+
+def test_the_image_shows_what_the_navigators_miss(tmp_path):
+    scan = load_scan(save_mrd(tmp_path / "a.h5", header(), shot(errors={"phase": 0.3})[:3], shot(navigators=False)))
+    assert error(magnitude(scan)[0], TRUTH) < 0.01
+    assert not scan.warnings
 
 
 def test_without_navigators_the_image_shows_the_ghost(tmp_path):

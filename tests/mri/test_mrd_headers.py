@@ -58,7 +58,7 @@ def test_a_matrix_that_is_too_large_gives_way(load, base):
 def test_a_centre_outside_the_lines_gives_way(load):
     scan = load(mrd_header((32, 128, 1), (64, 64, 5)), rows(KSPACE))
     assert np.array_equal(scan.data[0, :, 48:80], KSPACE.astype("c8"))
-    assert "centre is outside" in scan.warnings[0]
+    assert "centre is not within" in scan.warnings[0]
 
 
 def test_partitions_under_a_header_of_one_slice(load):
@@ -122,6 +122,18 @@ def test_a_stored_cartesian_trajectory_places_the_lines(load, unit):
     table = rows(kspace, order, unit * np.stack([kx, ky], -1), kspace_encode_step_1=np.arange(32))
     scan = load(mrd_header((32, 32, 1), trajectory="other"), table)
     assert np.array_equal(scan.data[0], KSPACE.astype("c8"))
+
+
+def test_a_stored_trajectory_shows_the_lines_that_a_counter_skips(load):
+    path = np.stack(np.mgrid[-16:16, -16:16][::-1], -1)
+    scan = load(XML, rows(KSPACE, range(0, 32, 2), path, kspace_encode_step_1=range(16)))
+    assert np.array_equal(scan.data[0, :, ::2], KSPACE[:, ::2].astype("c8"))
+
+
+def test_lines_without_numbers_are_taken_in_order_if_they_run_so(load):
+    assert error(magnitude(load(XML, rows(KSPACE, kspace_encode_step_1=0)))[0], TRUTH) < 1e-5
+    with pytest.raises(InputError, match="does not number its lines"):
+        load(XML, rows(np.fft.fftshift(KSPACE, 1), kspace_encode_step_1=0))
 
 
 def test_directions_that_turn_within_an_image_are_refused(load):

@@ -119,6 +119,13 @@ def test_partial_fourier_along_a_stack_of_stars(load, by_trajectory):
     assert error(scan.data, truth) < 0.5 * np.linalg.norm(partitions[:4]) / np.linalg.norm(partitions)
 
 
+def test_a_stack_of_stars_whose_header_puts_the_centre_at_0(load):
+    limits = "<kspace_encoding_step_2><maximum>5</maximum><center>0</center></kspace_encoding_step_2></encodingLimits>"
+    tables = (rows((z == 2) * KSPACE + 1e-6, traj=path_of(), kspace_encode_step_2=z) for z in range(6))
+    scan = load(header(depth=8).replace("</encodingLimits>", limits), *tables)
+    assert error(scan.data * 8**0.5, [KSPACE] * 8) < 1e-3
+
+
 def save_bart(folder, radii=RADII, *kz):
     write_cfl(folder / "head", KSPACE.T[None])
     write_cfl(folder / "head_traj", path_of(radii, *(kz or [0])).T)

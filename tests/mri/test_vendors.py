@@ -196,6 +196,12 @@ def test_a_bruker_volume_of_paravision_360(tmp_path):
     assert scan.grid.voxel_mm == (0.5, 0.5, 1)
 
 
+def test_bruker_parameters_in_latin_1(tmp_path):
+    acqp = save_bruker(tmp_path, in_file_order(KSPACE), ACQ_protocol_name="( 64 )\n<50 µm>") / "acqp"
+    acqp.write_bytes(acqp.read_text().encode("latin1"))
+    assert load_scan(tmp_path).summary()["protocol"] == "50 µm"
+
+
 def test_a_bruker_phase_offset_moves_the_field_of_view_and_not_the_object(tmp_path):
     centred, moved = (load_scan(save_bruker(tmp_path, in_file_order(KSPACE), ACQ_phase1_offset=[mm])) for mm in (0, 2))
     assert error(magnitude(moved), np.roll(magnitude(centred), 4, 1)) < 1e-4

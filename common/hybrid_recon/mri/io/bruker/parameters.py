@@ -2,16 +2,20 @@
 
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 from brukerapi.dataset import LOAD_STAGES, Dataset
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import MAX_TEXT_BYTES
+from hybrid_recon.formats.files import MAX_TEXT_BYTES, read_text
 from hybrid_recon.mri.io.mrd.header import Encoding, Header
 
+_FILES = ("acqp", "method")
 _MAX_PARAMETER_BYTES = 16 * MAX_TEXT_BYTES
 _MOST_REPEATS = 2**22  # in all of a file's `@n*(value)`, which the parser writes out
 _GYROMAGNETIC_MHZ_T = 42.577478
@@ -28,12 +32,13 @@ _ELSEWHERE = "use ParaVision's own images, or convert it to ISMRMRD with its tra
 
 class Parameters:
     def __init__(self, samples: Path) -> None:
-        for file in (samples.with_name(name) for name in ("acqp", "method")):
+        for file in (samples.with_name(name) for name in _FILES):
             if file.stat().st_size > _MAX_PARAMETER_BYTES or _repeats(file) > _MOST_REPEATS:
                 raise InputError(f"its file {file.name} is larger than any that ParaVision writes")
-        with warnings.catch_warnings(action="ignore"):
-            self._dataset = Dataset(samples, load=LOAD_STAGES["parameters"])
-        self._refuse_other_methods()
+        with warnings.catch_warnings(action="ignore"), _in_utf8(samples) as readable:
+            self._dataset = Dataset(readable, load=LOAD_STAGES["parameters"])
+            self._refuse_other_methods()
+            self._dataset.load_properties()
         self.dimensions = self.count("ACQ_dim")
 
     def values(self, name: str, default: Any = ()) -> np.ndarray:
@@ -60,7 +65,6 @@ class Parameters:
     def storage(self) -> tuple[np.dtype, np.ndarray]:
         """The type of the stored numbers, and each slice's affine (slice, 4, 4) for an image of PVM_EncMatrix."""
         with warnings.catch_warnings(action="ignore"):
-            self._dataset.load_properties()
             return self._dataset.numpy_dtype, np.array(self._dataset.acquisition_affines())
 
     def encoding(self) -> Encoding:
@@ -111,6 +115,20 @@ class Parameters:
             raise InputError(
                 f"is a self-gated or compressed-sensing Bruker scan ({method}), which is not read; {_ELSEWHERE}"
             )
+
+
+@contextmanager
+def _in_utf8(samples: Path) -> Iterator[Path]:
+    """The samples' file, beside parameters that brukerapi can decode. Older consoles write names in Latin-1."""
+    files = [samples.with_name(name) for name in _FILES]
+    if all((content := file.read_bytes()).decode(errors="ignore").encode() == content for file in files):
+        yield samples
+        return
+    with TemporaryDirectory() as folder:
+        for file in files:
+            Path(folder, file.name).write_text(read_text(file) + "\n", "utf-8")
+        (link := Path(folder, samples.name)).symlink_to(samples.resolve())
+        yield link
 
 
 def _repeats(file: Path) -> int:

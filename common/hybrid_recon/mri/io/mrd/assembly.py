@@ -5,12 +5,19 @@ from collections.abc import Callable
 import numpy as np
 
 from hybrid_recon.core.scan import Scan
+from hybrid_recon.formats.files import check_size
 from hybrid_recon.mri.io.mrd.cartesian import read_cartesian_mrd
 from hybrid_recon.mri.io.mrd.dynamic import has_frames, read_dynamic_mrd
 from hybrid_recon.mri.io.mrd.echo_trains import correct_echoes
 from hybrid_recon.mri.io.mrd.radial import read_radial_mrd
 from hybrid_recon.mri.io.mrd.readouts import Readouts
-from hybrid_recon.mri.io.mrd.reconcile import fit_partitions, fit_plane, fit_slices, refuse_unlabelled_spokes
+from hybrid_recon.mri.io.mrd.reconcile import (
+    fit_partitions,
+    fit_plane,
+    fit_slices,
+    number_unlabelled_lines,
+    refuse_unlabelled_spokes,
+)
 from hybrid_recon.mri.io.mrd.trajectory import Paths, follow_lines, number_steps
 
 _RADIAL = ("radial", "goldenangle")
@@ -39,9 +46,11 @@ def assemble(
             number_steps(readouts, paths.rows, paths.depths, 2)
         fit_partitions(readouts)
         return read_radial_mrd(readouts, paths, angles_for, oversampling, delays)
+    check_size((readouts.coils, *readouts.encoding.matrix[::-1]), 8)
     if paths is None:
         readouts.encoding.require_cartesian()
         refuse_unlabelled_spokes(readouts)
+        number_unlabelled_lines(readouts)
     else:
         follow_lines(readouts, paths)
     fit_partitions(readouts)

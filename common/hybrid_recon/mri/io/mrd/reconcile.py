@@ -7,7 +7,15 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.sampling import PEAK_TOLERANCE, look_like_spokes
 from hybrid_recon.mri.io.mrd.geometry import directions, is_oriented
-from hybrid_recon.mri.io.mrd.layout import DIRECTIONS, FRAME_COUNTERS, STEPS, echo_centres, group_numbers, lengths
+from hybrid_recon.mri.io.mrd.layout import (
+    DIRECTIONS,
+    FRAME_COUNTERS,
+    STEPS,
+    echo_centres,
+    group_numbers,
+    lengths,
+    occurrences,
+)
 from hybrid_recon.mri.io.mrd.readouts import Readouts, commonest
 
 _MOVED_MM, _TURNED = 1.0, 0.05  # less is the jitter of rounding, or of motion correction; 0.05 is 3°
@@ -111,6 +119,24 @@ def fit_plane(readouts: Readouts, oversampling: float | None = None) -> None:
         readouts.encoding = encoding.resized(0, width, oversampling * encoding.image_fov_mm[0])
 
 
+def number_unlabelled_lines(readouts: Readouts) -> None:
+    """If no counter numbers the lines, as in a Pulseq scan without labels, they are taken in their order."""
+    counters, imaging = readouts.heads["idx"], readouts.imaging
+    if np.ptp(counters[STEPS[0]][imaging]):
+        return
+    images = group_numbers(*(counters[name][imaging] for name in ("slice", "average", STEPS[1], *FRAME_COUNTERS)))
+    counters[STEPS[0]][imaging] = occurrences(images)
+    refuse_unlabelled_spokes(readouts)
+    energies = _energies(readouts, imaging, STEPS[0])
+    strong = np.flatnonzero(energies >= energies.max() / 2)
+    if np.abs(strong / len(energies) - 0.5).max() > 0.25:
+        raise InputError(
+            "does not number its lines, and they do not run once through k-space in order; save them as an array, and "
+            "name its axes in a scan description"
+        )
+    readouts.warn("No counter numbers the lines, so they were taken to run through k-space in their order.")
+
+
 def refuse_unlabelled_spokes(readouts: Readouts) -> None:
     counters, rows = readouts.heads["idx"], readouts.imaging.copy()
     partitions = np.unique(counters[STEPS[1]][rows])
@@ -155,18 +181,22 @@ def _fit_steps(readouts: Readouts, axis: int, shrink: bool = False) -> bool:
     low, high, size = int(steps[0]), int(steps[-1]), int(encoding.padded_matrix()[axis])
     given = encoding.centres[axis - 1]
     resize = high - low >= size or (shrink and high - low < size / 2) or readouts.header.is_placeholder
-    if len(steps) < 2 or not (resize or not low <= (encoding.matrix[axis] // 2 if given is None else given) <= high):
+    stated = encoding.matrix[axis] // 2 if given is None else given
+    # Siemens' converter puts the central partition of every radial scan at 0.
+    if len(steps) < 2 or (not resize and low < stated <= high):
         return False
     first = readouts.imaging.copy()
     for other in ("average", *FRAME_COUNTERS):
         first &= counters[other] == counters[other][readouts.imaging][0]
     centre, middle = int(_energies(readouts, first, name).argmax()), (low + high + 1) // 2
-    if len(steps) == high - low + 1 and abs(centre - middle) <= PEAK_TOLERANCE:
+    if len(steps) == high - low + 1 and abs(centre - middle) <= min(PEAK_TOLERANCE, len(steps) // 8):
         centre = middle
     readouts.encoding = encoding.centred_on(axis, centre)
+    if not resize and centre == stated:
+        return False
     if not resize:
         readouts.warn(
-            f"The header's centre is outside the {name} of the readouts, so their strongest, {centre}, was used."
+            f"The header's centre is not within the {name} of the readouts, so their strongest, {centre}, was used."
         )
         return False
     size = max(2 * max(centre - low, high - centre), high - low + 1)

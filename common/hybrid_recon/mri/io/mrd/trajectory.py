@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +15,7 @@ from hybrid_recon.mri.io.mrd.readouts import Readouts
 _STRAY = 0.25  # how many samples a point may lie from its place on an evenly sampled line
 _MOST_MISS = 3  # samples by which a spoke may pass the centre, as stored gradient delays make it
 _PARALLEL = 1e-3  # the sine of the angle between readouts that counts as none
+_FILLED = 0.7  # the least share of the matrix that the lines of a scan span, with partial Fourier
 _OFF_GRID = 0.1  # of a step between lines or partitions
 
 
@@ -118,8 +120,13 @@ def _along_line(row: int, path: np.ndarray) -> tuple[complex, np.ndarray]:
     return step * widest, along / widest
 
 
-def number_steps(readouts: Readouts, rows: np.ndarray, places: np.ndarray, axis: int) -> None:
-    """Makes the counter of lines (axis 1) or partitions (2) agree with each row's stored place along that axis."""
+def number_steps(
+    readouts: Readouts, rows: np.ndarray, places: np.ndarray, axis: int, units: Iterable[float] = ()
+) -> None:
+    """Makes the counter of lines (axis 1) or partitions (2) agree with each row's stored place along that axis.
+
+    `units` are what one step may measure in the trajectory. They show a counter that does not count skipped lines.
+    """
     counter = readouts.heads["idx"][STEPS[axis - 1]]
     if not (span := np.ptp(places)):
         return
@@ -128,6 +135,14 @@ def number_steps(readouts: Readouts, rows: np.ndarray, places: np.ndarray, axis:
     agrees = slope != 0 and np.ptp(places / slope - given) < _OFF_GRID
     gaps = np.diff(np.unique(places))
     steps = places / (abs(slope) if agrees else gaps[gaps > 1e-4 * span].min())
+    size = readouts.encoding.matrix[axis]
+    for unit in units if np.ptp(steps) < size / 2 else ():
+        if (
+            _FILLED * size <= span / unit < size
+            and abs((skip := span / unit / np.ptp(steps)) - round(skip)) < _OFF_GRID
+        ):
+            steps, agrees = steps * round(skip), False
+            break
     numbers = np.rint(steps - steps.min())
     if np.abs(steps - steps.min() - numbers).max() > _OFF_GRID:
         raise InputError(f"its stored trajectory has {'xyz'[axis]} positions that are not on an even grid of k-space")
@@ -145,7 +160,9 @@ def follow_lines(readouts: Readouts, paths: Paths) -> None:
         raise InputError("its stored trajectory has parallel readouts that do not run along kx; swap its dimensions")
     reverse = paths.steps.real < 0
     heads["flags"][rows] = heads["flags"][rows] & ~flag_bits(REVERSE) | flag_bits(REVERSE) * reverse
-    number_steps(readouts, rows, paths.across * paths.steps.real, 1)
+    # A line's step against a sample's: in cycles over any one length, in shares of the matrix, or as an index.
+    ratios = np.array([encoding.fov_mm[0] / encoding.fov_mm[1], encoding.matrix[0] / encoding.matrix[1], 1])
+    number_steps(readouts, rows, paths.across * paths.steps.real, 1, abs(paths.steps[0]) * ratios)
     number_steps(readouts, rows, paths.depths, 2)
     scale = 1.0
     if paths.uneven:
