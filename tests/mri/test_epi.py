@@ -118,7 +118,7 @@ def test_twix_off_centre_along_the_readout(tmp_path, mode):
             samples, [number], Lin=max(number - 3, 0), flags=flags, position=(20, 0, 0), centre=(32, 16, 0)
         )
     scan = load_scan(save_twix(tmp_path / "a.dat", twix_measurement(readouts, meas=meas)))
-    assert error(magnitude(scan)[0], TRUTH) < 0.04
+    assert error(magnitude(scan)[0], TRUTH) < 0.005
 
 
 def outline(image):
