@@ -45,7 +45,7 @@ def measure(binning: int) -> None:
         times.append(time.process_time())
         load_scan(path)
         times.append(time.process_time())
-        main(["run", "deep_ir", str(path), "--method", "fbp", "--output_dir", folder])
+        main(["run", "deep_ir", str(path), "--method", "fbp", "--set", f"keep_every={binning}", "--output_dir", folder])
         peer, reading, run = np.diff([*times, time.process_time()])
     ratio, peak = reading / (peer * _VIEWS / _PEER_SAMPLE), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(f"read and corrected in {reading:.1f} s of CPU, {ratio:.2f} of tifffile's time for the whole frames")
@@ -53,4 +53,4 @@ def measure(binning: int) -> None:
 
 
 if __name__ == "__main__":
-    measure(int(sys.argv[1]) if sys.argv[1:] else 1)
+    measure(int(sys.argv[1]) if sys.argv[1:] else 4)

@@ -242,6 +242,17 @@ def test_an_object_wider_than_the_detector_keeps_its_value(tmp_path, geometry, p
     assert not extended.covered[0, 0, 0]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("bundle", ["deep_ir", "pd_unet"])
+def test_a_network_keeps_a_wide_object_right_and_metal_solid(tmp_path, bundle):
+    geometry = HALF_TURN.subset(slice(0, None, 2))
+    wide = reconstruct(scan_of(tmp_path, geometry, counts_of(geometry, WIDE["a disc"])), bundle).image[0].numpy()
+    assert wide[distances() < 38].mean() == pytest.approx(0.02, rel=0.03)
+    metal = reconstruct(scan_of(tmp_path, geometry, counts_of(geometry, [BODY[0], rod(14, 6, 6, 1.2)])), bundle)
+    core, rim = (metal.image[0].numpy()[abs(distances(14, 6) - radius) < 1].mean() for radius in (1, 4.5))
+    assert core > max(0.8 * rim, 0.75)
+
+
 def test_a_known_diameter_sets_the_extension(tmp_path):
     counts = counts_of(HALF_TURN, [rod(0, 0, 130, 0.01)])
     guessed, told = (scan_of(tmp_path, HALF_TURN, counts, corrections={"truncation": key}) for key in (True, 260))

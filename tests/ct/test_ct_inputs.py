@@ -277,6 +277,18 @@ def test_rtk_geometries(tmp_path, orbit):
     assert find_scans(tmp_path) == [tmp_path / "scan.yaml"]
 
 
+@pytest.mark.slow
+def test_a_binned_part_of_an_rtk_scan_lies_in_its_place_and_passes(tmp_path):
+    write_rtk(tmp_path, ORBITS["plain"])
+    keys = {"kind": "ct", "data": "projections.mha", "geometry": "geometry.xml", "binning": 3}
+    for first in (0, 14):
+        (tmp_path / "scan.yaml").write_text(yaml.safe_dump(keys | {"rows": [first, 44]}))
+        result = reconstruct(tmp_path / "scan.yaml", "deep_ir", method="fbp")
+        insert = np.argwhere(result.image.numpy().T > 0.032).mean(0)
+        assert nibabel.affines.apply_affine(result.grid.affine, insert) == pytest.approx([12, -9, 2], abs=1)
+        assert result.fidelity["verdict"] == "pass"
+
+
 def test_either_rtk_file_loads_without_a_description(tmp_path):
     write_rtk(tmp_path, ORBITS["plain"])
     (tmp_path / "fdk.mha").touch()

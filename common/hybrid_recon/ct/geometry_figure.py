@@ -10,7 +10,7 @@ from hybrid_recon.core.figures import Figure, Picture
 from hybrid_recon.ct.grid import as_plane, with_grid
 from hybrid_recon.operators import XrayGeometry, fbp
 
-_SIDE, _MOST_VIEWS = 320, 720
+_SIDE, _MOST_VIEWS = 256, 480
 _SHIFTS = (-4, -1.5, 0, 1.5, 4)  # in columns, up to 1000 of them
 
 

@@ -62,7 +62,7 @@ def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
         series = validate(content, SeriesDescription)
         keys = ScanKeys(rows=series.rows, binning=series.binning, corrections=series.corrections)
         return read_ct_pd(path, series.image, series.water_per_mm, keys)
-    if path is not None and path.exists() and (path.is_dir() or "axes" not in content):
+    if path is not None and not is_pattern(path) and (path.is_dir() or "axes" not in content):
         with reading(path, "a raw scan"):
             if isinstance(reader := reader_of(path), RecordingReader):
                 changes = validate(content, ScannerDescription)
