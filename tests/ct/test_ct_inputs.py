@@ -286,7 +286,7 @@ def test_a_binned_part_of_an_rtk_scan_lies_in_its_place_and_passes(tmp_path):
         result = reconstruct(tmp_path / "scan.yaml", "deep_ir", method="fbp")
         insert = np.argwhere(result.image.numpy().T > 0.032).mean(0)
         assert nibabel.affines.apply_affine(result.grid.affine, insert) == pytest.approx([12, -9, 2], abs=1)
-        assert result.fidelity["verdict"] == "pass"
+        assert result.fidelity["verdict"] == plain(tmp_path / "scan.yaml").fidelity["verdict"] == "pass"
 
 
 def test_either_rtk_file_loads_without_a_description(tmp_path):

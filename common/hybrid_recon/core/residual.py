@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 _NOISE_MARGIN = 2.0  # on an estimated variance
 _STANDARD_ERRORS = 3.0
+_NEEDS_NO_EXCUSE = 0.025  # a share of the data that every tolerance allows
 _VALUES_AT_ONCE = 2**18
 
 
@@ -51,6 +53,20 @@ class Residual:
                 self._shared_misfit += float(products.sum())
                 self._shared_variance += float(products.square_().sum())
             self._shared_data += inner(data[:-1], data[1:])
+
+    def add_excused(
+        self, misfit: Tensor, data: Tensor, variance: float, excuses: Iterable[Tensor], measured: Tensor | None
+    ) -> None:
+        """As `add`, less the one of `excuses` that leaves the least unexplained. They are tried while that is much."""
+        best, least = misfit, math.inf
+        masked = (each if measured is None else each * measured for each in excuses)
+        for trial in itertools.chain([misfit], (misfit - each for each in masked)):
+            (own := Residual(self.by_views, self.by_level)).add(trial, data, variance)
+            if (share := own.figures()["unexplained_share"]) < least:
+                best, least = trial, share
+            if least < _NEEDS_NO_EXCUSE:
+                break
+        self.add(best, data, variance)
 
     def figures(self) -> dict[str, float]:
         """Norms of the misfit: over the data's, over the noise's, and of what is not noise over the data's."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -56,6 +57,10 @@ class Views(ABC):
     @abstractmethod
     def subset(self, views: np.ndarray) -> Views:
         """Only those."""
+
+    def excuses(self, sinogram: Tensor) -> Iterable[Tensor]:
+        """Misfits to it that a sound image may have."""
+        return ()
 
     def to(self, device: torch.device | str) -> Views:
         return self

@@ -5,35 +5,20 @@ from typing import Any
 import numpy as np
 import torch
 from monai.inferers import Inferer
-from scipy import ndimage
 from torch import Tensor, nn
 
 from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.ct.low_dose.problem import Slab, split_slab
+from hybrid_recon.ct.low_dose.problem import split_slab
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.dose import lower_dose
+from hybrid_recon.ct.softness import excuses
 from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
 from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
 from hybrid_recon.settings import as_count, as_number
-
-# An image may be as soft as FBP with a Hann window, whose blur has a deviation of about a voxel. On a coarse grid the
-# detail that this loses is more than the tolerance, and it does not speak against the image.
-_BLURS = (0.6, 1.0)
-
-
-def _detail(slab: Slab, voxels: float) -> Tensor:
-    """What a blur of that deviation takes from the measured rays. Along z there is only that of interpolation."""
-    geometry = slab.geometry
-    (dx, dy, dz), scale = geometry.voxel_mm, voxels * geometry.magnification
-    rows = max(scale * dz / geometry.row_mm, voxels) / 2 if geometry.beam == "cone" else 0
-    columns = max(scale * min(dx, dy) / geometry.column_mm, voxels)
-    soft = ndimage.gaussian_filter(slab.sinogram.cpu().numpy(), np.minimum((0, rows, columns), 16), mode="nearest")
-    detail = slab.sinogram - torch.from_numpy(soft).to(slab.sinogram.device)
-    return detail if slab.measured is None else detail.mul_(slab.measured)
 
 
 class SlabwiseInferer(ScanInferer[CtScan], Inferer):
@@ -67,7 +52,7 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
         slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True, by_level=False), []
-        softened = {blur: Residual(by_views=True, by_level=False) for blur in _BLURS}
+        lenient = Residual(by_views=True, by_level=False)
         device, slices = next(network.parameters()).device, scan.grid.shape[2]
 
         def images_of(bins: Bins) -> Tensor:
@@ -77,8 +62,8 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
                 misfit = slab.misfit(x)
                 plain[:], residual[:] = slab.start, slab.fbp(misfit)
                 variance = slab.variance if slab.measured is None else slab.variance * slab.measured
-                for blur, other in softened.items():
-                    other.add((misfit - _detail(slab, blur)).mul_(slab.scale), slab.sinogram * slab.scale, 0)
+                excused = excuses(slab.sinogram, slab.geometry, slab.projector, slab.fbp)
+                lenient.add_excused(misfit, slab.sinogram, 0, excused, slab.measured)
                 tally.add(misfit.mul_(slab.scale), slab.sinogram * slab.scale, float(variance.sum()) * slab.scale**2)
             noise.append([slab.typical_deviation() for slab in bins])
             if progress is not None:
@@ -88,7 +73,7 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
         image, plain, residual = slabs.map(images_of).squeeze(1)
         deviations = np.mean(noise, axis=0)
         diagnostics = tally.figures() | {
-            "unexplained_share": min(each.figures()["unexplained_share"] for each in (tally, *softened.values())),
+            "unexplained_share": min(each.figures()["unexplained_share"] for each in (tally, lenient)),
             "sparsity": round(scan.sparsity, 2),
             "noise": float(f"{deviations.max():.3g}"),
             "noise_estimated": slabs.estimated,

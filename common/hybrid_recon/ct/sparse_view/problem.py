@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 
@@ -12,6 +13,7 @@ from torch import Tensor
 from hybrid_recon.core.slices import Views
 from hybrid_recon.ct.coverage import within
 from hybrid_recon.ct.grid import with_end_rows
+from hybrid_recon.ct.softness import excuses
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import Fbp, XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators.xray.ramp import RampFilter
@@ -50,6 +52,9 @@ class XrayViews(Views):
         """Where the detector reaches, beyond which FBP's values mean nothing; None if that is nearly everywhere."""
         inside = within(self.geometry, np.abs(self.geometry.axis_distances).max())
         return None if inside.mean() > _NEARLY_ALL else torch.from_numpy(inside)
+
+    def excuses(self, sinogram: Tensor) -> Iterable[Tensor]:
+        return excuses(sinogram, self.geometry, self.operator, self.fbp) if self.geometry.beam == "cone" else ()
 
     def balance(self, sinogram: Tensor) -> Tensor:
         ramp, gain = self._levelled_ramp

@@ -44,13 +44,16 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
         device, tally, done = next(network.parameters()).device, Residual(), itertools.count(1)
+        lenient = Residual()
 
         def images_of(problem: Slice) -> Tensor:
             problem = problem.to(device)
             plain = problem.views.fbp(problem.sinogram)
             x = self._method(problem, network) if problem.sinogram.any() else plain
             misfit = problem.misfit(x)
-            tally.add(misfit, problem.sinogram, problem.noise_variance())
+            tally.add(misfit, problem.sinogram, variance := problem.noise_variance())
+            excuses = problem.views.excuses(problem.sinogram)
+            lenient.add_excused(misfit, problem.sinogram, variance, excuses, problem.measured)
             if progress is not None:
                 progress(next(done), scan.slice_count)
             images = torch.stack([x, plain, problem.views.fbp(misfit)]).cpu()
@@ -60,7 +63,8 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
         phase = volumes[0].angle() if volumes.is_complex() else None
         image, plain, residual = volumes if phase is None else volumes.abs()
         warnings = scan.warnings + ["The scan has no phase, so none was written."] * (self._complex and phase is None)
-        diagnostics = tally.figures() | {"sparsity": round(scan.sparsity, 2)}
+        share = lenient.figures()["unexplained_share"]
+        diagnostics = tally.figures() | {"unexplained_share": share, "sparsity": round(scan.sparsity, 2)}
         residual = scan.to_output(residual, difference=True).abs()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
         facts: dict[str, Any] = {"acquisition": dict(scan.acquisition), "frame_times": scan.frame_times, "phase": phase}
