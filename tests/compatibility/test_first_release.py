@@ -43,7 +43,9 @@ def copies(tmp_path_factory):
 @pytest.fixture(scope="module")
 def images():
     with np.load(HERE / "images.npz") as stored:
-        return dict(stored)
+        # That release left out the decay of fluorine-18 within the example's 40 s.
+        decays = 40 * np.log(2) / 6586.2
+        return dict(stored) | {"hyper_dpr": stored["hyper_dpr"] * decays / -np.expm1(-decays)}
 
 
 @pytest.mark.slow

@@ -34,7 +34,7 @@ NUCLIDES = (
     Nuclide("Ge", "Germanium", 68, 2.341e7, 0.8891, "53315004"),
     Nuclide("Rb", "Rubidium", 82, 75.45, 0.9543, "79197006"),
     Nuclide("Y", "Yttrium", 90, 230_580, 3.19e-5, "14691008"),
-    Nuclide("Zr", "Zirconium", 89, 282_280, 0.2274),
+    Nuclide("Zr", "Zirconium", 89, 282_280, 0.2274, "63360001"),
     Nuclide("I", "Iodine", 124, 360_810, 0.227, "40937006"),
 )
 FLUORINE_18 = NUCLIDES[0]
