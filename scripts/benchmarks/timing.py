@@ -2,16 +2,19 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
-import sys
 import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 from hybrid_recon.engine.runtime import tune_process
+from scripts.benchmarks.cost import peak_memory_gb
 
 Figures = dict[str, float]
 Benchmark = Callable[[int], Figures]  # takes the number of repeats
+BESIDE = "HYBRID_RECON_BESIDE"  # the variable that takes `--beside` to the processes that measure
 
 
 def best_times(contenders: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
@@ -23,10 +26,6 @@ def best_times(contenders: Mapping[str, Callable[[], object]], repeats: int) -> 
             work()
             seconds[name] = min(seconds[name], time.perf_counter() - start)
     return seconds
-
-
-def peak_memory_gb(who: int) -> float:
-    return resource.getrusage(who).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def race(own: Callable[[], object], peer: Callable[[], object], repeats: int) -> Figures:
@@ -44,7 +43,12 @@ def run_benchmarks(description: str, benchmarks: Mapping[str, Benchmark], repeat
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--only", nargs="+", choices=benchmarks, default=list(benchmarks))
     parser.add_argument("--repeats", type=int, default=repeats)
+    parser.add_argument("--beside", type=Path, metavar="DIR", help="another checkout, to time whole commands in too")
     options = parser.parse_args()
+    if options.beside is not None:
+        if not (options.beside / "common" / "hybrid_recon").is_dir():
+            parser.error(f"{options.beside} is no checkout; make one with: git worktree add DIR COMMIT")
+        os.environ[BESIDE] = str(options.beside.resolve())
     for name in options.only:
         show(name, measure(benchmarks[name], options.repeats))
 
@@ -55,4 +59,6 @@ def show(name: str, figures: Figures) -> None:
 
 def _with_peak_memory(benchmark: Benchmark, repeats: int) -> Figures:
     tune_process()
-    return benchmark(repeats) | {"peak_gb": max(map(peak_memory_gb, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)))}
+    figures = benchmark(repeats)
+    figures.setdefault("peak_gb", max(map(peak_memory_gb, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))))
+    return figures
