@@ -31,6 +31,7 @@ def run(scans, *arguments):
     main(["run", "acs", str(scans), "--output_dir", str(scans.parent / "out"), "--method", "zero_filled", *arguments])
 
 
+@pytest.mark.slow
 def test_running_again_does_only_what_is_missing_or_changed(scans, capsys):
     def done(*arguments):
         run(scans, *arguments)
@@ -71,6 +72,7 @@ def test_an_unforeseen_failure_does_not_stop_the_others(scans, monkeypatch, caps
     assert "3 scans: 2 reconstructed, 0 already up to date, 1 failed" in printed.out
 
 
+@pytest.mark.slow
 def test_a_kill_leaves_no_half_written_image(scans):
     program = (
         "import os, sys; from hybrid_recon.app import results; from hybrid_recon.app.cli import main\n"
@@ -84,6 +86,7 @@ def test_a_kill_leaves_no_half_written_image(scans):
     assert sorted(path.name for path in out.iterdir()) == ["a", "a_npy", "c"]
 
 
+@pytest.mark.slow
 def test_two_processes_do_each_scan_once(scans):
     (scans / "d.h5").write_text("not HDF5")
     out = scans.parent / "out"

@@ -27,6 +27,7 @@ def listing(folder):
     return sorted(path.name for path in folder.iterdir())
 
 
+@pytest.mark.slow
 def test_the_example_runs_from_any_folder(tmp_path, capsys):
     done = run_bundle("inference.json", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
@@ -61,6 +62,7 @@ def test_the_reports(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "output"), [("2024.10", "a,b"), ("$a #1 é", "123")])
+@pytest.mark.slow
 def test_names_that_monai_would_parse(tmp_path, name, output):
     (tmp_path / name).mkdir()
     np.save(tmp_path / name / f"{name}.npy", KSPACE)
@@ -69,6 +71,7 @@ def test_names_that_monai_would_parse(tmp_path, name, output):
     assert error(read_nifti(tmp_path / output / name / "image.nii.gz")[0], rss(KSPACE)) < 1e-5
 
 
+@pytest.mark.slow
 def test_bad_input_gets_one_line_and_no_output(tmp_path):
     (tmp_path / "cut.h5").write_bytes(b"\x89HDF\r\n\x1a\n")
     done = run_bundle("inference.json", "--input", "cut.h5", cwd=tmp_path)

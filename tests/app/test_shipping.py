@@ -63,6 +63,7 @@ def declared(name):
 
 
 @pytest.mark.parametrize("name", NAMES)
+@pytest.mark.slow
 def test_an_archive_through_monais_download_load_and_export(zoo, tmp_path, name):
     archive = zoo / entry(zoo, name)["source"].rsplit("/", 1)[1]
     assert hashlib.sha1(archive.read_bytes()).hexdigest() == entry(zoo, name)["checksum"]
@@ -97,6 +98,7 @@ def test_an_archive_through_monais_download_load_and_export(zoo, tmp_path, name)
         assert error(torch.jit.load(tmp_path / "model.ts")(inputs), network.eval()(inputs)) < 1e-4
 
 
+@pytest.mark.slow
 def test_an_archive_runs_with_only_its_declared_packages(zoo, tmp_path):
     root = download(zoo, "acs", tmp_path)
     python, environment = python_with_only(declared("acs"), tmp_path / "packages")
@@ -109,6 +111,7 @@ def test_an_archive_runs_with_only_its_declared_packages(zoo, tmp_path):
     assert (tmp_path / "out" / "example" / "dicom" / "0000.dcm").is_file()
 
 
+@pytest.mark.slow
 def test_export_never_replaces_another_build(tmp_path, capsys):
     main(["export", "acs", str(tmp_path)])
     main(["export", "acs", str(tmp_path)])
@@ -117,6 +120,7 @@ def test_export_never_replaces_another_build(tmp_path, capsys):
         main(["export", "acs", str(tmp_path)])
 
 
+@pytest.mark.slow
 def test_the_wheel_has_every_bundle_with_its_weights(tmp_path):
     subprocess.run([sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path], cwd=ROOT, check=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site := tmp_path / "site")
@@ -132,6 +136,7 @@ def test_the_wheel_has_every_bundle_with_its_weights(tmp_path):
     assert "acs/docs/manual/running.md" in zipfile.ZipFile(next(tmp_path.glob("acs_v*.zip"))).namelist()
 
 
+@pytest.mark.slow
 def test_all_seven_run_in_one_process(tmp_path, capsys):
     assert list(available_bundles()) == NAMES
     lighter = {"dip_multitasking": {"iterations": 20}, "dcnwpdc": {"register": False}}
@@ -146,6 +151,7 @@ def test_all_seven_run_in_one_process(tmp_path, capsys):
 @pytest.mark.skipif(
     not (DEPLOY / ".installed").exists(), reason="the MONAI Deploy SDK is absent; run `make deploy-env`"
 )
+@pytest.mark.slow
 def test_the_deploy_application(tmp_path):
     (scans := tmp_path / "scans").mkdir()
     describe(scans, kspace := full_kspace((32, 24), 4), name="good")

@@ -38,6 +38,7 @@ def improvement(result, truth):
     return error(result.image.reshape(truth.shape), truth) / error(result.plain.reshape(truth.shape), truth)
 
 
+@pytest.mark.slow
 def test_the_methods_rank_as_they_should():
     kspace = full_kspace((128, 112), 8, snr=40)
     scan = as_scan(kspace * line_mask((128, 112), 4, 16, "random_1d"))
@@ -47,6 +48,7 @@ def test_the_methods_rank_as_they_should():
     assert errors["compressed_sensing"] < errors["parallel_imaging"] < errors["zero_filled"]
 
 
+@pytest.mark.slow
 def test_acs_minimises_equation_1():
     network = load_weights(AcsNetwork(), ACS / "models" / "model.pt").requires_grad_(False)
     problem = Calibration()(next(as_scan(full_kspace(snr=20) * MASK).planes()))
@@ -137,6 +139,7 @@ def test_integer_data_with_stray_zeros_is_still_whole_lines():
     assert np.array_equal(as_scan(kspace).mask[0, 0], MASK)
 
 
+@pytest.mark.slow
 def test_a_head_larger_than_the_field_of_view_leaves_no_band():
     kspace = full_kspace((80, 96), 8, fold=0.3)
     truth, scan = rss(kspace), as_scan(kspace * line_mask((80, 96), 2, 20))
@@ -185,6 +188,7 @@ def test_one_plane_of_a_volume_in_a_cfl(tmp_path):
 
 
 @pytest.mark.parametrize("pattern", ["uniform_1d", "uniform_2d"])
+@pytest.mark.slow
 def test_an_undersampled_volume(tmp_path, pattern):
     kspace, image = volume_kspace((24, 40, 16))
     mask = line_mask((40, 24), 3, 10, pattern).T
@@ -227,6 +231,7 @@ def test_bad_options(options, cause):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_measured_single_coil_head():
     kspace = np.load(DATA / "measured" / "head-1coil.npy")[None]
     result = reconstruct(as_scan(kspace * line_mask((256, 256), 3, 24, "random_1d")))
@@ -234,6 +239,7 @@ def test_the_measured_single_coil_head():
 
 
 @needs_data
+@pytest.mark.slow
 def test_withheld_samples_of_the_measured_brain_are_predicted():
     kspace = np.load(DATA / "measured" / "brain-8coil.npy")
     withheld = (kspace[0] != 0) & (np.random.default_rng(0).random((230, 180)) < 0.1)
@@ -245,6 +251,7 @@ def test_withheld_samples_of_the_measured_brain_are_predicted():
 
 
 @pytest.mark.parametrize(("pattern", "most"), [("uniform_1d", 0.4), ("random_1d", 0.9)])
+@pytest.mark.slow
 def test_grappa_fills_the_missing_lines_and_acs_is_no_worse(pattern, most):
     kspace = full_kspace((96, 80), 8, snr=80)
     scan = as_scan(kspace * line_mask((96, 80), 3, 20, pattern))

@@ -46,6 +46,7 @@ def pairs(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_the_example_is_registered_and_beats_tv(tmp_path):
     path = write_example(tmp_path)
     truth, result = read_nifti(tmp_path / "truth.nii.gz"), reconstruct(path, "dcnwpdc")
@@ -61,6 +62,7 @@ def test_a_missing_guide_points_to_acs(tmp_path):
 
 
 @pytest.mark.parametrize("form", ["turned NIfTI", "far NIfTI", "scan", "DICOM"])
+@pytest.mark.slow
 def test_every_form_of_guide_gives_the_same_image(tmp_path, form):
     expected, guide = guided(scan(tmp_path, guide=GUIDE)).image, tmp_path / "guide.nii.gz"
     if form == "turned NIfTI":
@@ -91,6 +93,7 @@ def test_several_coils_and_an_odd_matrix(tmp_path):
     assert error(result.image[0], rss(full)) < 0.4 * error(result.plain[0], rss(full))
 
 
+@pytest.mark.slow
 def test_registration_in_3d_and_a_guide_of_someone_else():
     grid, times = ImageGrid.centred((76, 56, 42), (5, 5, 5)).moved((20, -40, 300)), np.array([0.0, 90])
     own, other = (Abdomen.random((42, 56, 76), times, np.random.default_rng(seed), 0) for seed in range(2))
@@ -133,6 +136,7 @@ def test_every_variant_of_table_1_learns_with_all_its_weights(pairs, options):
     assert all(parameter.grad.any() for parameter in network.parameters())
 
 
+@pytest.mark.slow
 def test_a_baseline_trains_and_lesions_come_from_the_query_alone(pairs, tmp_path):
     run_config(
         DCNWPDC, "train.yaml", dataset_dir=pairs, output_dir=tmp_path, model="d5c5", max_epochs=1, epoch_length=2

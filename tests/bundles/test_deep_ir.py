@@ -44,6 +44,7 @@ def rmse(case, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path):
     run_config(DEEP_IR, "inference.json", output_dir=tmp_path / "out")
     main(["simulate", "deep_ir", str(tmp_path / "scan")])
@@ -56,6 +57,7 @@ def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path):
 
 
 @pytest.mark.parametrize(("beam", "slices"), [("parallel", 1), ("fan", 3), ("cone", 3)])
+@pytest.mark.slow
 def test_the_shipped_weights_beat_the_baselines(ct_volumes, beam, slices):
     case = LowDoseCases(ct_volumes, photons=3000, beam=beam, side=80, views=120, slices_per_file=slices)[0]
     errors = {method: rmse(case, method=method) for method in ("fbp", "ir", "mbir", "fbp_denoiser", "deep_ir")}
@@ -63,6 +65,7 @@ def test_the_shipped_weights_beat_the_baselines(ct_volumes, beam, slices):
     assert errors["mbir"] < min(errors["fbp"], errors["ir"])
 
 
+@pytest.mark.slow
 def test_unstated_noise_costs_little(ct_volumes):
     case = LowDoseCases(ct_volumes, photons=3000, side=80, views=120)[0]
     stated = rmse(case)
@@ -70,6 +73,7 @@ def test_unstated_noise_costs_little(ct_volumes):
     assert rmse(case) < 1.08 * stated
 
 
+@pytest.mark.slow
 def test_strength_trades_noise_for_texture(tmp_path):
     counts, keys = counted(FAN)
     path, flat = describe_ct(tmp_path, FAN, counts, **keys), np.s_[0, 28:40, 16:36]
@@ -119,11 +123,13 @@ def test_an_empty_beam_gives_air(method):
     assert (result.image + 1000).abs().max() < 20
 
 
+@pytest.mark.slow
 def test_noise_beyond_training_is_warned_of(tmp_path):
     counts, keys = counted(FAN, 8)
     assert "beyond the 0.6" in reconstruct(describe_ct(tmp_path, FAN, counts, **keys), "deep_ir").warnings[-1]
 
 
+@pytest.mark.slow
 def test_slabs_of_a_fan_give_what_one_would():
     geometry = replace(COARSE, beam="fan", angles_deg=np.arange(0, 360, 6), image_shape=(32, 28, 40))
     scan = scan_at_dose(
@@ -134,6 +140,7 @@ def test_slabs_of_a_fan_give_what_one_would():
     assert 0 < max(error(*pair) for pair in zip(cut, whole, strict=True)) < 0.2 * error(whole, truth)
 
 
+@pytest.mark.slow
 def test_no_seam_shows_in_a_helix():
     geometry = replace(COARSE, angles_deg=np.arange(0, 360 * 16, 6)).helical(8)
     scan = scan_at_dose(
@@ -153,6 +160,7 @@ def test_other_scans_are_sent_to_their_bundle(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_measured_quail_loses_its_noise_and_keeps_its_values():
     quail = load_quail(DATA / "measured")
     result = reconstruct(CtScan(quail.line_integrals[:1], quail.geometry), "deep_ir", keep_every=2)
@@ -169,6 +177,7 @@ def test_a_samples_target_explains_its_data_to_within_its_noise(ct_volumes):
     assert np.median(misfits) == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.slow
 def test_training_learns_and_its_weights_are_evaluated(ct_volumes, tmp_path):
     common = {"dataset_dir": ct_volumes, "output_dir": tmp_path}
     small = {"shapes": [[40, 2]], "validate::dataset::cases::side": 48, "validate::dataset::cases::views": 60}
@@ -180,6 +189,7 @@ def test_training_learns_and_its_weights_are_evaluated(ct_volumes, tmp_path):
     assert not (tmp_path / "roc.png").exists()
 
 
+@pytest.mark.slow
 def test_the_low_contrast_study(ct_volumes, tmp_path):
     options = {
         "side": 48,

@@ -62,6 +62,7 @@ def test_the_expanded_loss_is_the_kspace_loss(tmp_path):
     assert error(*(torch.autograd.grad(loss, u)[0].resolve_conj() for loss in (expanded, direct))) < 1e-3
 
 
+@pytest.mark.slow
 def test_the_fit_and_its_outputs(tmp_path):
     run_config(DIP, "inference.json", input=dynamic(tmp_path), output_dir=tmp_path, iterations=100)
     folder = tmp_path / "scan"
@@ -75,6 +76,7 @@ def test_the_fit_and_its_outputs(tmp_path):
     assert all(text in (folder / "report.html").read_text("utf-8") for text in ("Enhancement curves", "Early peak"))
 
 
+@pytest.mark.slow
 def test_a_fit_that_gets_worse_stops_early(tmp_path):
     found = reconstruct(dynamic(tmp_path), "dip_multitasking", jitter=60, learning_rate=0.05, patience=20).diagnostics
     assert found["best_iteration"] + 20 == found["iterations"] < 400
@@ -104,6 +106,7 @@ def test_a_slab_of_few_partitions(tmp_path):
     assert error(result.image, TRUTH * profile[:, None, None]) < 0.1
 
 
+@pytest.mark.slow
 def test_ismrmrd_with_flagged_navigators_and_time_stamps(tmp_path):
     acquisitions = []
     for (frame, ky, _), samples in zip(LINES, READOUTS, strict=True):
@@ -135,6 +138,7 @@ def test_bad_descriptions(tmp_path, keys, cause):
         load_scan(dynamic(tmp_path, **keys))
 
 
+@pytest.mark.slow
 def test_the_supervised_network_trains_and_is_evaluated(tmp_path):
     fewer = {"validate::dataset::count": 1}
     run_config(DIP, "train.yaml", output_dir=tmp_path, max_epochs=1, epoch_length=2, **fewer)

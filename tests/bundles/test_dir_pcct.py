@@ -39,6 +39,7 @@ def mean_scores(case, **options):
     return {name: np.mean([each[name] for each in found]) for name in found[0]}
 
 
+@pytest.mark.slow
 def test_the_example_runs_and_gives_bins_and_materials(tmp_path):
     run_config(DIR_PCCT, "inference.json", output_dir=tmp_path / "out")
     main(["simulate", "dir_pcct", str(tmp_path / "scan")])
@@ -53,6 +54,7 @@ def test_the_example_runs_and_gives_bins_and_materials(tmp_path):
 
 
 @pytest.mark.parametrize("beam", ["fan", "cone", "helical"])
+@pytest.mark.slow
 def test_half_of_the_views_beat_the_baselines(ct_volumes, beam):
     case = SpectralCases(ct_volumes, beam=beam, side=64, views=160, thresholds_kev=[26, 36, 52], photons=8000)[0]
     own, tv = (mean_scores(case, keep_every=2, method=method, ensemble=1) for method in ("dir_pcct", "tv"))
@@ -60,6 +62,7 @@ def test_half_of_the_views_beat_the_baselines(ct_volumes, beam):
 
 
 @pytest.mark.parametrize("kev", [[60], [40, 70], [25, 30, 36, 40, 45, 52, 60, 70, 80]])
+@pytest.mark.slow
 def test_any_number_of_bins(tmp_path, kev):
     path, truth = described(tmp_path, kev)
     result = reconstruct(path, "dir_pcct", ensemble=1)
@@ -69,6 +72,7 @@ def test_any_number_of_bins(tmp_path, kev):
     assert not result.maps
 
 
+@pytest.mark.slow
 def test_gaps_and_bad_pixels_leave_no_rings(tmp_path):
     path, truth = described(tmp_path, [40, 70])
     clean = error(reconstruct(path, "dir_pcct").image, truth)
@@ -81,6 +85,7 @@ def test_gaps_and_bad_pixels_leave_no_rings(tmp_path):
     assert error(reconstruct(path, "dir_pcct").image, truth) < 1.2 * clean
 
 
+@pytest.mark.slow
 def test_maps_from_effective_energies_and_a_warning_for_what_they_cannot_tell(tmp_path):
     path, _ = described(tmp_path, [30, 36, 48], energies_kev=[30, 36, 48])
     result = reconstruct(path, "dir_pcct")
@@ -93,6 +98,7 @@ def test_maps_from_effective_energies_and_a_warning_for_what_they_cannot_tell(tm
         reconstruct(path, "dir_pcct", materials="iodin")
 
 
+@pytest.mark.slow
 def test_a_rerun_removes_its_stale_maps_and_spares_other_files(tmp_path):
     path, _ = described(tmp_path, [30, 36, 48], energies_kev=[30, 36, 48])
     command, folder = (
@@ -109,6 +115,7 @@ def test_a_rerun_removes_its_stale_maps_and_spares_other_files(tmp_path):
     assert (folder / "bone.nii.gz").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_texture_can_be_turned_off_and_moves_no_mean(tmp_path):
     path, _ = described(tmp_path, [40, 70])
     on, off = (reconstruct(path, "dir_pcct", texture=texture, ensemble=1).image for texture in (True, "false"))
@@ -127,6 +134,7 @@ def test_rfcan_joins_the_bins_in_any_order():
     assert not torch.allclose(tuned(inputs[:, :2]), tuned(inputs)[:2], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sirt_converges(tmp_path):
     geometry = replace(FAN, angles_deg=np.arange(0, 360, 3))
     path = describe_ct(tmp_path, geometry)
@@ -135,10 +143,12 @@ def test_sirt_converges(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_measured_vials_keep_their_values():
     assert vial_errors(DATA / "measured", ensemble=1)[0].abs().max() < 0.02
 
 
+@pytest.mark.slow
 def test_a_samples_targets_explain_its_bins_and_their_sum(ct_volumes):
     misfits = []
     for bins, target in itertools.islice(SpectralStream(ct_volumes, [[40, 2]], noise_hu=[100, 300]), 8):
@@ -148,6 +158,7 @@ def test_a_samples_targets_explain_its_bins_and_their_sum(ct_volumes):
     assert np.median(misfits, 0) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_training_learns_and_its_weights_are_evaluated(ct_volumes, tmp_path):
     common, psnr = {"dataset_dir": ct_volumes, "output_dir": tmp_path}, []
     small = {"shapes": [[40, 2]], "validate::dataset::cases::side": 48, "validate::dataset::cases::views": 60}

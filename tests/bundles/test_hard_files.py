@@ -44,6 +44,7 @@ def assert_unmirrored(folder, wanted, place, tolerance):
 
 
 @for_each()
+@pytest.mark.slow
 def test_a_described_object_stays_unmirrored_in_nifti_and_dicom(tmp_path, subject):
     path, wanted = subject.write(tmp_path)
     run(subject, path, tmp_path, "--output_format", "dicom")
@@ -57,6 +58,7 @@ def test_a_described_object_stays_unmirrored_in_nifti_and_dicom(tmp_path, subjec
 
 @for_each("mri", "mri_dynamic", "mri_radial")
 @pytest.mark.parametrize("name", ["RAS", "LAS", "oblique"])
+@pytest.mark.slow
 def test_a_scanners_orientation_is_kept(tmp_path, subject, name):
     axes, centre, kspace = ORIENTATIONS[name], np.array([10, -20, 30]), full_kspace((48, 48), 4)
     fields = {"position": centre, **dict(zip(AXIAL, axes.T, strict=True))}
@@ -81,6 +83,7 @@ def test_a_scanners_orientation_is_kept(tmp_path, subject, name):
 
 
 @for_each()
+@pytest.mark.slow
 def test_weights_saved_on_a_gpu(tmp_path, subject):
     shipped = (
         bundle_root(subject.bundle) / "models" / ("model_radial.pt" if subject.kind == "mri_radial" else "model.pt")
@@ -99,6 +102,7 @@ def test_weights_saved_on_a_gpu(tmp_path, subject):
 
 
 @for_each()
+@pytest.mark.slow
 def test_a_description_reads_however_it_was_saved(tmp_path, subject):
     (tmp_path / "raw").mkdir()
     path, _ = subject.write(tmp_path / "raw")
@@ -117,6 +121,7 @@ def test_a_description_reads_however_it_was_saved(tmp_path, subject):
 
 
 @for_each()
+@pytest.mark.slow
 def test_odd_names_are_found_kept_apart_and_stay_text(tmp_path, subject):
     (scans := tmp_path / "a b, é#1").mkdir()
     path, wanted = subject.write(scans)

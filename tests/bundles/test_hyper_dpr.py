@@ -34,6 +34,7 @@ def bodies(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_it_has_less_noise_and_more_contrast_than_filtered_osem(example):
     scan, truth = example
     images = {
@@ -47,12 +48,14 @@ def test_it_has_less_noise_and_more_contrast_than_filtered_osem(example):
     assert error(images["hyper_dpr"], truth) < 0.75 * error(images["osem"], truth)
 
 
+@pytest.mark.slow
 def test_the_calibration_only_scales_the_image(example):
     scan, _ = example
     scaled = reconstruct(replace(scan, efficiency=scan.efficiency * 1e6), "hyper_dpr").image
     assert error(1e6 * scaled, reconstruct(scan, "hyper_dpr").image) < 1e-3
 
 
+@pytest.mark.slow
 def test_blocks_and_fusion(example):
     scan, _ = example
     block = {"iterations": 2, "subsets": 20, "network": "denoise"}
@@ -63,6 +66,7 @@ def test_blocks_and_fusion(example):
         reconstruct(scan, "hyper_dpr", blocks=[block | {"subset": 5}])
 
 
+@pytest.mark.slow
 def test_the_outputs(tmp_path):
     run_config(HYPER_DPR, "inference.json", output_dir=tmp_path)
     record = json.loads((tmp_path / "example" / "report.json").read_text())
@@ -72,6 +76,7 @@ def test_the_outputs(tmp_path):
     assert np.median(read_nifti(tmp_path / "example" / "suv.nii.gz")[:, 40:56, 72:82]) == pytest.approx(1, rel=0.05)
 
 
+@pytest.mark.slow
 def test_training_moves_both_networks(bodies, tmp_path):
     fewer = {"validate::dataset::count": 1, "validate::dataset::scans::sides": 48, "train::dataset::scans::sides": 48}
     run_config(HYPER_DPR, "train.yaml", dataset_dir=bodies, output_dir=tmp_path, max_epochs=1, epoch_length=2, **fewer)
@@ -80,6 +85,7 @@ def test_training_moves_both_networks(bodies, tmp_path):
     assert weights["enhance.head.weight"].any()
 
 
+@pytest.mark.slow
 def test_evaluation(bodies, tmp_path):
     options = {"methods": ["osem"], "seconds": [120, 30], "lesion_mm": [8, 28], "lesions_per_size": 2}
     run_config(HYPER_DPR, "evaluate.yaml", dataset_dir=bodies, output_dir=tmp_path, **options)

@@ -70,6 +70,7 @@ def test_the_papers_network_starts_as_fbp():
         (SinogramUnet, {"widths": (8, 16)}),
     ],
 )
+@pytest.mark.slow
 def test_each_network_learns(images, modality, network, sizes):
     torch.manual_seed(0)
     options = {"coils": [2]} if modality == "mri_radial" else {}
@@ -86,12 +87,14 @@ def test_each_network_learns(images, modality, network, sizes):
 
 
 @pytest.mark.parametrize("modality", STREAMS)
+@pytest.mark.slow
 def test_a_samples_target_explains_its_data(images, modality):
     samples = itertools.islice(STREAMS[modality](images[modality], sides=[64]), 8)
     assert np.median([error(problem.views.operator(target), problem.sinogram) for problem, target in samples]) < 0.05
 
 
 @pytest.mark.parametrize(("modality", "make"), [("ct", CtCases), ("mri_radial", RadialCases)])
+@pytest.mark.slow
 def test_validation_targets_are_on_their_problems_scale(images, modality, make):
     problem, target = ValidationSlices(make(images[modality], side=96, sparsities=1))[0]
     inside = target > 0.3
@@ -106,6 +109,7 @@ def test_interpolated_views_lie_between_their_neighbours(geometry):
     assert error(dense.sinogram[-2:], exact_sinogram(geometry)[::4][-2:]) < 0.04
 
 
+@pytest.mark.slow
 def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path, capsys):
     run_config(PD_UNET, "inference.json", output_dir=tmp_path / "out")
     main(["simulate", "pd_unet", str(tmp_path / "scan")])
@@ -126,6 +130,7 @@ def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path, capsys):
         ("mri_radial", RadialCases, {"angles": "uniform", "coils": 1, "sparsities": 8}),
     ],
 )
+@pytest.mark.slow
 def test_the_shipped_weights_beat_tv_and_consistency_fits_the_data(images, modality, make, options):
     case = make(images[modality], side=96, **options)[0]
     methods = ("bilinear_fbp", "tv", "pd_unet", "pd_unet_consistent")
@@ -136,6 +141,7 @@ def test_the_shipped_weights_beat_tv_and_consistency_fits_the_data(images, modal
 
 
 @pytest.mark.parametrize("method", ["tv", "pd_unet"])
+@pytest.mark.slow
 def test_a_sparse_cone_beam(tmp_path, method):
     geometry = CONE.subset(slice(0, None, 24))
     result = reconstruct(describe_ct(tmp_path, geometry), "pd_unet", method=method, tv_iterations=40)
@@ -143,6 +149,7 @@ def test_a_sparse_cone_beam(tmp_path, method):
     assert any("cone beam" in warning for warning in result.warnings) == (method == "pd_unet")
 
 
+@pytest.mark.slow
 def test_keep_every_and_the_warning_beyond_training(tmp_path):
     kept = reconstruct(describe_ct(tmp_path, FAN), "pd_unet", keep_every=75)
     sparse = reconstruct(describe_ct(tmp_path, FAN.subset(slice(0, None, 75))), "pd_unet")
@@ -157,6 +164,7 @@ def test_weights_of_the_other_modality_are_refused(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_measured_tooth_from_every_eighth_view():
     scan = load_scan(DATA / "measured" / "tooth.h5")
     reference, result = reconstruct(scan, "pd_unet", method="fbp").image, reconstruct(scan, "pd_unet", keep_every=8)
@@ -165,6 +173,7 @@ def test_the_measured_tooth_from_every_eighth_view():
 
 
 @pytest.mark.parametrize(("modality", "model"), [("ct", "primal_dual"), ("mri_radial", "reconstruction_unet")])
+@pytest.mark.slow
 def test_a_baseline_trains_and_is_compared(images, tmp_path, modality, model):
     small = {f"modalities::{modality}::stream::sides": [48], f"modalities::{modality}::cases::side": 48}
     common = {"dataset_dir": images[modality], "modality": modality, "output_dir": tmp_path}
@@ -178,6 +187,7 @@ def test_a_baseline_trains_and_is_compared(images, tmp_path, modality, model):
     assert psnr["pd_unet"] > max(psnr[model], psnr["fbp"]) + 3
 
 
+@pytest.mark.slow
 def test_the_tables_with_regions_and_the_needle(images, tmp_path):
     labels = np.zeros((1, 192, 192))
     labels[0, 60:100, 110:140], labels[0, :20, :20] = 1, 2

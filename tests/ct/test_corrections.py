@@ -333,6 +333,7 @@ def test_the_report_counts_and_pictures_them_and_the_output_marks_what_is_unseen
     assert read_nifti(tmp_path / "scan" / "covered.nii.gz")[0, [0, 48], [0, 48]].tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_the_right_geometry_is_among_those_in_the_figure(tmp_path):
     scan = scan_of(tmp_path, FULL_FAN, counts_of(replace(FULL_FAN, column_offset_mm=4 * FULL_FAN.column_mm)))
     result = reconstruct(scan, "deep_ir", method="fbp")

@@ -30,6 +30,7 @@ def plain(scan, **options):
     [PARALLEL, FAN, replace(FAN, detector="arc", column_offset_mm=3.3), CONE],
     ids=["parallel", "fan", "arc", "cone"],
 )
+@pytest.mark.slow
 def test_a_description_gives_attenuation_and_a_matching_operator(tmp_path, geometry):
     scan, truth = load_scan(describe_ct(tmp_path, geometry)), voxelised(geometry)
     assert error(plain(scan).image, truth) < 0.06
@@ -84,6 +85,7 @@ def test_too_short_an_arc_gets_a_warning(tmp_path):
     assert "cover 120°" in load_scan(describe_ct(tmp_path, FAN.subset(slice(120)))).warnings[0]
 
 
+@pytest.mark.slow
 def test_a_helical_scan_whose_angles_start_again_at_360(tmp_path):
     geometry = replace(CONE, angles_deg=np.arange(0, 1440, 3), rows=10).helical(10)
     path = describe_ct(tmp_path, geometry, scanner={"feed_mm_per_turn": 10, "angles_deg": list(range(0, 360, 3)) * 4})
@@ -104,6 +106,7 @@ AXES = {
 
 
 @pytest.mark.parametrize("geometry", AXES.values(), ids=AXES)
+@pytest.mark.slow
 def test_the_rotation_axis_is_found(tmp_path, geometry):
     geometry = replace(geometry, column_offset_mm=geometry.column_offset_mm - 4.4)
     noisy = exact_sinogram(geometry) + np.random.default_rng(0).normal(0.005, 0.01, geometry.sinogram_shape)
@@ -123,6 +126,7 @@ def test_the_pixel_size_does_not_change_the_attenuation(tmp_path, method):
 
 
 @pytest.mark.parametrize("method", ["fbp", "tv", "pd_unet"])
+@pytest.mark.slow
 def test_unusable_values_get_no_weight_and_are_counted(tmp_path, method):
     geometry = FAN.subset(slice(0, None, 4))
     counts = 1e4 * np.exp(-SINOGRAM[::4])
@@ -231,6 +235,7 @@ def test_a_pixel_size_of_unknown_units_is_not_guessed(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_axes_of_the_measured_scans(tmp_path):
     tooth = load_scan(DATA / "measured" / "tooth.h5")
     assert 319.5 - tooth.summary()["column_offset_mm"] == pytest.approx(295.5, abs=0.5)
@@ -265,6 +270,7 @@ def write_rtk(folder, orbit, name="projections.mha"):
 
 
 @pytest.mark.parametrize("orbit", ORBITS, ids=ORBITS)
+@pytest.mark.slow
 def test_rtk_geometries(tmp_path, orbit):
     write_rtk(tmp_path, ORBITS[orbit], "views.nii.gz" if orbit == "plain" else "views.mha")
     image = {"shape": list(CONE.image_shape), "voxel_mm": list(CONE.voxel_mm)}

@@ -37,6 +37,7 @@ def test_slabs_do_not_grow_with_the_scan_and_cover_each_slice_once():
 
 
 @pytest.mark.parametrize(("method", "feed"), [("fbp", 8), ("fbp", -8), ("tv", 8)])
+@pytest.mark.slow
 def test_no_seam_shows_between_slabs(method, feed):
     geometry, body = helix(16, feed), [((0, 0, 0), (28, 24, 200), 0.02), ((12, -9, 0), (8, 6, 50), 0.02)]
     scan = CtScan(torch.from_numpy(exact_sinogram(geometry, body))[None], geometry)
@@ -48,6 +49,7 @@ def test_no_seam_shows_between_slabs(method, feed):
         assert error(image, fbp(scan.data, geometry)) < 0.01
 
 
+@pytest.mark.slow
 def test_slices_that_no_view_reaches_stay_empty():
     geometry = replace(helix(3), image_shape=(32, 28, 300))
     image = reconstruct(
@@ -101,6 +103,7 @@ def write_series(
     ("options", "warnings"),
     [({}, 0), ({"flying": True, "implicit": False}, 1), ({"water": "0.2"}, 1), ({"maker": "GE MEDICAL SYSTEMS"}, 0)],
 )
+@pytest.mark.slow
 def test_a_series_gives_hounsfield_units_the_right_way_round(tmp_path, options, warnings):
     write_series(tmp_path / "views", **options)
     (tmp_path / "scan.yaml").write_text("{kind: ct, data: views, image: {shape: [32, 28, 8], voxel_mm: [2, 2, 2]}}")
@@ -113,6 +116,7 @@ def test_a_series_gives_hounsfield_units_the_right_way_round(tmp_path, options, 
 
 
 @pytest.mark.parametrize("bundle", ["pd_unet", "deep_ir"])
+@pytest.mark.slow
 def test_axial_steps(tmp_path, bundle):
     scan = load_scan(write_series(tmp_path / "views", step=7.2))
     image, truth = reconstruct(scan, bundle, method="fbp", window="ram-lak").image, voxelised(scan.geometry)
@@ -131,6 +135,7 @@ def test_rows_and_binning_of_a_series(tmp_path):
     assert error(scan.data, exact_sinogram(scan.geometry)) < 0.04
 
 
+@pytest.mark.slow
 def test_the_ends_of_a_helix_are_left_out_or_marked(tmp_path):
     geometry, water = helix(3), [((0, 0, 0), (28, 28, 1e4), 0.02)]
     for image in (None, {"shape": [32, 32, 20], "voxel_mm": [2, 2, 2]}):
@@ -148,6 +153,7 @@ def test_the_ends_of_a_helix_are_left_out_or_marked(tmp_path):
             assert any("covered.nii.gz" in warning for warning in result.warnings)
 
 
+@pytest.mark.slow
 def test_a_folder_is_one_scan_and_keeps_its_z(tmp_path):
     series = write_series(tmp_path / "1.000-full dose")
     assert find_scans(series) == find_scans(tmp_path) == [series]

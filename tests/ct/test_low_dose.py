@@ -105,6 +105,7 @@ def test_the_bulk_of_a_disc_is_its_attenuation(geometry):
 
 
 @pytest.mark.parametrize("geometry", [PARALLEL, FAN, CONE.subset(slice(0, None, 3))], ids=["parallel", "fan", "cone"])
+@pytest.mark.slow
 def test_noise_maps_match_the_scatter_of_two_scans(geometry):
     sinogram = torch.from_numpy(3 * exact_sinogram(geometry))
     first, second = (slab_of(noisy(seed=seed, sinogram=sinogram, geometry=geometry)) for seed in (0, 1))
@@ -212,6 +213,7 @@ def test_slabs_of_a_fan_are_bounded_and_cover_each_slice_once(slices, most):
     ],
     ids=["projector", "coil maps"],
 )
+@pytest.mark.slow
 def test_kernels_leave_torch_the_threads_that_it_was_given(work):
     code = "from xray_helpers import *; import torch; from hybrid_recon.operators import XrayProjector as P;"
     code += f"{work}; print(torch.get_num_threads())"

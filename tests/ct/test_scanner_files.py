@@ -269,6 +269,7 @@ def assert_is_the_phantom(scan, geometry):
     assert error(plain_image(scan)[4:-4, 8:-8, 8:-8], voxelised(scan.geometry)[4:-4, 8:-8, 8:-8]) < 0.1
 
 
+@pytest.mark.slow
 def test_nikon(tmp_path):
     header = write_nikon(tmp_path / "part", geometry := replace(LAB, column_offset_mm=5))
     scan = load_scan(header.parent)
@@ -282,6 +283,7 @@ def test_nikon(tmp_path):
     assert (scan.geometry.angles_deg[28:30].tolist(), scan.warnings[0][:20]) == ([112, 120], "1 of the header's 90")
 
 
+@pytest.mark.slow
 def test_a_scanner_that_turns_the_other_way_is_found_out(tmp_path):
     header = write_nikon(tmp_path, geometry := replace(LAB, angles_deg=-LAB.angles_deg))
     scan = load_scan(header)
@@ -293,6 +295,7 @@ def test_a_scanner_that_turns_the_other_way_is_found_out(tmp_path):
 
 
 @pytest.mark.parametrize("direction", ["CC", "CW"])
+@pytest.mark.slow
 def test_skyscan(tmp_path, direction):
     angles = LAB.angles_deg * (1 if direction == "CC" else -1)
     geometry = replace(LAB, angles_deg=angles, column_offset_mm=-3, row_offset_mm=2)
@@ -331,6 +334,7 @@ def test_what_a_header_lacks_or_we_do_not_model_is_named(tmp_path, header, cause
         load_scan(write(tmp_path, LAB.subset(slice(3)), header))
 
 
+@pytest.mark.slow
 def test_zeiss_with_its_reference_and_shifts(tmp_path):
     geometry = replace(LAB, angles_deg=np.arange(120) * 3.0, rows=34, column_offset_mm=3)
     shifts, flat = np.random.default_rng(0).integers(-2, 3, (2, 120)), np.linspace(2e4, 3e4, 64) * np.ones((34, 1))

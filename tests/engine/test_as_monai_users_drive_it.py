@@ -28,6 +28,7 @@ def scan(tmp_path):
     return describe(tmp_path, full_kspace((32, 24), 4) * line_mask((32, 24), centre=8))
 
 
+@pytest.mark.slow
 def test_another_network_makes_a_result_out_of_date(scan, tmp_path):
     def run(**overrides):
         run_config(ACS, "inference.json", input=scan, output_dir=tmp_path, **overrides)
@@ -77,6 +78,7 @@ def test_what_a_zoo_asks_for(root):
 
 
 @every_bundle
+@pytest.mark.slow
 def test_a_bare_parser_builds_the_evaluator(root, tmp_path):
     parser = ConfigParser()
     parser.read_config(root / "configs" / "inference.json")
@@ -123,6 +125,7 @@ def test_a_workflow_takes_properties_and_paths_as_typed(scan, tmp_path):
         workflow.run()
 
 
+@pytest.mark.slow
 def test_a_run_leaves_the_callers_process_as_it_was(scan, mri_images, tmp_path):
     def state():
         loggers = [(each.level, list(each.handlers)) for each in map(logging.getLogger, ("", "hybrid_recon", "ignite"))]

@@ -40,6 +40,7 @@ def scores(folder):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_training_logs_and_resumes(mri_images, tmp_path):
     first = train(mri_images, tmp_path)
     with pytest.raises(HybridReconError, match="this run is finished"):
@@ -56,6 +57,7 @@ def test_training_logs_and_resumes(mri_images, tmp_path):
 
 
 @pytest.mark.parametrize("make", [partial(AcsNetwork, (16, 16, 16), passes=3), partial(MoDL, 16), partial(VarNet, 2)])
+@pytest.mark.slow
 def test_each_network_learns(mri_images, make):
     torch.manual_seed(0)
     problem, target = next(iter(TrainingPatches(mri_images, Calibration(), coils=[4], accelerations=[4], snr=[20])))
@@ -70,6 +72,7 @@ def test_each_network_learns(mri_images, make):
     assert losses[-1] < losses[0] - 0.1
 
 
+@pytest.mark.slow
 def test_training_stops_when_its_time_is_up(mri_images, tmp_path):
     assert train(mri_images, tmp_path, max_epochs=50, max_minutes=0.001, epoch_length=6)["epoch"] < 5
     assert (tmp_path / "model.pt").exists()
@@ -82,6 +85,7 @@ def test_training_never_overwrites_weights_that_it_cannot_resume(mri_images, tmp
     assert (tmp_path / "model.pt").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_two_processes_train_the_same_weights_on_their_own_samples(mri_images, tmp_path):
     program = f"""
 import os, pathlib, monai.bundle, torch
@@ -103,6 +107,7 @@ torch.save((trainer.network.state_dict(), trainer.state.output["loss"]), os.envi
     assert all(torch.equal(tensor, second[name]) for name, tensor in first.items())
 
 
+@pytest.mark.slow
 def test_fully_sampled_scans_train_and_evaluate_and_undersampled_ones_do_not(tmp_path):
     describe(tmp_path, full_kspace())
     shipped = ACS / "models" / "model.pt"
@@ -121,6 +126,7 @@ def test_a_dataset_is_required(tmp_path):
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 def test_learned_baselines_train_and_are_compared(mri_images, tmp_path):
     for model in ("modl", "varnet"):
         train(mri_images, tmp_path / model, model=model)

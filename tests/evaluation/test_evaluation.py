@@ -53,6 +53,7 @@ def test_a_two_by_two_anova_is_three_paired_t_tests():
     )
 
 
+@pytest.mark.slow
 def test_anova_keeps_its_false_alarm_rate():
     p_values = np.array([list(two_way_anova(RNG.normal(size=(4, 3, 6))).values()) for _ in range(1000)])
     assert (p_values < 0.1).mean(0) == pytest.approx([0.1] * 3, abs=0.03)

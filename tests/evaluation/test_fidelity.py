@@ -62,6 +62,7 @@ def test_a_tenth_is_withheld_and_the_centre_stays(pattern):
 
 
 @for_each()
+@pytest.mark.slow
 def test_a_good_run_is_verified_and_keeps_its_image(tmp_path, subject):
     path, _ = subject.write(tmp_path)
     # A fit of 20 iterations is no match for TV.
@@ -86,6 +87,7 @@ def test_a_good_run_is_verified_and_keeps_its_image(tmp_path, subject):
 
 
 @for_each()
+@pytest.mark.slow
 def test_scrambled_weights_fail(tmp_path, subject):
     shipped = (
         bundle_root(subject.bundle) / "models" / ("model_radial.pt" if subject.kind == "mri_radial" else "model.pt")
@@ -101,6 +103,7 @@ def test_scrambled_weights_fail(tmp_path, subject):
 
 
 @for_each()
+@pytest.mark.slow
 def test_a_wrong_geometry_fails(tmp_path, subject):
     scan = WRONG_GEOMETRIES[subject.kind][0](load_scan(subject.write(tmp_path)[0]))
     assert subject.run(scan, verify=True).fidelity["verdict"] == "fail"
@@ -134,6 +137,7 @@ def test_a_scan_with_nothing_to_spare_and_bad_options(tmp_path):
     ],
     ids=["pd_unet", "pd_unet, radial", "deep_ir", "dir_pcct"],
 )
+@pytest.mark.slow
 def test_full_fbp_keeps_a_large_lesion_whatever_the_noise(tmp_path, ct_volumes, bundle, options):
     if "modality" in options:
         write_nifti(

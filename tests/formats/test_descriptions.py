@@ -176,6 +176,7 @@ def test_noise_as_a_number(tmp_path):
 
 
 @pytest.mark.parametrize("layout", ["slices", "volume"])
+@pytest.mark.slow
 def test_the_scans_operator_explains_its_data(tmp_path, layout):
     kspace = volume_kspace()[0] if layout == "volume" else np.stack([full_kspace(seed=seed) for seed in (0, 1)])
     scan = load_scan(describe(tmp_path, kspace, ["kz" if layout == "volume" else "slice", "coil", "ky", "kx"]))

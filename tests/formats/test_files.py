@@ -24,6 +24,7 @@ VOXELS = np.arange(3 * 8 * 6, dtype=np.float32).reshape(3, 8, 6)
 
 
 @needs("bart")
+@pytest.mark.slow
 def test_a_cfl_from_bart_gives_barts_image(tmp_path):
     for command in ("phantom -k -s 4 -x 48 full", "resize -c 1 40 full k", "fft -iu 7 k coils", "rss 8 coils image"):
         subprocess.run(["bart", *command.split()], cwd=tmp_path, check=True)

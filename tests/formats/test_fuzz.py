@@ -142,6 +142,7 @@ def description(request, tmp_path_factory):
 
 @fuzz
 @given(data=st.data())
+@pytest.mark.slow
 def test_descriptions(description, data):
     path, text = description
     content = yaml.safe_load(text)
@@ -167,6 +168,7 @@ def test_cfl(tmp_path, header, cut):
 
 @fuzz
 @given(header=damaged_header(STIR), values=damaged_bytes(np.ones(64, "<f4").tobytes()))
+@pytest.mark.slow
 def test_interfile(tmp_path, header, values):
     (tmp_path / "scan.s").write_bytes(values[:256].ljust(256, b"\0") + np.ones(3 * 32 * 25 * 24 - 64, "<f4").tobytes())
     (tmp_path / "scan.hs").write_bytes(header)
@@ -180,6 +182,7 @@ def test_interfile(tmp_path, header, values):
     events=st.sampled_from([0, 2000, 2000]),
     tail=st.binary(max_size=3),
 )
+@pytest.mark.slow
 def test_list_mode(tmp_path, header, words, events, tail):
     prompts = 2**30 + np.random.default_rng(0).integers(20_000, size=events)
     (tmp_path / "scan.l").write_bytes(np.array([2**31, *words, *prompts, 2**31 + 5], "<u4").tobytes() + tail)
@@ -204,6 +207,7 @@ def test_list_mode(tmp_path, header, words, events, tail):
     ],
     ids=lambda value: value[:12],
 )
+@pytest.mark.slow
 def test_limits(tmp_path, name, text, cause):
     (tmp_path / name).write_text(text)
     with pytest.raises(InputError, match=cause):

@@ -29,6 +29,7 @@ def run_mrd(subject, folder, xml, acquire, *others):
 
 @cartesian
 @pytest.mark.parametrize(("shape", "coils"), [((47, 31), 32), ((37, 53), 1)])
+@pytest.mark.slow
 def test_a_prime_matrix_with_one_coil_or_many(tmp_path, subject, shape, coils):
     kspace = full_kspace(shape, coils)
     lines = np.arange(shape[0]) % 6 != 1 if coils == 1 else None
@@ -40,6 +41,7 @@ def test_a_prime_matrix_with_one_coil_or_many(tmp_path, subject, shape, coils):
 
 @cartesian
 @pytest.mark.parametrize("gain", [1e-6, 1e6])
+@pytest.mark.slow
 def test_scaled_data_gives_the_scaled_image_and_the_same_verdict(tmp_path, subject, gain):
     usual, scaled = (subject.run(subject.write(tmp_path, kspace=each * KSPACE)[0]) for each in (1, gain))
     assert error(scaled.image / gain, usual.image) < 0.02
@@ -47,6 +49,7 @@ def test_scaled_data_gives_the_scaled_image_and_the_same_verdict(tmp_path, subje
 
 
 @cartesian
+@pytest.mark.slow
 def test_a_dead_coil_and_nan(tmp_path, subject):
     kspace = np.concatenate([KSPACE, 0 * KSPACE[:1]])
     kspace[2, LINES[1], 3] = np.nan
@@ -56,6 +59,7 @@ def test_a_dead_coil_and_nan(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_one_plane_of_a_volume_in_a_cfl(tmp_path, subject):
     sampled = (KSPACE * line_mask((48, 40))).T[None]  # (1, y, z, coil)
     if subject.kind == "mri_dynamic":  # BART's time is its eleventh axis.
@@ -66,6 +70,7 @@ def test_one_plane_of_a_volume_in_a_cfl(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_a_head_larger_than_the_field_of_view_leaves_no_band(tmp_path, subject):
     path, truth = subject.write(tmp_path, kspace=full_kspace((64, 56), 8, fold=0.25))
     image = subject.run(path).image.numpy().reshape(-1, 64, 56)[0]
@@ -74,6 +79,7 @@ def test_a_head_larger_than_the_field_of_view_leaves_no_band(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_oversampling_is_cropped(tmp_path, subject):
     wide = fft(np.pad(ifft(KSPACE), ((0, 0), (4, 4), (20, 20))))
     lines = np.flatnonzero(line_mask((56, 80))[:, 0])
@@ -84,6 +90,7 @@ def test_oversampling_is_cropped(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_partial_fourier_is_placed_by_the_headers_centre(tmp_path, subject):
     xml = mrd_header((40, 48, 1), centre=16)
     result = run_mrd(subject, tmp_path, xml, lambda **counters: readouts(KSPACE, LINES[LINES >= 8], 8, **counters))
@@ -92,6 +99,7 @@ def test_partial_fourier_is_placed_by_the_headers_centre(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_a_wrong_centre_is_warned_of(tmp_path, subject):
     xml = mrd_header((40, 48, 1), centre=18)
     result = run_mrd(subject, tmp_path, xml, lambda **counters: readouts(KSPACE, LINES[LINES < 42], **counters))
@@ -100,6 +108,7 @@ def test_a_wrong_centre_is_warned_of(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_other_readouts_are_sorted_out(tmp_path, subject):
     junk = np.random.default_rng(0).normal(size=KSPACE.shape) * 100
     others = [
@@ -115,6 +124,7 @@ def test_other_readouts_are_sorted_out(tmp_path, subject):
 
 
 @cartesian
+@pytest.mark.slow
 def test_maps_come_from_a_separate_calibration(tmp_path, subject):
     calibration = readouts(3j * KSPACE, range(14, 34), flag=ismrmrd.ACQ_IS_PARALLEL_CALIBRATION)
     xml, lines = mrd_header((40, 48, 1)), range(0, 48, 2)
@@ -123,6 +133,7 @@ def test_maps_come_from_a_separate_calibration(tmp_path, subject):
 
 
 @static
+@pytest.mark.slow
 def test_every_slice_and_contrast_is_kept(tmp_path, subject):
     groups = [
         readouts(
@@ -142,6 +153,7 @@ def test_every_slice_and_contrast_is_kept(tmp_path, subject):
 
 @cartesian
 @pytest.mark.parametrize("fault", ["few lines", "short maps"])
+@pytest.mark.slow
 def test_poor_calibration_leaves_no_hole(tmp_path, subject, fault):
     maps = ifft(KSPACE) / TRUTH
     maps[:, :16] = 0

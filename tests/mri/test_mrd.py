@@ -105,6 +105,7 @@ def test_maps_come_from_a_separate_calibration_of_another_contrast(write, first)
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_every_slice_repetition_and_contrast_is_kept_and_averages_are_averaged(write):
     small = full_kspace((16, 12), 2)
     groups = [
@@ -125,6 +126,7 @@ def test_every_slice_repetition_and_contrast_is_kept_and_averages_are_averaged(w
     assert result.grid.voxel_mm[2] == 6
 
 
+@pytest.mark.slow
 def test_a_volume(write):
     kspace, image = volume_kspace((10, 16, 12), 2)
     partitions = (readouts(plane, kspace_encode_step_2=index) for index, plane in enumerate(kspace))

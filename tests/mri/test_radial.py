@@ -19,6 +19,7 @@ ORDERS = {"uniform": UNIFORM, "golden": GOLDEN, "over 360°": np.arange(81) * 36
 
 @pytest.mark.parametrize("method", ["gridding", "bilinear_fbp", "tv", "pd_unet"])
 @pytest.mark.parametrize("angles", ORDERS.values(), ids=ORDERS)
+@pytest.mark.slow
 def test_any_order_of_spokes_gives_the_root_sum_of_squares(tmp_path, angles, method):
     result = run(radial(tmp_path, spokes(angles), angles), method)
     assert error(result.image, truth()) < 0.03
@@ -27,6 +28,7 @@ def test_any_order_of_spokes_gives_the_root_sum_of_squares(tmp_path, angles, met
 
 @pytest.mark.parametrize(("coils", "side", "oversampling"), [(1, 48, 2), (32, 37, 2), (3, 41, 1), (2, 40, 1.5)])
 @pytest.mark.parametrize("gain", [1e-6, 1e6])
+@pytest.mark.slow
 def test_any_coils_matrix_and_scale(tmp_path, coils, side, oversampling, gain):
     kspace = gain * spokes(GOLDEN[:34], coils, side, oversampling)
     path = radial(tmp_path, kspace.T, GOLDEN[:34], ("sample", "spoke", "coil"), {"oversampling": oversampling})
@@ -35,6 +37,7 @@ def test_any_coils_matrix_and_scale(tmp_path, coils, side, oversampling, gain):
 
 @pytest.mark.parametrize("coils", [1, 4])
 @pytest.mark.parametrize("angles", [UNIFORM, GOLDEN], ids=["uniform", "golden"])
+@pytest.mark.slow
 def test_gradient_delays_are_found_and_corrected(tmp_path, angles, coils):
     kspace = spokes(angles, coils, delays=(1.3, -0.6, 0.2))
     scan = load_scan(radial(tmp_path, kspace, angles))
@@ -45,11 +48,13 @@ def test_gradient_delays_are_found_and_corrected(tmp_path, angles, coils):
     assert error(run(uncorrected).image, truth(coils)) > 0.1
 
 
+@pytest.mark.slow
 def test_noise_is_not_taken_for_a_delay(tmp_path):
     kspace = spokes(UNIFORM, 1) + 0.1 * np.random.default_rng(0).normal(size=(1, 80, 96))
     assert not load_scan(radial(tmp_path, kspace, UNIFORM)).delays.any()
 
 
+@pytest.mark.slow
 def test_broken_samples_a_dead_coil_and_an_empty_slice(tmp_path):
     kspace = np.concatenate([spokes(UNIFORM), np.zeros((1, 80, 96))]) * np.array([1, 0])[:, None, None, None]
     kspace[0, 1, 5, 49], kspace[0, :, 20] = np.nan, np.inf
@@ -59,6 +64,7 @@ def test_broken_samples_a_dead_coil_and_an_empty_slice(tmp_path):
     assert [warning[:16] for warning in result.warnings] == ["97 samples were ", "1 of the 5 coils", "1 slices have no"]
 
 
+@pytest.mark.slow
 def test_the_operator_explains_the_data(tmp_path):
     scan = load_scan(radial(tmp_path, spokes(GOLDEN, delays=(1, 0, 0)), GOLDEN))
     operator = scan.operator
@@ -73,6 +79,7 @@ def test_an_object_larger_than_the_field_of_view_leaves_no_rim(tmp_path, method)
     assert error(run(path, method).image, truth()[:, 12:36, 12:36]) < 0.03
 
 
+@pytest.mark.slow
 def test_whitening_keeps_the_scale_and_the_image_is_cropped(tmp_path):
     noise = np.random.default_rng(0).normal(size=(4, 500)) * [[1], [3], [0.5], [1]] + 0j
     path = radial(tmp_path, spokes(UNIFORM), UNIFORM, noise=noise, image={"shape": [40, 44], "voxel_mm": [2, 2]})
@@ -127,6 +134,7 @@ def header(count, trajectory="radial", depth=1):
     ],
     ids=["normalised", "cycles", "radians", "asymmetric echo", "no trajectory", "golden, no trajectory"],
 )
+@pytest.mark.slow
 def test_ismrmrd(tmp_path, angles, kind, pitch, skip):
     path = write_mrd(tmp_path, header(len(angles), kind), acquisitions(spokes(angles), angles, pitch, skip))
     result = run(path, "pd_unet")
@@ -135,6 +143,7 @@ def test_ismrmrd(tmp_path, angles, kind, pitch, skip):
     assert ["no trajectory" in warning for warning in result.warnings] == [True] * (pitch is None)
 
 
+@pytest.mark.slow
 def test_ismrmrd_slices_and_frames_with_their_own_spokes(tmp_path):
     groups = [
         acquisitions(
@@ -148,6 +157,7 @@ def test_ismrmrd_slices_and_frames_with_their_own_spokes(tmp_path):
     assert result.grid.affine @ [24, 24, 0, 1] == pytest.approx([0, 0, -7, 1])
 
 
+@pytest.mark.slow
 def test_a_stack_of_stars(tmp_path):
     profile = np.array([1.0, 2, 4, 3])
     partitions = ifft(profile, (0,)).conj()
@@ -158,6 +168,7 @@ def test_a_stack_of_stars(tmp_path):
     assert error(run(write_mrd(tmp_path, header(80, depth=4), *groups)).image, truth() * profile[:, None, None]) < 0.03
 
 
+@pytest.mark.slow
 def test_a_curved_readout_is_refused(tmp_path):
     rows = list(acquisitions(spokes(UNIFORM), UNIFORM, 0.5))
     rows[3].traj[:, 1] += np.sin(np.arange(96))

@@ -167,6 +167,7 @@ ERRORS = {
 
 
 @pytest.mark.parametrize("factors", ERRORS.values(), ids=ERRORS)
+@pytest.mark.slow
 def test_the_phase_and_drift_of_each_spoke_are_found_with_the_delays(factors):
     clean = spokes(TURN, 2, SIDE, delays=(1.1, -0.5, 0.2))
     scan = RadialScan(torch.tensor(clean * factors, dtype=torch.complex64)[None, None], TURN, SIDE)
@@ -176,6 +177,7 @@ def test_the_phase_and_drift_of_each_spoke_are_found_with_the_delays(factors):
     assert len(scan.figures(None)[0].panels) == 2
 
 
+@pytest.mark.slow
 def test_an_echo_that_wanders_along_its_spoke():
     shifts = np.random.default_rng(0).normal(0, 0.4, 45)
     moved = np.concatenate(

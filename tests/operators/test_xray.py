@@ -28,6 +28,7 @@ def project(geometry, image):
     [PARALLEL, FAN, replace(FAN, detector="arc"), CONE, replace(CONE, detector="arc", row_offset_mm=3).helical(12)],
     ids=["parallel", "fan", "arc", "cone", "helical"],
 )
+@pytest.mark.slow
 def test_line_integrals_converge_to_those_of_exact_ellipsoids(geometry):
     heights = None if geometry.source_z_mm is None else geometry.source_z_mm[::30]
     geometry = replace(geometry, angles_deg=FEW_VIEWS, source_z_mm=heights, column_offset_mm=2.3)
@@ -52,6 +53,7 @@ def test_astra_agrees(geometry, offset):
     )  # ASTRA's fan does not interpolate.
 
 
+@pytest.mark.slow
 def test_rtk_agrees():
     helix = replace(CONE, angles_deg=FEW_VIEWS, column_offset_mm=2.3, row_offset_mm=-1.5).helical(10)
     image = voxelised(helix, FLAT_BODY)

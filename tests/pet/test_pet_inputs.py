@@ -86,6 +86,7 @@ def test_no_counts_give_an_empty_image(tmp_path):
     assert "no counts" in result.warnings[-1]
 
 
+@pytest.mark.slow
 def test_a_body_wider_than_the_image_is_not_piled_on_its_rim(tmp_path):
     assert error(image(pet(tmp_path, image={"shape": [14, 14], "voxel_mm": [8, 8]})), TRUTH[:, 9:23, 9:23]) < 0.06
 
@@ -202,6 +203,7 @@ def test_list_mode_finds_a_point_and_is_cut_by_its_time_tags(tmp_path):
 
 
 @needs_data
+@pytest.mark.slow
 def test_the_measured_list_mode_file():
     scan = load_scan(DATA / "measured" / "mmr.l.hdr")
     assert [scan.summary()[fact] for fact in ("prompts", "delayeds")] == [218_881, 35_320]

@@ -34,6 +34,7 @@ def inside(result, radius=50):
 
 
 @pytest.mark.parametrize("block_cm", [1.3, 2.0])
+@pytest.mark.slow
 def test_flat_blocks(tmp_path, block_cm, monkeypatch):
     """A hexagon of 3 blocks of 6 crystals a side, and 2 blocks of 3 rings with a narrow or a wide gap."""
     crystal = np.arange(108)
