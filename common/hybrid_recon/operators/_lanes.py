@@ -4,12 +4,13 @@ A vector's width is the length of a tuple, which makes it part of a kernel's typ
 registers the processor has. Nothing here checks bounds.
 """
 
+import operator
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic, models, overload, register_model
 
 WINDOW = 16  # the width of the vectors that `pick` and `spread` take
 _FAST = ("fast",)
@@ -122,6 +123,31 @@ def add_scaled(typing: Any, total: Any, factor: Any, lanes: Any) -> Any:
 @intrinsic
 def multiply(typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, signature, values: builder.fmul(*values)
+
+
+def _define(symbol: Any, instruction: str) -> None:
+    """Gives vectors that arithmetic operator. The left operand may also be a number, which stands for every lane."""
+
+    @intrinsic
+    def apply(typing: Any, left: Any, right: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            first = values[0]
+            if left != right:
+                first = _splat(builder, context.cast(builder, first, left, types.float32), right.width)
+            return getattr(builder, instruction)(first, values[1], flags=_FAST)
+
+        return right(left, right), generate
+
+    @overload(symbol)
+    def _(left, right):  # type: ignore[no-untyped-def]
+        if isinstance(right, _Lanes) and (left == right or isinstance(left, types.Float | types.Integer)):
+            return lambda left, right: apply(left, right)
+        return None
+
+
+_define(operator.add, "fadd")
+_define(operator.sub, "fsub")
+_define(operator.mul, "fmul")
 
 
 def _hat(builder: Any, distance: Any) -> Any:
