@@ -1,6 +1,6 @@
-"""The sums of `walks` as threaded Numba kernels.
+"""The back-projector of FBP, and its adjoint, as threaded Numba kernels; and what all X-ray kernels share.
 
-A gather is parallel over cells. Its adjoint, a scatter, is parallel over bands of steps: no two threads write to one
+A gather is parallel over pixels. Its adjoint, a scatter, is parallel over bands of views: no two threads write to one
 place, the result does not depend on their number, and a band stays in cache.
 """
 
@@ -9,216 +9,248 @@ from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import overload
+from numpy.lib.stride_tricks import as_strided
 
-from hybrid_recon.operators._lanes import WINDOW, add_scaled, counting, load, multiply, pick, spread, store, zeros
-from hybrid_recon.operators.xray.walks import RayWalk
+from hybrid_recon.operators import _cpu  # noqa: F401  # It settles where kernels are cached.
+from hybrid_recon.operators._lanes import WINDOW, add_scaled, counting, load, multiply, spread, store, zeros
+from hybrid_recon.operators._resampling import EIGHT, SPARE, clip, divide, ramp, take, take_falling, whole
 
-_PAIR, _FOUR, _WINDOW = (0,) * 2, (0,) * 4, (0,) * WINDOW
-_BAND_BYTES = 600_000
-_CHUNK = 256
+_ONLY, _FOUR, _EIGHT, _WINDOW = (0,), (0,) * 4, (0,) * EIGHT, (0,) * WINDOW
+_BAND = 64  # views
+_TILE = 256  # pixels
+_LINES = 16  # of one slice, which share each view while it is in the first cache
 _ONE, _ZERO = np.float32(1), np.float32(0)
 _FAST = {"fastmath": True, "error_model": "numpy"}
 part = numba.njit(cache=True, **_FAST)
 kernel = numba.njit(parallel=True, cache=True, **_FAST)
+# For a part that allocates nothing, and so need not count the references to its arrays at each call.
+inner = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FAST)
 
 
-def _enter(walk: Any, cell: int) -> Any:
-    """The cell's first step, the one after its last, and what `_read` needs to know of it."""
+def tiled(lines: int, length: int, tall: int, wide: int) -> np.ndarray:
+    """The flat indices of an array (lines, length), tile by tile."""
+    padded = np.full((-(-lines // tall) * tall, -(-length // wide) * wide), -1)
+    padded[:lines, :length] = np.arange(lines * length).reshape(lines, length)
+    order = padded.reshape(-1, tall, padded.shape[1] // wide, wide).swapaxes(1, 2).ravel()
+    return order[order >= 0]
 
 
-def _read(walk: Any, state: Any, step: int) -> Any:
-    """The position before the reading, the weights of it and of the next, and the start and stride in depth."""
+def aligned_zeros(*shape: int) -> np.ndarray:
+    """Float32 that starts on a line of the cache, and is followed by `SPARE` zeros.
+
+    NumPy, unlike torch, asks for huge pages, which are much cheaper to touch for the first time.
+    """
+    values = np.zeros((size := math.prod(shape)) + 16 + SPARE, np.float32)
+    first = -values.ctypes.data % 64 // 4
+    return values[first : first + size].reshape(shape)
 
 
-@overload(_enter, jit_options=_FAST)
-def _enter_for(walk: Any, cell: Any) -> Any:
-    def ray(walk: Any, cell: Any) -> Any:
-        cone = (_ZERO, _ZERO, _ZERO)
-        if len(walk.cones):
-            cone = (walk.cones[cell, 0], walk.cones[cell, 1], walk.cones[cell, 2])
-        return walk.spans[cell, 0], walk.spans[cell, 1], (walk.lines[cell, 0], walk.lines[cell, 1], cone)
-
-    def pixel(walk: Any, cell: Any) -> Any:
-        return 0, len(walk.views), (walk.pixels[cell, 0], walk.pixels[cell, 1])
-
-    return ray if walk.instance_class is RayWalk else pixel
-
-
-@overload(_read, jit_options=_FAST)
-def _read_for(walk: Any, state: Any, step: Any) -> Any:
-    def ray(walk: Any, state: Any, step: Any) -> Any:
-        start, change, (depth, first_share, share_change) = state
-        position = start + step * change
-        fraction = np.float32(np.int32((position & 0xFFFFFFFF) >> 8)) * np.float32(2.0**-24)
-        share = first_share + np.float32(step) * share_change
-        return position >> 32, _ONE - fraction, fraction, depth + share * walk.first_row, share * walk.row_size
-
-    def pixel(walk: Any, state: Any, step: Any) -> Any:
-        x, y = state
-        cos, sin = walk.views[step, 0], walk.views[step, 1]
-        nearness = _ONE / (_ONE + walk.divergence * (y * cos - x * sin))
-        slope = (x * cos + y * sin) * nearness
-        if walk.arc:
-            nearness /= np.float32(math.sqrt(_ONE + slope * slope))
-            slope = np.float32(math.atan(slope))
-        position = min(max(walk.column_centre + slope * walk.column_scale, _ZERO), walk.last_position)
-        index = np.int32(position)
-        weight, rise = nearness * nearness, nearness * walk.row_scale
-        after = weight * (position - np.float32(index))
-        return index, weight - after, after, walk.row_centre + rise * walk.views[step, 2], rise * walk.slice_size
-
-    return ray if walk.instance_class is RayWalk else pixel
-
-
-@part
-def _gather_slices(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int, width: tuple) -> None:
-    pitch, lanes = source.shape[1], len(width)
-    for cell in range(first_cell, min(first_cell + _CHUNK, len(cells))):
-        first, stop, state = _enter(walk, cell)
-        near, far = zeros(width), zeros(width)
-        for step in range(first, stop):
-            index, before, after, _, _ = _read(walk, state, step)
-            at = (step * pitch + index) * lanes
-            near = add_scaled(near, before, load(source, at, width))
-            far = add_scaled(far, after, load(source, at + lanes, width))
-        store(cells, cell * lanes, add_scaled(near, _ONE, far))
-
-
-@part
-def _scatter_slices(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int, width: tuple) -> None:
-    pitch, lanes = source.shape[1], len(width)
-    for cell in range(len(cells)):
-        first, stop, state = _enter(walk, cell)
-        value = load(cells, cell * lanes, width)
-        for step in range(max(first, first_step), min(stop, first_step + band)):
-            index, before, after, _, _ = _read(walk, state, step)
-            at = (step * pitch + index) * lanes
-            store(source, at, add_scaled(load(source, at, width), before, value))
-            store(source, at + lanes, add_scaled(load(source, at + lanes, width), after, value))
-
-
-@part
-def _gather_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int) -> None:
-    """With one slice, the two neighbours of a reading make the vector."""
-    pitch, sums = source.shape[1], np.empty(4, np.float32)
-    for cell in range(first_cell, min(first_cell + _CHUNK, len(cells))):
-        first, stop, state = _enter(walk, cell)
-        near, far = zeros(_PAIR), zeros(_PAIR)
-        for step in range(first, stop):
-            index, before, after, _, _ = _read(walk, state, step)
-            pair = load(source, step * pitch + index, _PAIR)
-            near, far = add_scaled(near, before, pair), add_scaled(far, after, pair)
-        store(sums, 0, near)
-        store(sums, 2, far)
-        cells[cell, 0] = sums[0] + sums[3]
-
-
-@part
-def _scatter_one_slice(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int) -> None:
-    pitch, sides = source.shape[1], np.eye(2, dtype=np.float32)
-    for cell in range(len(cells)):
-        first, stop, state = _enter(walk, cell)
-        near = add_scaled(zeros(_PAIR), cells[cell, 0], load(sides, 0, _PAIR))
-        far = add_scaled(zeros(_PAIR), cells[cell, 0], load(sides, 2, _PAIR))
-        for step in range(max(first, first_step), min(stop, first_step + band)):
-            index, before, after, _, _ = _read(walk, state, step)
-            at = step * pitch + index
-            store(source, at, add_scaled(add_scaled(load(source, at, _PAIR), before, near), after, far))
-
-
-@part
-def _tabulate(walk: Any, state: Any, first: int, stop: int, pitch: int, lines: np.ndarray, table: np.ndarray) -> None:
-    """A cell's readings, which all its runs of outputs share: the lines of the source; and the other four, in rows."""
-    for entry in range(stop - first):
-        index, before, after, start, stride = _read(walk, state, first + entry)
-        lines[entry] = (first + entry) * pitch + index
-        table[0, entry], table[1, entry], table[2, entry], table[3, entry] = before, after, start, stride
-
-
-@part
-def _gather_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_cell: int, run: int) -> None:
-    steps, pitch, depths = source.shape
-    limit, outputs = np.float32(depths - WINDOW), cells.shape[1]
-    lines, table = np.empty(steps, np.int32), np.empty((4, steps), np.float32)
-    for cell in range(first_cell, min(first_cell + _CHUNK, len(cells))):
-        first, stop, state = _enter(walk, cell)
-        _tabulate(walk, state, first, stop, pitch, lines, table)
-        # Each run overwrites the junk that the one before left in its spare lanes.
-        for output in range(0, outputs - WINDOW, run):
-            total = zeros(_WINDOW)
-            for entry in range(stop - first):
-                stride = table[3, entry]
-                start = table[2, entry] + np.float32(output) * stride
-                if -WINDOW * stride < start < limit:
-                    depth = np.int32(max(start, _ZERO))
-                    at = lines[entry] * depths + depth
-                    line = add_scaled(zeros(_WINDOW), table[0, entry], load(source, at, _WINDOW))
-                    line = add_scaled(line, table[1, entry], load(source, at + depths, _WINDOW))
-                    total = add_scaled(total, _ONE, pick(line, counting(start - np.float32(depth), stride)))
-            store(cells, cell * outputs + output, total)
-
-
-@part
-def _scatter_cone(walk: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int, run: int) -> None:
-    pitch, depths = source.shape[1:]
-    limit, outputs = np.float32(depths - WINDOW), cells.shape[1]
-    in_run = (np.arange(WINDOW) < run).astype(np.float32)
-    lines, table = np.empty(band, np.int32), np.empty((4, band), np.float32)
-    for cell in range(len(cells)):
-        first, stop, state = _enter(walk, cell)
-        first, stop = max(first, first_step), min(stop, first_step + band)
-        if first >= stop:
-            continue
-        _tabulate(walk, state, first, stop, pitch, lines, table)
-        for output in range(0, outputs - WINDOW, run):
-            values = multiply(load(cells, cell * outputs + output, _WINDOW), load(in_run, 0, _WINDOW))
-            for entry in range(stop - first):
-                stride = table[3, entry]
-                start = table[2, entry] + np.float32(output) * stride
-                if -WINDOW * stride < start < limit:
-                    depth, density = np.int32(max(start, _ZERO)), _ONE / stride
-                    start -= np.float32(depth)
-                    taps = np.int32(min(np.float32(2) * density + _ONE, np.float32(run)))
-                    nearest = counting(_ONE - (_ONE + start) * density, density)
-                    line = spread(values, counting(start, stride), nearest, taps)
-                    at = lines[entry] * depths + depth
-                    store(source, at, add_scaled(load(source, at, _WINDOW), table[0, entry], line))
-                    store(source, at + depths, add_scaled(load(source, at + depths, _WINDOW), table[1, entry], line))
+def swap_last_axes(source: np.ndarray, target: np.ndarray) -> None:
+    """target[i, k, j] = source[i, j, k], in squares. Torch takes several times as long, missing the cache."""
+    # As flat arrays with steps, all layouts share one compiled kernel.
+    steps = [tuple(stride // 4 for stride in each.strides) for each in (source, target)]
+    starts = (as_strided(each, (1,), (4,)) for each in (source, target))
+    _swap_last_axes(*starts, source.shape, *steps)
 
 
 @kernel
-def gather(walk: Any, source: np.ndarray, cells: np.ndarray, run: int) -> None:
-    """Fills cells (cell, output) from source (step, position, depth).
+def _swap_last_axes(source: np.ndarray, target: np.ndarray, shape: tuple, old: tuple, new: tuple) -> None:
+    count, tall, wide = shape
+    (old_i, old_j, old_k), (new_i, new_k, new_j) = old, new
+    for index in numba.prange(count):
+        i = np.int64(index)
+        for left in range(0, wide, 64):
+            for top in range(0, tall, 8):
+                for k in range(left, min(left + 64, wide)):
+                    at, to = i * old_i + top * old_j + k * old_k, i * new_i + k * new_k + top * new_j
+                    if top + 8 <= tall:
+                        for j in range(8):
+                            store(target, to + j * new_j, load(source, at + j * old_j, _ONLY))
+                    else:
+                        for j in range(tall - top):
+                            store(target, to + j * new_j, load(source, at + j * old_j, _ONLY))
+
+
+@inner
+def _tabulate(walk: Any, pixel: int, first: int, stop: int, pitch: int, lines: np.ndarray, table: np.ndarray) -> None:
+    """A pixel's readings in those views: the source's line before each; and in the rows of `table` the weights of that
+    line and of the next, and the start and stride in depth. Each loop is one that LLVM vectorises."""
+    x, y, count = walk.pixels[pixel, 0], walk.pixels[pixel, 1], np.uint64(stop - first)
+    cosines, sines, heights = walk.views[0, first:], walk.views[1, first:], walk.views[2, first:]
+    slopes, nearnesses, starts, strides = table[0], table[1], table[2], table[3]
+    divergence, row_scale, row_centre, slice_size = walk.divergence, walk.row_scale, walk.row_centre, walk.slice_size
+    for entry in range(count):
+        nearnesses[entry] = nearness = _ONE / (_ONE + divergence * (y * cosines[entry] - x * sines[entry]))
+        slopes[entry] = (x * cosines[entry] + y * sines[entry]) * nearness
+    if walk.arc:
+        for entry in range(count):
+            nearnesses[entry] /= np.float32(math.sqrt(_ONE + slopes[entry] * slopes[entry]))
+            slopes[entry] = np.float32(math.atan(slopes[entry]))
+    for entry in range(count):
+        rise = nearnesses[entry] * row_scale
+        starts[entry], strides[entry] = row_centre + rise * heights[entry], rise * slice_size
+    centre, scale, last = walk.column_centre, walk.column_scale, walk.last_position
+    for entry in range(count):
+        position = min(max(centre + slopes[entry] * scale, _ZERO), last)
+        index, weight = np.int32(position), nearnesses[entry] * nearnesses[entry]
+        after = weight * (position - np.float32(index))
+        lines[entry], slopes[entry], nearnesses[entry] = (
+            (first + np.int32(entry)) * pitch + index,
+            weight - after,
+            after,
+        )
+
+
+@inner
+def _gather_slices(source: Any, cells: Any, pixel: int, count: int, lines: Any, table: Any, width: tuple) -> None:
+    near, far, lanes = load(cells, pixel * len(width), width), zeros(width), len(width)
+    for entry in range(np.uint64(count)):
+        near = add_scaled(near, table[0, entry], load(source, lines[entry] * lanes, width))
+        far = add_scaled(far, table[1, entry], load(source, (lines[entry] + 1) * lanes, width))
+    store(cells, pixel * lanes, near + far)
+
+
+@inner
+def _scatter_slices(source: Any, cells: Any, pixel: int, count: int, lines: Any, table: Any, width: tuple) -> None:
+    value, lanes = load(cells, pixel * len(width), width), len(width)
+    for entry in range(np.uint64(count)):
+        at = lines[entry] * lanes
+        store(source, at, add_scaled(load(source, at, width), table[0, entry], value))
+        store(source, at + lanes, add_scaled(load(source, at + lanes, width), table[1, entry], value))
+
+
+@inner
+def _gather_cone(source: Any, cells: Any, pixel: int, count: int, lines: Any, table: Any, rows: Any) -> None:
+    """`rows` is room for each view's rows, interpolated between its two columns."""
+    depths, outputs = source.shape[2], cells.shape[1]
+    for entry in range(np.uint64(count)):
+        at, to = lines[entry] * depths, np.int64(entry) * rows.shape[1]
+        for depth in range(0, depths - EIGHT, EIGHT):
+            line = table[0, entry] * load(source, at + depth, _EIGHT)
+            store(rows, to + depth, line + table[1, entry] * load(source, at + depths + depth, _EIGHT))
+    limit = np.float32(depths - WINDOW)
+    for entry in range(np.uint64(count)):
+        start, stride, at = table[2, entry], table[3, entry], np.int64(entry) * rows.shape[1]
+        span = np.float32(EIGHT - 1) * stride
+        for output in range(0, outputs - WINDOW, EIGHT):
+            places = clip(ramp(start + np.float32(output) * stride, stride), _ZERO, limit)
+            below, above = take(rows, at, places, span), take(rows, at + 1, places, span)
+            to = pixel * outputs + output
+            store(cells, to, load(cells, to, _EIGHT) + below + (places - whole(places)) * (above - below))
+
+
+@inner
+def _scatter_cone(
+    source: Any, cells: Any, pixel: int, count: int, lines: Any, table: Any, run: int, in_run: Any
+) -> None:
+    depths, outputs = source.shape[2], cells.shape[1]
+    limit = np.float32(depths - WINDOW)
+    for output in range(0, outputs - WINDOW, run):
+        values = multiply(load(cells, pixel * outputs + output, _WINDOW), load(in_run, 0, _WINDOW))
+        for entry in range(np.uint64(count)):
+            stride = table[3, entry]
+            start = table[2, entry] + np.float32(output) * stride
+            if -WINDOW * stride < start < limit:
+                depth, density = np.int32(max(start, _ZERO)), _ONE / stride
+                start -= np.float32(depth)
+                taps = np.int32(min(np.float32(2) * density + _ONE, np.float32(run)))
+                nearest = counting(_ONE - (_ONE + start) * density, density)
+                line = spread(values, counting(start, stride), nearest, taps)
+                at = lines[entry] * depths + depth
+                store(source, at, add_scaled(load(source, at, _WINDOW), table[0, entry], line))
+                store(source, at + depths, add_scaled(load(source, at + depths, _WINDOW), table[1, entry], line))
+
+
+@part
+def _gather_tile(walk: Any, pixels: np.ndarray, source: np.ndarray, cells: np.ndarray, run: int) -> None:
+    views, pitch, depths = source.shape
+    lines, table = np.empty(_BAND, np.int32), np.empty((4, _BAND), np.float32)
+    rows, band = np.zeros((_BAND, depths + EIGHT), np.float32), _BAND // 2 if run else _BAND
+    for first in range(0, views, band):
+        count = min(band, views - first)
+        for pixel in pixels:
+            _tabulate(walk, pixel, first, first + count, pitch, lines, table)
+            if run:
+                _gather_cone(source, cells, pixel, count, lines, table, rows)
+            elif depths == 1:
+                _gather_slices(source, cells, pixel, count, lines, table, _ONLY)
+            elif depths == 4:
+                _gather_slices(source, cells, pixel, count, lines, table, _FOUR)
+            else:
+                _gather_slices(source, cells, pixel, count, lines, table, _WINDOW)
+
+
+@part
+def _scatter_band(walk: Any, order: Any, source: Any, cells: Any, run: int, first: int, count: int) -> None:
+    _, pitch, depths = source.shape
+    lines, table = np.empty(_BAND, np.int32), np.empty((4, _BAND), np.float32)
+    in_run = (np.arange(WINDOW) < run).astype(np.float32)
+    for pixel in order:
+        _tabulate(walk, pixel, first, first + count, pitch, lines, table)
+        if run:
+            _scatter_cone(source, cells, pixel, count, lines, table, run, in_run)
+        elif depths == 1:
+            _scatter_slices(source, cells, pixel, count, lines, table, _ONLY)
+        elif depths == 4:
+            _scatter_slices(source, cells, pixel, count, lines, table, _FOUR)
+        else:
+            _scatter_slices(source, cells, pixel, count, lines, table, _WINDOW)
+
+
+@kernel
+def gather(walk: Any, order: np.ndarray, source: np.ndarray, cells: np.ndarray, run: int) -> None:
+    """Adds to cells (pixel, output) from source (view, position, depth). `order` lists the pixels tile by tile.
 
     For slices `run` is 0, and the depths are 1, 4 or 16. For a cone, both arrays have 16 spare depths, and `run`
     outputs must span under 14 depths, so that one vector holds all that they read.
     """
-    for chunk in numba.prange(-(-len(cells) // _CHUNK)):
-        first_cell = np.int64(chunk) * _CHUNK
-        if run:
-            _gather_cone(walk, source, cells, first_cell, run)
-        elif source.shape[2] == 1:
-            _gather_one_slice(walk, source, cells, first_cell)
-        elif source.shape[2] == 4:
-            _gather_slices(walk, source, cells, first_cell, _FOUR)
-        else:
-            _gather_slices(walk, source, cells, first_cell, _WINDOW)
+    for tile in numba.prange(-(-len(order) // _TILE)):
+        first = np.int64(tile) * _TILE
+        _gather_tile(walk, order[first : first + _TILE], source, cells, run)
 
 
 @kernel
-def scatter(walk: Any, source: np.ndarray, cells: np.ndarray, run: int, threads: int) -> None:
+def scatter(walk: Any, order: np.ndarray, source: np.ndarray, cells: np.ndarray, run: int, threads: int) -> None:
     """Adds the adjoint of `gather` to source."""
-    turns = -(-len(source) // (threads * max(_BAND_BYTES // source[0].nbytes, 16)))
-    band = -(-len(source) // (threads * turns))
-    for thread in numba.prange(threads):
-        # Each thread takes bands from all over, since the work is densest in the middle.
-        for first_step in range(np.int64(thread) * band, len(source), threads * band):
-            if run:
-                _scatter_cone(walk, source, cells, first_step, band, run)
-            elif source.shape[2] == 1:
-                _scatter_one_slice(walk, source, cells, first_step, band)
-            elif source.shape[2] == 4:
-                _scatter_slices(walk, source, cells, first_step, band, _FOUR)
-            else:
-                _scatter_slices(walk, source, cells, first_step, band, _WINDOW)
+    band = min(-(-len(source) // threads), _BAND)
+    for index in numba.prange(-(-len(source) // band)):
+        first = np.int64(index) * band
+        _scatter_band(walk, order, source, cells, run, first, min(band, len(source) - first))
+
+
+@inner
+def _add_view(walk: Any, source: np.ndarray, view: int, image: np.ndarray, line: int, nx: int) -> None:
+    """To one line of pixels, eight at a time. Their places on the detector rise or fall steadily along the line."""
+    cos, sin, at, to = walk.views[0, view], walk.views[1, view], view * source.shape[1], line * image.shape[1]
+    (left, y), right = walk.pixels[line * nx], walk.pixels[line * nx + nx - 1, 0]
+    dx, centre, last = (right - left) / np.float32(nx - 1), walk.column_centre, walk.last_position
+    across, across_rate = walk.column_scale * (left * cos + y * sin), walk.column_scale * dx * cos
+    depth, depth_rate = _ONE + walk.divergence * (y * cos - left * sin), -walk.divergence * dx * sin
+    turning, diverges = across_rate * depth - across * depth_rate, walk.divergence > 0
+    nearest = min(depth, depth + np.float32(nx - 1) * depth_rate)
+    span, ones = np.float32(EIGHT - 1) * abs(turning) / (nearest * nearest), ramp(_ONE, _ZERO)
+    indices, final = ramp(_ZERO, _ONE), np.float32(nx - 1)
+    for x in range(0, nx, EIGHT):
+        index, indices = clip(indices, _ZERO, final), np.float32(EIGHT) + indices
+        nearness = divide(ones, depth + depth_rate * index) if diverges else ones
+        places = clip(centre + nearness * (across + across_rate * index), _ZERO, last)
+        # Where the line points at the source, rounding may put any lane lowest. Those pixels are read one by one.
+        reach = span if abs(turning) > np.float32(0.01) else np.float32(1e9)
+        if turning > 0:
+            below, above = take(source, at, places, reach), take(source, at + 1, places, reach)
+        else:
+            below, above = take_falling(source, at, places, reach), take_falling(source, at + 1, places, reach)
+        value = below + (places - whole(places)) * (above - below)
+        store(image, to + x, load(image, to + x, _EIGHT) + nearness * nearness * value)
+
+
+@kernel
+def gather_one_slice(walk: Any, source: np.ndarray, image: np.ndarray, nx: int) -> None:
+    """As `gather` for a flat detector, into an image (y, x) of two or more columns that are padded to a multiple of
+    eight. Each view of the source ends in 16 spare zeros."""
+    for tile in numba.prange(-(-len(image) // _LINES)):
+        first = np.int64(tile) * _LINES
+        for views in range(0, len(source), _LINES):
+            for line in range(first, min(first + _LINES, len(image))):
+                for view in range(views, min(views + _LINES, len(source))):
+                    _add_view(walk, source, view, image, line, nx)

@@ -1,7 +1,7 @@
-"""The sums of `walks` in plain torch operations, for any device. The arguments are those of `_kernels`."""
+"""The sums of `walks` in plain torch operations, for any device."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,21 +21,27 @@ class _Readings(NamedTuple):
     stride: Tensor
 
 
-def _ray_readings(walk: RayWalk, cells: slice, step: Tensor) -> _Readings:
+def _ray_readings(walk: RayWalk, cells: slice, step: Tensor) -> Iterator[_Readings]:
+    """For a cone, those at the knot before each step, and then those at the knot after it."""
     spans, lines, cones = (torch.from_numpy(table[cells]).to(step.device) for table in walk[:3])
     inside = (step >= spans[:, :1]) & (step < spans[:, 1:])
     position = (lines[:, :1] + step * lines[:, 1:]) * inside
-    after = (position % FIXED_POINT).float() / FIXED_POINT
-    start = stride = after
-    if len(cones):
-        share = cones[:, 1:2] + step * cones[:, 2:]
+    index, after = position // FIXED_POINT, (position % FIXED_POINT).float() / FIXED_POINT
+    if not walk.block:
+        yield _Readings(index, (1 - after) * inside, after, after, after)
+        return
+    multiple = step - step % walk.block
+    near, far = multiple.maximum(spans[:, :1]), (multiple + walk.block).minimum(spans[:, 1:])
+    onward = (step - near) / (far - near).clamp_min(1)
+    for knot, weight in ((near, (1 - onward) * inside), (far, onward * inside)):
+        share = cones[:, 1:2] + knot * cones[:, 2:]
         start, stride = cones[:, :1] + share * float(walk.first_row), share * float(walk.row_size)
-    return _Readings(position // FIXED_POINT, (1 - after) * inside, after, start, stride)
+        yield _Readings(index, (1 - after) * weight, after * weight, start, stride)
 
 
-def _pixel_readings(walk: PixelWalk, cells: slice, step: Tensor) -> _Readings:
+def _pixel_readings(walk: PixelWalk, cells: slice, step: Tensor) -> Iterator[_Readings]:
     x, y = torch.from_numpy(walk.pixels[cells]).to(step.device).split(1, dim=1)
-    cos, sin, height = torch.from_numpy(walk.views).to(step.device).T
+    cos, sin, height = torch.from_numpy(walk.views).to(step.device)
     nearness = 1 / (1 + float(walk.divergence) * (y * cos - x * sin))
     slope = (x * cos + y * sin) * nearness
     if walk.arc:
@@ -44,7 +50,7 @@ def _pixel_readings(walk: PixelWalk, cells: slice, step: Tensor) -> _Readings:
     weight, rise = nearness.square(), nearness * float(walk.row_scale)
     after = weight * position.frac()
     start = float(walk.row_centre) + rise * height
-    return _Readings(position.long(), weight - after, after, start, rise * float(walk.slice_size))
+    yield _Readings(position.long(), weight - after, after, start, rise * float(walk.slice_size))
 
 
 def _terms(
@@ -54,8 +60,9 @@ def _terms(
     steps, pitch, depths = source.shape
     step, output = (torch.arange(count, device=source.device) for count in (steps, cells.shape[1]))
     count = max(_VALUES_AT_ONCE // (steps * len(output)), 1)
-    for run in (slice(first, first + count) for first in range(0, len(cells), count)):
-        read = _ray_readings(walk, run, step) if isinstance(walk, RayWalk) else _pixel_readings(walk, run, step)
+    readings: Any = _ray_readings if isinstance(walk, RayWalk) else _pixel_readings
+    runs = (slice(first, first + count) for first in range(0, len(cells), count))
+    for run, read in ((run, read) for run in runs for read in readings(walk, run, step)):
         at = ((step * pitch + read.position) * depths)[..., None]
         for line, weight in ((at, read.before[..., None]), (at + depths, read.after[..., None])):
             if limit is None:

@@ -2,14 +2,14 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import cached_property
 
+import numpy as np
 from torch import Tensor
 
-from hybrid_recon.operators._cpu import by_parts, follow_torch_threads, uses_kernels
+from hybrid_recon.operators._cpu import by_parts, uses_kernels
 from hybrid_recon.operators._lanes import WINDOW
 from hybrid_recon.operators.linear import LinearOperator
-from hybrid_recon.operators.xray import _kernels, _portable, _ray_groups
+from hybrid_recon.operators.xray import _portable
 from hybrid_recon.operators.xray.walks import PixelWalk, RayWalk
 
 
@@ -34,9 +34,8 @@ class WalkOperator(LinearOperator):
         super().__init__(domain_shape, range_shape)
         # An odd pitch also keeps the steps of a walk from landing in one cache set.
         self._walk, self._plane = walk, (steps, (positions + 3) | 1)
-        self._grouped_plane = (steps, self._plane[1] + WINDOW) if isinstance(walk, RayWalk) else self._plane
         self._in_axis, self._out_axis = depth_axes
-        self._cone_run = min(int(13.9 / walk.largest_stride()) + 1, WINDOW) if cone else 0
+        self._cone = cone
 
     @abstractmethod
     def _fill(self, source: Tensor, x: Tensor) -> None:
@@ -45,6 +44,10 @@ class WalkOperator(LinearOperator):
     @abstractmethod
     def _collect(self, source: Tensor) -> Tensor:
         """The adjoint of `_fill`."""
+
+    @abstractmethod
+    def _run_kernel(self, source: np.ndarray, cells: np.ndarray, adjoint: bool) -> None:
+        """Adds to the cells (cell, output), or to the source. With one slice, its lines end in 16 spare zeros."""
 
     def _weigh(self, cells: Tensor) -> Tensor:
         """Scales the output, with its depth last, in place."""
@@ -76,34 +79,23 @@ class WalkOperator(LinearOperator):
         """What is walked at once: its part of x and of y, a zeroed source, the inside of that, and zeroed cells."""
         x, y = x.movedim(self._in_axis, -1), y.movedim(self._out_axis, -1)
         depth = x.shape[-1]
-        if self._cone_run:
+        if self._cone:
             source = x.new_zeros(*self._plane, depth + 1 + WINDOW)
             yield x, y, source, source[:, 1:, 1 : depth + 1], x.new_zeros(*y.shape[:-1], y.shape[-1] + WINDOW)
             return
         for inputs, outputs in zip(x.split(16, -1), y.split(16, -1), strict=True):
             count = inputs.shape[-1]
             lanes = next(width for width in (1, 4, 16) if width >= count)
-            source = x.new_zeros(*(self._grouped_plane if lanes == 1 else self._plane), lanes)
+            source = x.new_zeros(self._plane[0], self._plane[1] + (WINDOW if lanes == 1 else 0), lanes)
             yield inputs, outputs, source, source[:, 1:, :count], x.new_zeros(*y.shape[:-1], lanes)
 
-    @cached_property
-    def _groups(self) -> _ray_groups.RayGroups:
-        assert isinstance(self._walk, RayWalk)
-        return _ray_groups.group_rays(self._walk, ny=self.domain_shape[1])
+    def _in_kernels(self, x: Tensor) -> bool:
+        return uses_kernels(x.device)
 
     def _walk_over(self, source: Tensor, cells: Tensor, adjoint: bool) -> None:
         cells = cells.flatten(0, -2)
-        if not uses_kernels(source.device):
-            limit = source.shape[-1] - WINDOW if self._cone_run else None
-            (_portable.scatter if adjoint else _portable.gather)(self._walk, source, cells, limit)
-            return
-        threads = follow_torch_threads()
-        if source.shape[-1] == 1 and isinstance(self._walk, RayWalk):
-            if adjoint:
-                _ray_groups.scatter(self._groups, source.numpy(), cells.numpy(), threads)
-            else:
-                _ray_groups.gather(self._groups, source.numpy(), cells.numpy())
-        elif adjoint:
-            _kernels.scatter(self._walk, source.numpy(), cells.numpy(), self._cone_run, threads)
+        if self._in_kernels(source):
+            self._run_kernel(source.numpy(), cells.numpy(), adjoint)
         else:
-            _kernels.gather(self._walk, source.numpy(), cells.numpy(), self._cone_run)
+            limit = source.shape[-1] - WINDOW if self._cone else None
+            (_portable.scatter if adjoint else _portable.gather)(self._walk, source, cells, limit)

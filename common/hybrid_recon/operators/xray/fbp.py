@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,8 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hybrid_recon.errors import SettingError
-from hybrid_recon.operators._cpu import by_parts
+from hybrid_recon.operators._cpu import by_parts, follow_torch_threads
+from hybrid_recon.operators._lanes import WINDOW
+from hybrid_recon.operators._resampling import EIGHT
 from hybrid_recon.operators.linear import LinearOperator
+from hybrid_recon.operators.xray import _kernels
 from hybrid_recon.operators.xray._walking import WalkOperator
 from hybrid_recon.operators.xray.geometry import XrayGeometry
 from hybrid_recon.operators.xray.helical import helical_fbp
@@ -33,6 +37,23 @@ class _Backprojector(WalkOperator):
         views, _, columns = shape = geometry.sinogram_shape
         walk, cone = pixel_walk(geometry), geometry.beam == "cone"
         super().__init__(shape, geometry.image_shape[::-1], walk, views, columns, (1, 0), cone)
+        self._run_length = min(int(13.9 / walk.largest_stride()) + 1, WINDOW) if cone else 0
+        self._by_lines = not walk.arc and geometry.image_shape[0] > 1
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        _, ny, nx = self.range_shape
+        return _kernels.tiled(ny, nx, 16, 16)
+
+    def _run_kernel(self, source: np.ndarray, cells: np.ndarray, adjoint: bool) -> None:
+        threads, (_, ny, nx) = follow_torch_threads(), self.range_shape
+        if adjoint:
+            _kernels.scatter(self._walk, self._order, source, cells, self._run_length, threads)
+        elif source.shape[2] == 1 and self._by_lines:
+            _kernels.gather_one_slice(self._walk, source, image := np.zeros((ny, nx + -nx % EIGHT), np.float32), nx)
+            cells.reshape(ny, nx)[:] = image[:, :nx]
+        else:
+            _kernels.gather(self._walk, self._order, source, cells, self._run_length)
 
     def _fill(self, source: Tensor, x: Tensor) -> None:
         source[:, : x.shape[1]] = x

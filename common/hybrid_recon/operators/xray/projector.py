@@ -1,11 +1,18 @@
 """The X-ray projector."""
 
+from functools import cached_property
+
+import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.operators._cpu import follow_torch_threads
+from hybrid_recon.operators._resampling import EIGHT
+from hybrid_recon.operators.xray import _along_z, _ray_groups
+from hybrid_recon.operators.xray._kernels import aligned_zeros, swap_last_axes, tiled
 from hybrid_recon.operators.xray._walking import WalkOperator
 from hybrid_recon.operators.xray.geometry import XrayGeometry
-from hybrid_recon.operators.xray.walks import ray_walk
+from hybrid_recon.operators.xray.walks import RayWalk, ray_walk
 
 
 class XrayProjector(WalkOperator):
@@ -13,6 +20,8 @@ class XrayProjector(WalkOperator):
 
     A ray is sampled once in each line of voxels that it crosses in the plane. No matrix is stored.
     """
+
+    _walk: RayWalk
 
     def __init__(self, geometry: XrayGeometry) -> None:
         nx, ny, nz = geometry.image_shape
@@ -36,3 +45,51 @@ class XrayProjector(WalkOperator):
     def _weigh(self, cells: Tensor) -> Tensor:
         cells *= self._lengths.to(cells.device)
         return cells.div_(self._cone_cosines.to(cells.device)) if self.geometry.beam == "cone" else cells
+
+    @cached_property
+    def _groups(self) -> _ray_groups.RayGroups:
+        return _ray_groups.group_rays(self._walk, ny=self.domain_shape[1])
+
+    def _run_kernel(self, source: np.ndarray, cells: np.ndarray, adjoint: bool) -> None:
+        threads = follow_torch_threads()
+        if adjoint:
+            _ray_groups.scatter(self._groups, source, cells, threads)
+        else:
+            _ray_groups.gather(self._groups, source, cells)
+
+    def _runs_along_z(self, x: Tensor) -> bool:
+        return (self._cone or self.domain_shape[0] > 1) and self._in_kernels(x)
+
+    @cached_property
+    def _order(self) -> np.ndarray:
+        views, _, columns = self.range_shape
+        return tiled(views, columns, 16, 32)
+
+    def _gather(self, x: Tensor) -> Tensor:
+        if not self._runs_along_z(x):
+            return super()._gather(x)
+        threads, y = follow_torch_threads(), aligned_zeros(*self.range_shape)
+        volume, inside, cells, rows = self._with_z_last()
+        swap_last_axes(x.detach().resolve_neg().numpy().swapaxes(0, 1), inside)
+        _along_z.gather(self._walk, self._order, volume, cells, y.shape[1], threads)
+        self._weigh(torch.from_numpy(rows))
+        swap_last_axes(rows, y)
+        return torch.from_numpy(y)
+
+    def _scatter(self, y: Tensor) -> Tensor:
+        if not self._runs_along_z(y):
+            return super()._scatter(y)
+        threads, x = follow_torch_threads(), aligned_zeros(*self.domain_shape)
+        volume, inside, cells, rows = self._with_z_last()
+        swap_last_axes(y.detach().resolve_neg().numpy(), rows)
+        self._weigh(torch.from_numpy(rows))
+        _along_z.scatter(self._walk, self._order, volume, cells, y.shape[1], threads)
+        swap_last_axes(inside, x.swapaxes(0, 1))
+        return torch.from_numpy(x)
+
+    def _with_z_last(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """A zeroed volume for `_along_z`, and its (y, x, z); and zeroed cells, and their (view, column, row)."""
+        (nz, ny, nx), (views, rows, columns) = self.domain_shape, self.range_shape
+        volume = aligned_zeros(ny + 3, (nx + 3) | 1, nz + -nz % EIGHT)
+        cells = aligned_zeros(views * columns, rows + -rows % EIGHT)
+        return volume, volume[1 : ny + 1, 1 : nx + 1, :nz], cells, cells.reshape(views, columns, -1)[..., :rows]

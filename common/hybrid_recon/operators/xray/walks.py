@@ -10,6 +10,10 @@ A *cell* walks over *steps*. At each it reads a *source* of (step, position, dep
 For a cone beam the reading is also resampled in depth: output j lies at `start + j · stride`. All the rays of a column
 share their path in the plane, which is what makes a cone almost as cheap as a stack of fans.
 
+A ray climbs only a little in a step, so a `RayWalk` resamples only at *knots*: the ray's first step, the one after its
+last, and each multiple of `block` between them. A step's reading is shared between the knots on either side, by its
+nearness to each. Where no ray passes the middle of a slice between two knots, that is exact.
+
 Positions and depths count from a border of zeros, so the first real one is 1.
 """
 
@@ -20,6 +24,9 @@ import numpy as np
 from hybrid_recon.operators.xray.geometry import XrayGeometry, centred_positions
 
 FIXED_POINT = 2**32
+# In slices, between knots. At this climb the blur along z has a quarter more variance than interpolation alone gives it.
+LARGEST_CLIMB = 0.5
+_LONGEST_BLOCK = 16
 
 
 class RayWalk(NamedTuple):
@@ -31,6 +38,7 @@ class RayWalk(NamedTuple):
             give an operator and its adjoint the same weights.
         cones: float32 (ray, 3), the source's depth; and the share of the way to the detector at step 0, and its change.
         first_row, row_size: the height of the first row above the source, and the rows' spacing, in voxels.
+        block: the steps from one knot to the next, a power of two; 0 without a cone.
     """
 
     spans: np.ndarray
@@ -38,10 +46,7 @@ class RayWalk(NamedTuple):
     cones: np.ndarray
     first_row: np.float32
     row_size: np.float32
-
-    def largest_stride(self) -> float:
-        shares = self.cones[:, 1:2] + self.cones[:, 2:] * self.spans
-        return float(np.max(shares[self.spans[:, 0] < self.spans[:, 1]], initial=1e-3) * self.row_size)
+    block: int
 
 
 class PixelWalk(NamedTuple):
@@ -49,7 +54,7 @@ class PixelWalk(NamedTuple):
 
     Attributes:
         pixels: float32 (pixel, 2), x and y.
-        views: float32 (view, 3), the cosine, the sine, and the height of the first slice above the source.
+        views: float32 (3, view), the cosine, the sine, and the height of the first slice above the source.
         divergence: 0 for a parallel beam, else 1.
         column_scale, row_scale: columns, and rows, for a unit of slope seen from the source.
         column_centre, row_centre: where a slope of zero lands.
@@ -89,17 +94,20 @@ def ray_walk(geometry: XrayGeometry) -> tuple[RayWalk, np.ndarray]:
     rate = np.maximum(np.abs(change), 1)
     first, stop = np.clip(-(-low // rate), 0, steps), np.clip(high // rate + 1, 0, steps)
 
-    cones = np.zeros((0, 3))
+    cones, block = np.zeros((0, 3)), 0
     if geometry.beam == "cone":
         share = 1 / (main_rate * geometry.column_distances)
         depth = np.broadcast_to(geometry.heights[:, None] / voxel[2] + (nz + 1) / 2, share.shape)
         cones = np.stack([depth, -(main + first_step) * share, share], axis=-1)
+        climb = np.abs(share).max() * np.abs(geometry.row_positions).max() / voxel[2]
+        block = 2 ** int(np.log2(np.clip(LARGEST_CLIMB / max(climb, 1e-9), 1, _LONGEST_BLOCK)))
     walk = RayWalk(
         np.stack([first + first_step, stop + first_step], axis=-1).reshape(-1, 2).astype(np.int32),
         np.stack([start - first_step * change, change], axis=-1).reshape(-1, 2),
         cones.reshape(-1, 3).astype(np.float32),
         np.float32(geometry.row_positions[0] / voxel[2]),
         np.float32(geometry.row_mm / voxel[2]),
+        block,
     )
     return walk, 1 / np.abs(main_rate)
 
@@ -111,7 +119,7 @@ def pixel_walk(geometry: XrayGeometry) -> PixelWalk:
     angles = np.radians(geometry.angles_deg)
     return PixelWalk(
         pixels=(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2) / unit).astype(np.float32),
-        views=np.stack([np.cos(angles), np.sin(angles), (z[0] - geometry.heights) / unit], axis=-1).astype(np.float32),
+        views=np.stack([np.cos(angles), np.sin(angles), (z[0] - geometry.heights) / unit]).astype(np.float32),
         divergence=np.float32(not parallel),
         arc=not parallel and geometry.detector == "arc",
         column_scale=np.float32(1 if parallel else geometry.source_to_detector_mm / geometry.column_mm),
