@@ -10,7 +10,7 @@ from scipy import ndimage
 from helpers import error
 from hybrid_recon import SettingError
 from hybrid_recon.operators import Fbp, XrayProjector, fbp
-from hybrid_recon.operators.xray import _walking
+from hybrid_recon.operators.xray import _walking, walks
 from scripts.peers.xray import Astra, Rtk
 from xray_helpers import CONE, ELLIPSOIDS, FAN, PARALLEL, SMALL, exact_sinogram, voxelised
 
@@ -62,10 +62,30 @@ def test_rtk_agrees():
     assert error(fbp(torch.from_numpy(sinogram), CONE), Rtk(CONE).fdk(sinogram)) < 0.01
 
 
-@pytest.mark.parametrize("name", SMALL)
-def test_plain_torch_operations_agree_with_the_kernels(name, monkeypatch):
+@pytest.fixture
+def knots(monkeypatch):
+    """A small cone is resampled only at knots, as a large one is."""
+    monkeypatch.setattr(walks, "_MOST_EXACT_VOXELS", 0)
+
+
+NARROW = replace(CONE, angles_deg=FEW_VIEWS, image_shape=(70, 45, 43), rows=37, row_mm=1.1).helical(40)
+
+
+def test_knots_move_nothing_along_z_and_blur_little(monkeypatch):
+    geometry = replace(NARROW, source_z_mm=None)
+    sloping = RNG.random((45, 70), np.float32) * np.arange(43, dtype=np.float32)[:, None, None]
+    rough = RNG.random(sloping.shape, np.float32)
+    knotted = [project(geometry, image) for image in (sloping, rough)]
+    monkeypatch.setattr(walks, "_MOST_EXACT_VOXELS", 2**30)
+    exact = [project(geometry, image) for image in (sloping, rough)]
+    assert error(knotted[0], exact[0]) < 1e-5
+    assert 1e-4 < error(knotted[1], exact[1]) < 3e-3
+
+
+@pytest.mark.usefixtures("knots")
+@pytest.mark.parametrize("geometry", [*SMALL.values(), NARROW], ids=[*SMALL, "several bands"])
+def test_plain_torch_operations_agree_with_the_kernels(geometry, monkeypatch):
     torch.manual_seed(0)
-    geometry = SMALL[name]
     for operator in XrayProjector(geometry), Fbp(replace(geometry, source_z_mm=None)):
         x, y = torch.rand(operator.domain_shape), torch.rand(operator.range_shape)
         with monkeypatch.context() as patch:
@@ -75,6 +95,7 @@ def test_plain_torch_operations_agree_with_the_kernels(name, monkeypatch):
         assert error(portable[1], operator.H(y)) < 5e-5
 
 
+@pytest.mark.usefixtures("knots")
 @pytest.mark.parametrize("seed", range(30))
 def test_random_geometries_keep_an_exact_adjoint(seed):
     rng = np.random.default_rng(seed)

@@ -139,6 +139,6 @@ def _taker(lowest_lane: int) -> Any:
     return take
 
 
-# (array, offset, places, span) -> the flat array at offset + the whole part of each place. Places are not negative, rise
-# or fall from lane to lane, and lie within `span` of each other. Nothing checks that.
+# (array, offset, places, span) -> the flat array at offset + the whole part of each place. Places are not negative,
+# rise or fall from lane to lane, and lie within `span` of each other. Nothing checks that.
 take, take_falling = _taker(0), _taker(EIGHT - 1)

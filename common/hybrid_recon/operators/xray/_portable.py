@@ -33,7 +33,7 @@ def _ray_readings(walk: RayWalk, cells: slice, step: Tensor) -> Iterator[_Readin
     multiple = step - step % walk.block
     near, far = multiple.maximum(spans[:, :1]), (multiple + walk.block).minimum(spans[:, 1:])
     onward = (step - near) / (far - near).clamp_min(1)
-    for knot, weight in ((near, (1 - onward) * inside), (far, onward * inside)):
+    for knot, weight in ((near, (1 - onward) * inside), (far, onward * inside))[: walk.block]:
         share = cones[:, 1:2] + knot * cones[:, 2:]
         start, stride = cones[:, :1] + share * float(walk.first_row), share * float(walk.row_size)
         yield _Readings(index, (1 - after) * weight, after * weight, start, stride)
@@ -62,7 +62,7 @@ def _terms(
     count = max(_VALUES_AT_ONCE // (steps * len(output)), 1)
     readings: Any = _ray_readings if isinstance(walk, RayWalk) else _pixel_readings
     runs = (slice(first, first + count) for first in range(0, len(cells), count))
-    for run, read in ((run, read) for run in runs for read in readings(walk, run, step)):
+    for run, read in ((own, each) for own in runs for each in readings(walk, own, step)):
         at = ((step * pitch + read.position) * depths)[..., None]
         for line, weight in ((at, read.before[..., None]), (at + depths, read.after[..., None])):
             if limit is None:

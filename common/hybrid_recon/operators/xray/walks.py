@@ -24,9 +24,10 @@ import numpy as np
 from hybrid_recon.operators.xray.geometry import XrayGeometry, centred_positions
 
 FIXED_POINT = 2**32
-# In slices, between knots. At this climb the blur along z has a quarter more variance than interpolation alone gives it.
+# In slices, between knots. That climb adds a quarter to the variance of the blur that interpolating along z causes.
 LARGEST_CLIMB = 0.5
 _LONGEST_BLOCK = 16
+_MOST_EXACT_VOXELS = 2**17  # So small an image takes no time, and gets a knot at every step.
 
 
 class RayWalk(NamedTuple):
@@ -100,7 +101,8 @@ def ray_walk(geometry: XrayGeometry) -> tuple[RayWalk, np.ndarray]:
         depth = np.broadcast_to(geometry.heights[:, None] / voxel[2] + (nz + 1) / 2, share.shape)
         cones = np.stack([depth, -(main + first_step) * share, share], axis=-1)
         climb = np.abs(share).max() * np.abs(geometry.row_positions).max() / voxel[2]
-        block = 2 ** int(np.log2(np.clip(LARGEST_CLIMB / max(climb, 1e-9), 1, _LONGEST_BLOCK)))
+        longest = _LONGEST_BLOCK if nx * ny * nz > _MOST_EXACT_VOXELS else 1
+        block = 2 ** int(np.log2(np.clip(LARGEST_CLIMB / max(climb, 1e-9), 1, longest)))
     walk = RayWalk(
         np.stack([first + first_step, stop + first_step], axis=-1).reshape(-1, 2).astype(np.int32),
         np.stack([start - first_step * change, change], axis=-1).reshape(-1, 2),
