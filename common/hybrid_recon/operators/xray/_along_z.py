@@ -67,7 +67,7 @@ def _slices_crossed(walk: Any, ray: int, first: int, stop: int, rows: int, depth
     low, high = min(near, far), max(near + np.float32(rows - 1) * near_stride, far + np.float32(rows - 1) * far_stride)
     limit = np.float32(depths)
     low, high = min(max(low - np.float32(EIGHT), _ZERO), limit), min(max(high + _ONE - _LEAD, _ZERO), limit)
-    return np.int64(low) // EIGHT * EIGHT, np.int64(high)
+    return int(low) // EIGHT * EIGHT, int(high)
 
 
 @inner
@@ -206,7 +206,7 @@ def _gather_tile(walk: Any, rays: np.ndarray, volume: np.ndarray, cells: np.ndar
     lines = _new_lines(volume)
     for band in range(0, len(volume) + volume.shape[1], _BAND):
         for ray in rays:
-            first, stop = max(np.int64(walk.spans[ray, 0]), band), min(np.int64(walk.spans[ray, 1]), band + _BAND)
+            first, stop = max(int(walk.spans[ray, 0]), band), min(int(walk.spans[ray, 1]), band + _BAND)
             if first < stop:
                 _gather_band(walk, ray, first, stop, volume, lines, cells, rows)
 
@@ -215,7 +215,7 @@ def _gather_tile(walk: Any, rays: np.ndarray, volume: np.ndarray, cells: np.ndar
 def _scatter_steps(walk: Any, order: Any, volume: Any, cells: Any, rows: int, low: int, high: int) -> None:
     lines = _new_lines(volume)
     for ray in order:
-        first, stop = max(np.int64(walk.spans[ray, 0]), low), min(np.int64(walk.spans[ray, 1]), high)
+        first, stop = max(int(walk.spans[ray, 0]), low), min(int(walk.spans[ray, 1]), high)
         if first < stop:
             _scatter_band(walk, ray, first, stop, volume, lines, cells, rows)
 

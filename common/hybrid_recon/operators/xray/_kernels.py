@@ -251,6 +251,6 @@ def gather_one_slice(walk: Any, source: np.ndarray, image: np.ndarray, nx: int) 
     for tile in numba.prange(-(-len(image) // _LINES)):
         first = np.int64(tile) * _LINES
         for views in range(0, len(source), _LINES):
-            for line in range(first, min(first + _LINES, len(image))):
+            for line in range(first, min(int(first) + _LINES, len(image))):
                 for view in range(views, min(views + _LINES, len(source))):
                     _add_view(walk, source, view, image, line, nx)
