@@ -1,10 +1,15 @@
-"""What the operators with Numba kernels share."""
+"""What the operators with Numba kernels share. Import it ahead of any kernel."""
 
 from collections.abc import Callable
 
 import numba
+import numpy as np
 import torch
 from torch import Tensor
+
+from hybrid_recon.operators._compiling import prepare_compiler
+
+prepare_compiler()
 
 
 def uses_kernels(device: torch.device) -> bool:
@@ -26,3 +31,11 @@ def by_parts(apply: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     if x.is_complex():
         return torch.complex(apply(x.real.float()), apply(x.imag.float())).to(x.dtype)
     return apply(x.float()).to(torch.promote_types(x.dtype, torch.float32))
+
+
+@numba.njit(cache=True)
+def aligned_zeros(size: int) -> np.ndarray:
+    """Float32 that starts on a line of the cache, for kernels."""
+    array = np.zeros(size + 16, np.float32)
+    first = -np.int64(array.ctypes.data) % 64 // 4
+    return array[first : first + size]
