@@ -1,13 +1,15 @@
-"""Runs a walk on a tensor: in the kernels on a CPU, and in plain torch operations elsewhere."""
+"""Runs a walk on a tensor: in the kernels on a CPU, and in plain torch operations on a device that is faster."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 from torch import Tensor
 
 from hybrid_recon.operators._cpu import by_parts, uses_kernels
 from hybrid_recon.operators._lanes import WINDOW
+from hybrid_recon.operators._placement import where_faster
 from hybrid_recon.operators.linear import LinearOperator
 from hybrid_recon.operators.xray import _portable
 from hybrid_recon.operators.xray.walks import PixelWalk, RayWalk
@@ -49,15 +51,19 @@ class WalkOperator(LinearOperator):
     def _run_kernel(self, source: np.ndarray, cells: np.ndarray, adjoint: bool) -> None:
         """Adds to the cells (cell, output), or to the source. With one slice, its lines end in 16 spare zeros."""
 
+    @abstractmethod
+    def _sample(self) -> LinearOperator:
+        """The same operator for a few of the views."""
+
     def _weigh(self, cells: Tensor) -> Tensor:
         """Scales the output, with its depth last, in place."""
         return cells
 
     def _forward(self, x: Tensor) -> Tensor:
-        return by_parts(self._gather, x)
+        return where_faster(self, partial(by_parts, self._gather), x, self._sample)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return by_parts(self._scatter, y)
+        return where_faster(self, partial(by_parts, self._scatter), y, self._sample)
 
     def _gather(self, x: Tensor) -> Tensor:
         y = x.new_empty(self.range_shape)

@@ -12,6 +12,7 @@ from torch.nn.functional import pad
 from hybrid_recon.errors import SettingError
 from hybrid_recon.operators._cpu import by_parts, follow_torch_threads
 from hybrid_recon.operators._lanes import WINDOW
+from hybrid_recon.operators._placement import SAMPLE_VIEWS
 from hybrid_recon.operators._resampling import EIGHT
 from hybrid_recon.operators.linear import LinearOperator
 from hybrid_recon.operators.xray import _kernels
@@ -38,7 +39,10 @@ class _Backprojector(WalkOperator):
         walk, cone = pixel_walk(geometry), geometry.beam == "cone"
         super().__init__(shape, geometry.image_shape[::-1], walk, views, columns, (1, 0), cone)
         self._run_length = min(int(13.9 / walk.largest_stride()) + 1, WINDOW) if cone else 0
-        self._by_lines = not walk.arc and geometry.image_shape[0] > 1
+        self._geometry, self._by_lines = geometry, not walk.arc and geometry.image_shape[0] > 1
+
+    def _sample(self) -> "_Backprojector":
+        return _Backprojector(self._geometry.subset(slice(SAMPLE_VIEWS)))
 
     @cached_property
     def _order(self) -> np.ndarray:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.operators._cpu import follow_torch_threads
+from hybrid_recon.operators._placement import SAMPLE_VIEWS
 from hybrid_recon.operators._resampling import EIGHT
 from hybrid_recon.operators.xray import _along_z, _ray_groups
 from hybrid_recon.operators.xray._kernels import aligned_zeros, swap_last_axes, tiled
@@ -32,6 +33,9 @@ class XrayProjector(WalkOperator):
         self.geometry = geometry
         self._lengths = torch.from_numpy(lengths).float()[..., None]
         self._cone_cosines = torch.from_numpy(geometry.cone_cosines.T).float().contiguous()
+
+    def _sample(self) -> "XrayProjector":
+        return XrayProjector(self.geometry.subset(slice(SAMPLE_VIEWS)))
 
     def _fill(self, source: Tensor, x: Tensor) -> None:
         ny, nx, _ = x.shape
