@@ -1,12 +1,15 @@
 """The time and memory of HYPER DPR beside OSEM, and the PET kernels beside plain torch. Run it on a quiet machine."""
 
+import tempfile
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from time import process_time
 from unittest import mock
 
 import numpy as np
 import torch
+import yaml
 
 from hybrid_recon import reconstruct
 from hybrid_recon.operators import PetGeometry, PetProjector
@@ -19,6 +22,7 @@ from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.pet.scatter.model import EnergyWindow, ScatterModel
 from hybrid_recon.pet.simulate.scans import direct_scanner, expected_scan, with_noise
 from hybrid_recon.pet.simulate.uptake import nema_phantom
+from scripts.benchmarks.commands import whole_command
 from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks
 
 # Much like a Siemens Biograph mCT with four rings of blocks, with its columns paired.
@@ -60,6 +64,35 @@ def clinical(repeats: int) -> Figures:
     return against_osem(torso(CLINICAL, 3e7), repeats)
 
 
+def described(geometry: PetGeometry, trues: float, folder: Path) -> Path:
+    """A torso on the clinical scanner, or on a part of it, as files."""
+    folder.mkdir()
+    scan = torso(geometry, trues)
+    arrays = {"data": scan.counts.short(), "normalization": scan.efficiency, "background": scan.background}
+    for name, array in arrays.items():
+        np.save(folder / f"{name}.npy", array.numpy())
+    own = ("beam", "column_mm", "arc_corrected", "radius_mm", "rings", "ring_mm", "tof_bin_ps", "tof_fwhm_ps")
+    scanner = {"angles_deg": geometry.angles_deg.tolist(), "span": 11, "max_ring_difference": 49}
+    keys = {
+        "format": 1,
+        "kind": "pet",
+        "axes": ["tof", "view", "row", "column"],
+        "geometry": scanner | {name: getattr(geometry, name) for name in own},
+        "image": {"shape": list(geometry.image_shape), "voxel_mm": list(geometry.voxel_mm)},
+        "psf_fwhm_mm": 5,
+    }
+    (folder / "scan.yaml").write_text(yaml.safe_dump(keys | {name: f"{name}.npy" for name in arrays}))
+    return folder / "scan.yaml"
+
+
+def clinical_command(repeats: int) -> Figures:
+    """The clinical bed, from its files to the report."""
+    small = replace(CLINICAL.subset(slice(0, 168, 14)), columns=32, image_shape=(32, 32, 109))
+    with tempfile.TemporaryDirectory() as folder:
+        scan, warm_up = described(CLINICAL, 3e7, Path(folder, "bed")), described(small, 1e6, Path(folder, "small"))
+        return whole_command("hyper_dpr", scan, repeats, warm_up)
+
+
 def scatter(repeats: int) -> Figures:
     """What estimating scatter adds to the clinical bed, beside one pass of OSEM over it."""
 
@@ -94,7 +127,13 @@ def kernels(repeats: int) -> Figures:
     return times | {"million_rays_a_second": 2 * float(np.prod(operator.range_shape[1:])) / times["seconds"] / 1e6}
 
 
-BENCHMARKS: dict[str, Benchmark] = {"direct": direct, "clinical": clinical, "kernels": kernels, "scatter": scatter}
+BENCHMARKS: dict[str, Benchmark] = {
+    "direct": direct,
+    "clinical": clinical,
+    "clinical_command": clinical_command,
+    "kernels": kernels,
+    "scatter": scatter,
+}
 
 if __name__ == "__main__":
     run_benchmarks(__doc__, BENCHMARKS)

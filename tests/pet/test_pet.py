@@ -8,10 +8,13 @@ import torch
 from scipy.special import ndtr
 
 from helpers import error
+from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.operators import PetProjector
 from hybrid_recon.operators.pet import projector
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
+from hybrid_recon.pet.problem import Emission
+from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.solvers import Subset, osem
 from pet_helpers import CYLINDER, PLANES, SMALL_PET, rows_of
 
@@ -103,3 +106,18 @@ def test_ct_numbers_at_511_kev():
     assert attenuation_from_ct(torch.tensor([-3000.0, -1000, 0, 1000])).tolist() == pytest.approx(
         [0, 0, 0.0096, 0.0149], abs=1e-4
     )
+
+
+def test_subsets_that_are_merged_and_updated_in_place_are_the_plain_ones(monkeypatch):
+    geometry = replace(SMALL_PET["span 3, TOF"], angles_deg=np.arange(24) * 7.5)
+    shape, grid = geometry.sinogram_shape, ImageGrid.centred(geometry.image_shape, geometry.voxel_mm)
+    scan = PetScan((50 * random(*shape)).round(), geometry, grid, random(*shape[1:]) + 0.5, torch.full(shape, 0.1))
+    emission = Emission(scan)
+    emission.osem(None, 1, 8)
+    plain = [
+        Subset(each.operator, each.counts, each.background, each.sensitivity) for each in emission.subsets_of(scan, 4)
+    ]
+    monkeypatch.delattr(type(geometry), "without_tof")  # So no sensitivity can be projected anew.
+    start = random(*plain[0].sensitivity.shape) + emission.first_image.max()
+    merged, _ = emission.osem(start, 1, 4)
+    assert error(merged, osem(plain, start * emission.seen(), iterations=1)) < 1e-5

@@ -119,7 +119,7 @@ def lines_of_response(geometry):
                 for shift, share in (((-1, 0.25), (0, 0.5), (1, 0.25)) if wide else ((0, 1),))
             )
             entries = (t * np.linalg.norm(heading) * walk.tof_scale + walk.tof_middle).astype(int)
-            shares = walk.tof_table.take(entries, 1, mode="clip")
+            shares = walk.tof_table[:-1].take(entries, 0, mode="clip").T
             sinogram[:, view, row, column] = (
                 shares @ values * steps[axis] * np.linalg.norm(heading) / abs(heading[axis])
             )

@@ -59,6 +59,21 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
     return types.none(array, types.int64, lanes), generate
 
 
+@intrinsic
+def prefetch(typing: Any, array: Any, index: Any) -> Any:
+    """Starts to bring that place into the cache. It may lie outside the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, reading, keep, data = ir.IntType(8).as_pointer(), _INT(0), _INT(3), _INT(1)
+        function = ir.FunctionType(ir.VoidType(), [pointer, _INT, _INT, _INT])
+        address = builder.bitcast(_address(context, builder, array, values[0], values[1], _Lanes(1)), pointer)
+        builder.call(
+            cgutils.get_or_insert_function(builder.module, function, "llvm.prefetch"), [address, reading, keep, data]
+        )
+
+    return types.none(array, types.int64), generate
+
+
 def _splat(builder: Any, value: Any, width: int = WINDOW) -> Any:
     first = builder.insert_element(ir.Constant(ir.VectorType(value.type, width), None), value, _INT(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, width), None))

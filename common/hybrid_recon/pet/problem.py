@@ -2,22 +2,46 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hybrid_recon.core.residual import Residual
-from hybrid_recon.operators import PetGeometry
+from hybrid_recon.operators import Diagonal, LinearOperator, PetGeometry
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.settings import as_count
-from hybrid_recon.solvers import Subset, osem
+from hybrid_recon.solvers.osem import LEAST_EXPECTED, Subset, osem
 
 _FEWEST_SUBSETS = 4
 _COUNTS_A_LINE = 5  # With fewer in a subset, for each line of voxels, OSEM sets voxels to zero for good.
+
+
+@dataclass(frozen=True)
+class _Views(Subset):
+    """Every nth view by angle, from `offset` on. Its operator is `efficiency` · `lines`.
+
+    It works in the memory of each projection, since a new TOF sinogram for every step takes as long as the projection.
+    """
+
+    offset: int
+    lines: LinearOperator
+    efficiency: Tensor
+
+    def expected(self, x: Tensor) -> Tensor:
+        if x.requires_grad:
+            return super().expected(x)
+        integrals = self.lines(x)
+        return torch.addcmul(self.background, integrals, self.efficiency, out=integrals)
+
+    def back_ratio(self, x: Tensor) -> Tensor:
+        if x.requires_grad:
+            return super().back_ratio(x)
+        expected = self.expected(x).clamp_min_(LEAST_EXPECTED)
+        return self.lines.H(torch.div(self.counts, expected, out=expected).mul_(self.efficiency))
 
 
 class Emission:
@@ -31,7 +55,7 @@ class Emission:
         self.scan, self.geometry, self._device = scan, _covering(scan), device
         self.first_image: Tensor | None = None
         self.warnings: list[str] = []
-        self._subsets: list[Subset] = []
+        self._subsets: list[_Views] = []
 
     def osem(self, start: Tensor | None, iterations: int, subsets: int) -> tuple[Tensor, Tensor]:
         """The image, and the relative noise that one update from all counts gives each voxel.
@@ -46,8 +70,9 @@ class Emission:
         if count == affordable < subsets:
             self.warnings.append(f"The counts are too few for {subsets} subsets, so there were {count}.")
         if len(self._subsets) != count:
+            sensitivities = self._merged_sensitivities(count)
             self._subsets.clear()
-            self._subsets += self.subsets_of(self.scan, count)
+            self._subsets += self.subsets_of(self.scan, count, sensitivities)
         uniform = self._uniform()
         spread = torch.zeros_like(uniform)
         x = osem(
@@ -77,7 +102,7 @@ class Emission:
             # A Poisson count's variance is its mean.
             tally.add(residual, subset.counts, float(subset.counts.sum(dtype=torch.float64)))
             expected_sum += float(expected.sum(dtype=torch.float64))
-            back += subset.operator.H(residual.div_(expected.clamp_min_(1e-9)))
+            back += subset.lines.H(residual.div_(expected.clamp_min_(LEAST_EXPECTED)).mul_(subset.efficiency))
         figures = tally.figures() | {
             "expected_over_measured": expected_sum / self.scan.prompts if self.scan.prompts else 1.0
         }
@@ -91,6 +116,13 @@ class Emission:
     def _sensitivity(self) -> Tensor:
         return sum((subset.sensitivity for subset in self._subsets[1:]), self._subsets[0].sensitivity)
 
+    def _merged_sensitivities(self, count: int) -> dict[int, Tensor]:
+        """By offset, of `count` subsets if each is a union of the present ones; otherwise empty."""
+        merged: dict[int, Tensor] = {}
+        for subset in self._subsets if len(self._subsets) % count == 0 else ():
+            merged[subset.offset % count] = merged.get(subset.offset % count, 0) + subset.sensitivity
+        return merged
+
     def _uniform(self) -> Tensor:
         """The level that explains the counts above the background."""
         seen, background = self.seen(), self.scan.background
@@ -98,20 +130,24 @@ class Emission:
         total = float((self._sensitivity() * seen).sum(dtype=torch.float64))
         return seen * (max(self.scan.prompts - randoms, 0.1 * self.scan.prompts) / total if total else 0.0)
 
-    def subsets_of(self, scan: PetScan, count: int = 5) -> Iterator[Subset]:
-        """Of this scan, or of another on the same lines."""
+    def subsets_of(
+        self, scan: PetScan, count: int = 5, sensitivities: dict[int, Tensor] | None = None
+    ) -> Iterator[_Views]:
+        """Of this scan, or of another on the same lines. Any `sensitivities` that are known are given by offset."""
         by_angle = np.argsort(self.geometry.angles_deg % 180, kind="stable")
         # Each subset is far in angle from those just before it.
-        for offset in np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1):
+        for offset in np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1).tolist():
             views = by_angle[offset::count]
             counts, efficiency, background = (
                 _of_views(part, views).to(self._device) for part in (scan.counts, scan.efficiency, scan.background)
             )
             geometry = self.geometry.subset(views)
-            operator = summed = scan.system(geometry, efficiency)
-            if geometry.tof_bins > 1 and efficiency.ndim < 4:
-                summed = scan.system(geometry.without_tof(), efficiency)
-            yield Subset(operator, counts, background, summed.H(counts.new_ones(()).expand(summed.range_shape)))
+            lines = scan.lines(geometry)
+            if (sensitivity := (sensitivities or {}).get(offset)) is None:
+                summed = scan.lines(geometry.without_tof()) if geometry.tof_bins > 1 and efficiency.ndim < 4 else lines
+                sensitivity = summed.H(efficiency.expand(summed.range_shape))
+            operator = Diagonal(lines.range_shape, efficiency) @ lines
+            yield _Views(operator, counts, background, sensitivity, offset, lines, efficiency)
 
 
 def _of_views(array: Tensor, views: np.ndarray) -> Tensor:

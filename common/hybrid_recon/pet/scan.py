@@ -79,9 +79,12 @@ class PetScan(Scan):
 
     def system(self, geometry: PetGeometry, efficiency: Tensor) -> LinearOperator:
         """The model for some of the lines, or for another number of voxels."""
+        return Diagonal(geometry.sinogram_shape, efficiency) @ self.lines(geometry)
+
+    def lines(self, geometry: PetGeometry) -> LinearOperator:
+        """The same without the efficiencies."""
         projector = PetProjector(geometry)
-        psf = GaussianBlur(projector.domain_shape, self.psf_voxels)
-        return Diagonal(projector.range_shape, efficiency) @ projector @ psf
+        return projector @ GaussianBlur(projector.domain_shape, self.psf_voxels)
 
     def summary(self) -> dict[str, Any]:
         views, rows, columns = self.counts.shape[-3:]

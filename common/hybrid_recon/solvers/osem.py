@@ -8,6 +8,8 @@ from torch import Tensor
 
 from hybrid_recon.operators import LinearOperator
 
+LEAST_EXPECTED = 1e-9  # only keeps a count that the image cannot explain from overflowing
+
 
 @dataclass(frozen=True)
 class Subset:
@@ -21,6 +23,10 @@ class Subset:
     def expected(self, x: Tensor) -> Tensor:
         return self.operator(x) + self.background
 
+    def back_ratio(self, x: Tensor) -> Tensor:
+        """Aᴴ(counts / expected)."""
+        return self.operator.H(self.counts / self.expected(x).clamp_min_(LEAST_EXPECTED))
+
 
 def osem(
     subsets: Sequence[Subset], start: Tensor, *, iterations: int, observe: Callable[[Tensor], None] | None = None
@@ -32,9 +38,7 @@ def osem(
     x, floors = start, [1e-5 * float(subset.sensitivity.max()) for subset in subsets]
     for remaining in reversed(range(iterations)):
         for subset, floor in zip(subsets, floors, strict=True):
-            # The floor only keeps a count that the image cannot explain from overflowing.
-            ratio = subset.counts / subset.expected(x).clamp_min_(1e-9)
-            factor = torch.where(subset.sensitivity > floor, subset.operator.H(ratio) / subset.sensitivity, 1)
+            factor = torch.where(subset.sensitivity > floor, subset.back_ratio(x) / subset.sensitivity, 1)
             x = x * factor
             if observe is not None and not remaining:
                 observe(factor)

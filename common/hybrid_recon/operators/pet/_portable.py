@@ -26,7 +26,7 @@ def _view(walk: PetWalk, image: Tensor, view: int) -> Tensor:
         torch.as_tensor(field[view, :, None], device=image.device) for field in walk[:8]
     )
     rise, secant = (torch.as_tensor(f[view % len(f)], device=image.device) for f in (walk.rise, walk.secant))
-    table = torch.as_tensor(walk.tof_table, device=image.device)
+    table = torch.as_tensor(walk.tof_table[:-1].T, device=image.device)
     step = torch.arange(max(int(steps.max()), 1), device=image.device)
     taken = step < steps
     cross, distance = (cross + step * cross_step) * taken, (start + step * length) * taken

@@ -30,8 +30,9 @@ class PetWalk(NamedTuple):
         cross, cross_step, start, length: (view, column).
         rise, secant: (view or 1, column, segment): planes for each mm in the slice, and mm of line for each.
         first_row, rows, first_plane, stride: integers (segment). With a stride of 2 a row is 1:2:1 of three planes.
-        tof_table: (bin, entry), the share of each bin. Entry ⌊d · tof_scale + tof_middle⌋ is d mm along a line.
-        tof_spans: (bin, 2), the first entry that is not zero and the one after the last.
+        tof_table: (entry, bin), the share of each bin. Entry ⌊d · tof_scale + tof_middle⌋ is d mm along a line, and
+            one more at the end is all zeros.
+        tof_reach: (entry, 2), the first bin that is not zero and the one after the last.
     """
 
     steps: np.ndarray
@@ -49,7 +50,7 @@ class PetWalk(NamedTuple):
     first_plane: np.ndarray
     stride: np.ndarray
     tof_table: np.ndarray
-    tof_spans: np.ndarray
+    tof_reach: np.ndarray
     tof_scale: float
     tof_middle: float
 
@@ -123,10 +124,10 @@ def _sheets(geometry: PetGeometry, lines: Lines) -> _Sheets:
 @lru_cache(8)
 def _tof_table(bins: int, bin_mm: float, fwhm_mm: float) -> tuple[np.ndarray, np.ndarray, float, float]:
     if bins == 1:
-        return np.ones((1, 1), np.float32), np.array([[0, 1]]), 0.0, 0.5
+        return np.array([[1], [0]], np.float32), np.array([[0, 1]]), 0.0, 0.5
     sigma, edges = fwhm_mm / FWHM_PER_SIGMA, centred_positions(bins - 1, bin_mm)
     half = math.ceil((edges[-1] / sigma + _TOF_REACH + 1) * _TOF_ENTRIES)
     offsets = edges[:, None] / sigma - np.arange(-half, half + 1) / _TOF_ENTRIES
     table = np.diff(np.where(abs(offsets) < _TOF_REACH, ndtr(offsets), offsets > 0), axis=0, prepend=0, append=1)
-    spans = np.array([np.flatnonzero(shares)[[0, -1]] + np.array([0, 1]) for shares in table])
-    return table.astype(np.float32), spans, _TOF_ENTRIES / sigma, half + 0.5
+    reach = np.array([np.flatnonzero(shares)[[0, -1]] + np.array([0, 1]) for shares in table.T])
+    return np.array(np.pad(table.T, ((0, 1), (0, 0))), np.float32, order="C"), reach, _TOF_ENTRIES / sigma, half + 0.5

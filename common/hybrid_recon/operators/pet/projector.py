@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from hybrid_recon.operators._cpu import by_parts, follow_torch_threads, uses_kernels
+from hybrid_recon.operators._placement import SAMPLE_VIEWS, where_faster
 from hybrid_recon.operators.linear import LinearOperator
 from hybrid_recon.operators.pet import _kernels, _portable
 from hybrid_recon.operators.pet._walk import pet_walk, plane_weights
@@ -24,18 +25,20 @@ class PetProjector(LinearOperator):
         self._lines = XrayProjector(geometry.direct_planes()) if direct else _Sheets(geometry)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return self._lines(x)
+        return where_faster(self, self._lines, x, self._sample)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return self._lines.H(y)
+        return where_faster(self, self._lines.H, y, self._sample)
+
+    def _sample(self) -> LinearOperator:
+        return PetProjector(self.geometry.subset(slice(SAMPLE_VIEWS)))
 
 
 class _Sheets(LinearOperator):
     def __init__(self, geometry: PetGeometry) -> None:
         super().__init__(geometry.image_shape[::-1], geometry.sinogram_shape)
         self._walk, weights = pet_walk(geometry), torch.from_numpy(plane_weights(geometry)).float()
-        self._width = (0,) * (16 if weights.shape[1] <= 16 else 32)
-        self._planes = pad(weights, (0, -weights.shape[1] % len(self._width)))
+        self._planes = pad(weights, (0, -weights.shape[1] % _kernels.LANES))
         self._cells = (geometry.tof_bins, *geometry.sinogram_shape[-3:])
 
     def _forward(self, x: Tensor) -> Tensor:
@@ -49,7 +52,7 @@ class _Sheets(LinearOperator):
         if not uses_kernels(x.device):
             return _portable.gather(self._walk, image).view(self.range_shape)
         y = x.new_empty(self._cells)
-        _kernels.walk_sheets(self._walk, image[None].numpy(), y.numpy(), False, follow_torch_threads(), self._width)
+        _kernels.walk_sheets(self._walk, image[None].numpy(), y.numpy(), False, follow_torch_threads())
         return y.view(self.range_shape)
 
     def _scatter(self, y: Tensor) -> Tensor:
@@ -57,7 +60,7 @@ class _Sheets(LinearOperator):
         y, shape = y.reshape(self._cells).contiguous(), ((ny + 2) * (nx + 2), self._planes.shape[1])
         if uses_kernels(y.device):
             images = y.new_zeros(min(follow_torch_threads(), _MOST_IMAGES), *shape)
-            _kernels.walk_sheets(self._walk, images.numpy(), y.numpy(), True, len(images), self._width)
+            _kernels.walk_sheets(self._walk, images.numpy(), y.numpy(), True, len(images))
             image = images[0] if len(images) == 1 else images.sum(0)
         else:
             image = _portable.scatter(self._walk, y, shape)
