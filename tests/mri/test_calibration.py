@@ -70,3 +70,12 @@ def test_the_calibration_region_is_the_sampled_centre():
     mask[::4] = mask[27:39] = True
     mask[30, 28] = False
     assert calibration_region(mask) == (slice(27, 39), slice(12, 44))
+
+
+@pytest.mark.parametrize(("fold", "sets"), [(0, 1), (0.3, 2)])
+def test_a_sample_of_the_pixels_decides_on_a_second_set_and_changes_no_map(fold, sets):
+    kspace = torch.from_numpy(full_kspace(coils=8, fold=fold))
+    both = espirit(kspace, EVERYWHERE, sets=2)
+    probed = espirit(kspace, EVERYWHERE, sets=2, worth_more=lambda values: bool((values[1] > 0.97).any()))
+    assert len(probed.maps) == sets
+    assert torch.equal(probed.maps, both.maps[:sets])

@@ -24,6 +24,7 @@ from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.settings import as_count, as_number
 
+_LEAST_FOLDED = 0.005  # the share of the pixels with folded anatomy that earns a second set of maps
 _FEW_LINES = (
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
     "are rough and aliasing may remain: supply `sensitivities`, or a calibration scan."
@@ -77,14 +78,25 @@ class Calibration:
     def _estimate(self, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:
         # With few coils a second set would leave nothing to unfold with.
         sets = self.map_sets if len(kspace) >= 4 else 1
-        found = espirit(kspace, mask, sets=sets, threshold=self.threshold)
+        # A sample of the pixels need only come near the limit, since all of them then decide.
+        found = espirit(
+            kspace,
+            mask,
+            sets=sets,
+            threshold=self.threshold,
+            worth_more=lambda values: _folded_share(values) > _LEAST_FOLDED / 2,
+        )
         if found is None:
             maps = unit_vectors(_blurred(kspace, mask))[None]
             return Sensitivities(maps, torch.ones(1, *mask.shape)), (_FEW_LINES,) if len(kspace) > 1 else ()
-        if sets == 1 or (found.eigenvalues[1] > 0.97).float().mean() < 0.005:
+        if len(found.maps) == 1 or _folded_share(found.eigenvalues) < _LEAST_FOLDED:
             return replace(found, maps=found.maps[:1], eigenvalues=found.eigenvalues[:1]), ()
         found.maps[1] *= found.eigenvalues[1] > 0.9
         return found, ()
+
+
+def _folded_share(eigenvalues: Tensor) -> float:
+    return float((eigenvalues[1] > 0.97).float().mean())
 
 
 def _bright_tissue(image: Tensor, at_least: float = 0.0) -> float:

@@ -1,21 +1,21 @@
 """Coil sensitivities from the centre of k-space, by ESPIRiT (Uecker et al. 2014)."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hybrid_recon.mri.calibration._eigenmaps import refine_eigenvectors
 from hybrid_recon.mri.calibration.noise import noise_from_spectrum
-from hybrid_recon.operators._cpu import follow_torch_threads
 from hybrid_recon.operators.coils import root_sum_of_squares
-from hybrid_recon.operators.fourier import ifftc, resize_centred
+from hybrid_recon.operators.fourier import resize_centred
 
 MIN_CALIBRATION_LINES = 5
 _MAX_CALIBRATION_LINES = 32
 _KERNEL = 6
 _POWER_STEPS = 16
+_PROBE_STEP = 4  # in pixels, over which the eigenvalues of so small a kernel hardly change
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,15 @@ def calibration_lines(mask: Tensor) -> int:
 
 def low_resolution_images(kspace: Tensor, region: tuple[slice, slice]) -> Tensor:
     """Coil images (coil, row, column) from `region` of k-space alone, tapered about the centre against ringing."""
-    tapers = []
+    waves = []
     for size, span in zip(kspace.shape[-2:], region, strict=True):
         reach = max(size // 2 - span.start, span.stop - 1 - size // 2) + 1
-        index = torch.arange(size)
-        inside = (index >= span.start) & (index < span.stop)
-        tapers.append(torch.cos(math.pi / 2 * (index - size // 2) / reach) * inside)
-    return ifftc(kspace * torch.outer(*tapers))
+        index = torch.arange(size, dtype=torch.float64) - size // 2
+        taper = torch.cos(math.pi / 2 * index[span] / reach) / math.sqrt(size)
+        waves.append(
+            (taper * torch.exp(2j * math.pi / size * index.outer(index[span]))).to(kspace.device, kspace.dtype)
+        )
+    return waves[0] @ kspace[..., *region] @ waves[1].T
 
 
 def unit_vectors(coil_images: Tensor) -> Tensor:
@@ -74,12 +76,20 @@ def unit_vectors(coil_images: Tensor) -> Tensor:
     return torch.where(norm > 0, coil_images / norm, len(coil_images) ** -0.5)
 
 
-def espirit(kspace: Tensor, mask: Tensor, *, sets: int = 1, threshold: float = 0.02) -> Sensitivities | None:
+def espirit(
+    kspace: Tensor,
+    mask: Tensor,
+    *,
+    sets: int = 1,
+    threshold: float = 0.02,
+    worth_more: Callable[[Tensor], bool] | None = None,
+) -> Sensitivities | None:
     """ESPIRiT maps from centred k-space (coil, row, column) and its boolean mask (row, column), both on the CPU.
 
     The first set carries the phase of the low-resolution image, so the image under it is nearly real. The maps are
     not cropped. Kernels weaker than `threshold` times the strongest, or than the noise, are dropped. Returns None
-    when the centre has too few lines.
+    when the centre has too few lines. `worth_more` is shown the eigenvalues (set, row, column) of a sample of the
+    pixels, and may decline all sets but the first.
     """
     region = calibration_region(mask)
     lines = [span.stop - span.start for span in region]
@@ -99,10 +109,16 @@ def espirit(kspace: Tensor, mask: Tensor, *, sets: int = 1, threshold: float = 0
     terms = torch.einsum("cdab,ar->rcdb", correlation, _waves(kernel[0], rows)).contiguous()
     first_guess = unit_vectors(low_resolution_images(kspace, region)).to(torch.complex64)
     other_guesses = torch.eye(coils, dtype=torch.complex64)[1:sets, :, None, None].expand(-1, -1, rows, columns)
-    maps = torch.cat([first_guess[None], other_guesses])
-    follow_torch_threads()
-    values = refine_eigenvectors(terms.numpy(), _waves(kernel[1], columns).numpy(), maps.numpy(), _POWER_STEPS)
-    return Sensitivities(maps, torch.from_numpy(values), noise)
+    guesses, waves = [first_guess[None], other_guesses], _waves(kernel[1], columns)
+    from hybrid_recon.mri.calibration._eigenmaps import refine_eigenvectors  # Reading a scan needs no Numba.
+
+    if sets > 1 and worth_more is not None:
+        few = slice(None, None, _PROBE_STEP)
+        probe = torch.cat([guess[..., few, few] for guess in guesses]).contiguous()
+        if not worth_more(refine_eigenvectors(terms[few], waves[:, few], probe, _POWER_STEPS)):
+            guesses.pop()
+    maps = torch.cat(guesses).contiguous()
+    return Sensitivities(maps, refine_eigenvectors(terms, waves, maps, _POWER_STEPS), noise)
 
 
 def _patches(block: Tensor, kernel: tuple[int, int]) -> Tensor:
