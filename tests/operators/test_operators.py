@@ -26,6 +26,7 @@ from hybrid_recon.operators import (
     XrayProjector,
 )
 from hybrid_recon.operators.linear import Stacked
+from hybrid_recon.operators.nufft import CoilNufft
 from pet_helpers import SMALL_PET, lines_of_response
 from xray_helpers import EVEN, SMALL, joseph, textbook_fbp
 
@@ -55,6 +56,10 @@ def direct_transform(points):
         return np.einsum("...yx,aby,abx->...ab", x, along_y, along_x) / np.sqrt(nx * ny)
 
     return transform
+
+
+def coil_nufft(maps):
+    return CoilNufft(maps, TRAJECTORY, 1e-6), lambda x: direct_transform(TRAJECTORY)(maps.numpy() * x)
 
 
 def pywt_levels(name, levels, shift=(0, 0)):
@@ -87,6 +92,8 @@ CASES = {
     "fourier 3D": (Fourier((5, 2, 6, 7), (0, 2, 3)), lambda x: sigpy.fft(x, axes=(0, 2, 3))),
     "nufft": (Nufft((3, 13, 10), TRAJECTORY), direct_transform(TRAJECTORY)),
     "nufft, on the grid": (Nufft((6, 7), np.dstack(np.meshgrid(range(-3, 4), range(-3, 3)))), fft),
+    "coil nufft, by FINUFFT": coil_nufft(MAPS[0, :2]),
+    "coil nufft, in the kernel": coil_nufft(noise(11, 13, 10)),
     "stacked": (Stacked([FOURIER, SAMPLING]), lambda x: np.stack([fft(x[0]), x[1] * POINTS.numpy()])),
     "sampling": (SAMPLING, lambda x: np.where(POINTS, x, 0)),
     "coil maps": (CoilMaps(MAPS), lambda x: np.einsum("zcyx,zyx->zcyx", MAPS, x)),

@@ -16,6 +16,7 @@ from hybrid_recon.errors import InputError, WrongBundleError
 from hybrid_recon.evaluation.fidelity import TOLERANCES, Limits, judge, outside_training
 from hybrid_recon.evaluation.verification import FidelityCheck
 from hybrid_recon.formats.readers import load_scan
+from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
 from hybrid_recon.nn.weights import load_weights
 
 
@@ -40,7 +41,7 @@ class Reconstructor:
     ) -> None:
         self.method, self.device = method, device
         self.inferer = inferer if isinstance(inferer, ScanInferer) else _Completed(inferer)
-        self.network = load_weights(network, Path(weights)).to(device).eval()
+        self.network = use_fast_convolutions(load_weights(network, Path(weights))).to(device).eval()
         self._weights, self._limits = Path(weights), trained_for or {}
         self._check = fidelity or FidelityCheck()
 

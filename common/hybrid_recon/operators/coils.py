@@ -1,5 +1,8 @@
 """Receive coils, alone and as part of the SENSE model."""
 
+from collections.abc import Callable
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
@@ -11,14 +14,19 @@ from hybrid_recon.operators.linear import LinearOperator
 def root_sum_of_squares(coil_images: Tensor) -> Tensor:
     """Complex (..., coil, y, x) -> magnitude (..., y, x)."""
     # Squares of raw scanner values can leave float32's range.
-    peak = coil_images.abs().max().clamp_min(torch.finfo(torch.float32).tiny)
-    scaled = coil_images / peak
-    return (scaled.real.square() + scaled.imag.square()).sum(-3).sqrt() * peak
+    parts = torch.view_as_real(coil_images.resolve_conj())
+    low, high = parts.detach().aminmax()
+    peak = torch.maximum(-low, high).clamp_min(torch.finfo(torch.float32).tiny)
+    power = torch.zeros_like(parts.select(-4, 0))
+    for coil in parts.unbind(-4):  # One at a time stays in the cache.
+        power = power.addcmul(scaled := coil / peak, scaled)
+    return (power[..., 0] + power[..., 1]).sqrt() * peak
 
 
 def plain_image(kspace: Tensor) -> Tensor:
     """Centred k-space (..., coil, ky, kx) -> the root-sum-of-squares of its coil images, (..., y, x)."""
-    return root_sum_of_squares(ifftc(kspace))
+    # Where k-space has its origin changes only the phase.
+    return torch.fft.fftshift(root_sum_of_squares(torch.fft.ifft2(kspace, norm="ortho")), (-2, -1))
 
 
 class CoilMaps(LinearOperator):
@@ -74,6 +82,17 @@ class Sense(LinearOperator):
     def _adjoint(self, y: Tensor) -> Tensor:
         return self._combine(ifftc(y * self._mask))
 
+    @cached_property
+    def _line_gram(self) -> Callable[[Tensor], Tensor] | None:
+        from hybrid_recon.operators import _line_sense  # Reading a scan needs no Numba.
+
+        if self._mask.shape != (1, self.range_shape[-1]) or not _line_sense.serves(self.range_shape[-1]):
+            return None
+        return _line_sense.LineGram(self._maps, self._filter[0].real)
+
     def _gram(self, x: Tensor) -> Tensor:
+        plain = all(part.device.type == "cpu" and part.dtype == torch.complex64 for part in (x, self._maps))
+        if plain and self._line_gram is not None:
+            return self._line_gram(x)
         kspace = torch.fft.fftn(self._expand(x), dim=self._filter_dims)
         return self._combine(torch.fft.ifftn(kspace.mul_(self._filter), dim=self._filter_dims))

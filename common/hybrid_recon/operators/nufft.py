@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import finufft
 import numpy as np
@@ -9,10 +11,15 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import ShapeError
+from hybrid_recon.operators.coils import CoilMaps
 from hybrid_recon.operators.linear import LinearOperator
 from hybrid_recon.settings import as_number
 
+if TYPE_CHECKING:
+    from hybrid_recon.operators._coil_gridding import CoilGridding
+
 _FFTW_MEASURE, _FFTW_ESTIMATE = 0, 64
+_FEWEST_COILS = 3  # The kernel takes as long for one coil as for eight, and FINUFFT as long for three.
 
 
 class Nufft(LinearOperator):
@@ -64,3 +71,35 @@ class Nufft(LinearOperator):
             .mul_(self._gain)
             .to(values.device, torch.promote_types(values.dtype, torch.complex64))
         )
+
+
+class CoilNufft(LinearOperator):
+    """An image (1, y, x) -> the `Nufft` (coil, *points) of what each coil sees, for complex64 `maps` (coil, y, x)."""
+
+    def __init__(self, maps: Tensor, trajectory: np.ndarray, tolerance: float) -> None:
+        super().__init__((1, *maps.shape[1:]), (len(maps), *trajectory.shape[:-1]))
+        self._maps, self._trajectory, self._tolerance = maps, trajectory, tolerance
+
+    def _forward(self, x: Tensor) -> Tensor:
+        if self._fuses(x):
+            return self._kernel.forward(x[0].to(torch.complex64)).view(self.range_shape)
+        return self._nufft(CoilMaps(self._maps)(x[0]))
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        if self._fuses(y):
+            return self._kernel.adjoint(y.flatten(1).to(torch.complex64))[None]
+        return CoilMaps(self._maps).H(self._nufft.H(y))[None]
+
+    def _fuses(self, values: Tensor) -> bool:
+        single = values.dtype in (torch.float32, torch.complex64)
+        return single and values.device.type == "cpu" and len(self._maps) >= _FEWEST_COILS
+
+    @cached_property
+    def _kernel(self) -> "CoilGridding":
+        from hybrid_recon.operators._coil_gridding import CoilGridding  # `Nufft` alone needs no Numba.
+
+        return CoilGridding(self._maps, self._trajectory, self._tolerance)
+
+    @cached_property
+    def _nufft(self) -> Nufft:
+        return Nufft(self._maps.shape, self._trajectory, self._tolerance, tuned=True)

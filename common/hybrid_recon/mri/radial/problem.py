@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.slices import Slice, Views
-from hybrid_recon.operators import CoilMaps, LinearOperator, Nufft, fftc, ifftc
+from hybrid_recon.operators import LinearOperator, fftc, ifftc
 from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.operators.nufft import CoilNufft
 from hybrid_recon.operators.xray.ramp import RampFilter
 from hybrid_recon.operators.xray.weights import angular_spacing
 
@@ -172,18 +173,4 @@ class RadialViews(Views):
 
     @cached_property
     def _encoding(self) -> LinearOperator:
-        return Nufft(self.maps.shape, self.spokes.trajectory, _TOLERANCE, tuned=True) @ _Coils(self.maps)
-
-
-class _Coils(LinearOperator):
-    """`CoilMaps` for an image (1, y, x)."""
-
-    def __init__(self, maps: Tensor) -> None:
-        super().__init__((1, *maps.shape[1:]), maps.shape)
-        self._maps = CoilMaps(maps)
-
-    def _forward(self, x: Tensor) -> Tensor:
-        return self._maps(x[0])
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self._maps.H(y)[None]
+        return CoilNufft(self.maps, self.spokes.trajectory, _TOLERANCE)

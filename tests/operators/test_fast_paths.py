@@ -1,0 +1,67 @@
+"""Each kernel that stands in for a plain path gives that path's result, and is the one that runs."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from helpers import error
+from hybrid_recon.nn import _winograd
+from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
+from hybrid_recon.operators import CoilMaps, Nufft, Sense, _line_sense
+from hybrid_recon.operators._coil_gridding import CoilGridding
+from hybrid_recon.operators.nufft import CoilNufft
+
+
+def noise(*shape, dtype=torch.complex64, seed=0):
+    return torch.randn(*shape, dtype=dtype, generator=torch.Generator().manual_seed(seed))
+
+
+def calls_of(monkeypatch, owner, name):
+    calls, original = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *arguments: calls.append(1) or original(*arguments))
+    return calls
+
+
+@pytest.mark.parametrize(("columns", "in_kernel"), [(320, True), (2 * 3 * 7, True), (9 * 31, True), (2 * 37, False)])
+def test_the_gram_of_whole_lines_at_each_radix(monkeypatch, columns, in_kernel):
+    calls = calls_of(monkeypatch, _line_sense, "_gram")
+    sense = Sense(noise(2, 3, 11, columns), noise(1, columns).real > 0)
+    x = noise(*sense.domain_shape, seed=1)
+    assert error(sense.gram(x), sense.H(sense(x))) < 1e-5
+    assert len(calls) == in_kernel
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-4, 1e-5])
+def test_gridding_all_coils_at_once_keeps_its_tolerance(monkeypatch, tolerance):
+    calls, maps = calls_of(monkeypatch, CoilGridding, "forward"), noise(8, 40, 33)
+    trajectory, x = np.random.default_rng(0).uniform(-16, 16, (700, 2)), noise(1, 40, 33, seed=1)
+    exact = Nufft(maps.shape, trajectory, 1e-7)(CoilMaps(maps)(x[0]))
+    assert error(CoilNufft(maps, trajectory, tolerance)(x), exact) < 2 * tolerance
+    assert calls
+
+
+def features(channels, rows=13, columns=22):
+    return noise(3, channels, rows, columns, dtype=torch.float32).contiguous(memory_format=torch.channels_last)
+
+
+@pytest.mark.parametrize("kind", [nn.Conv2d, nn.ConvTranspose2d])
+@pytest.mark.parametrize(("inputs", "outputs", "padding", "bias"), [(16, 32, 1, True), (21, 19, (0, 1), False)])
+def test_a_fast_convolution_is_torchs_and_follows_its_weights(monkeypatch, kind, inputs, outputs, padding, bias):
+    calls = calls_of(monkeypatch, _winograd, "convolve")
+    layer, x = use_fast_convolutions(kind(inputs, outputs, 3, padding=padding, bias=bias)), features(inputs)
+    for done in range(2):
+        plain = kind.forward(layer, x).detach()
+        with torch.no_grad():
+            assert error(layer(x), plain) < 1e-5
+            layer.weight.mul_(-2)
+        assert len(calls) == done + 1
+
+
+def test_a_fast_convolution_still_trains_and_exports(monkeypatch):
+    calls, layer = calls_of(monkeypatch, _winograd, "convolve"), use_fast_convolutions(nn.Conv2d(16, 16, 3, padding=1))
+    (y := layer(features(16))).sum().backward()
+    assert layer.weight.grad.any()
+    assert error(torch.jit.script(layer)(features(16)).detach(), y.detach()) < 1e-6
+    assert list(layer.state_dict()) == ["weight", "bias"]
+    assert not calls
