@@ -151,7 +151,9 @@ def test_a_command_imports_only_what_it_uses(tmp_path):
     program = (
         "import sys; from hybrid_recon.app.cli import main\n"
         "main(['list']); assert 'torch' not in sys.modules\n"
-        "main(['run', 'acs', sys.argv[1]])\n"
+        "sys.argv[1:] = 'run', 'acs', sys.argv[1]; main()\n"
+        "unused = 'itk', 'skimage', 'finufft', 'matplotlib.pyplot', 'hybrid_recon.operators.xray.projector'\n"
+        "assert not sys.modules.keys() & unused, sys.modules.keys() & unused\n"
         "from hybrid_recon.engine.bundles import available_bundles; from hybrid_recon.engine.config import build\n"
         "for root in available_bundles().values(): build(root, 'evaluator', {})\n"
         "assert 'torchio' not in sys.modules"

@@ -9,12 +9,15 @@ from typing import Any
 import yaml
 
 from hybrid_recon._version import __version__
+from hybrid_recon.app.quick_start import start_quickly
 from hybrid_recon.engine.bundles import available_bundles, bundle_metadata, bundle_root
 from hybrid_recon.errors import exit_on_error
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
+    if arguments is None and options.command in (_run, _simulate):  # The process is this command's own.
+        start_quickly()
     with exit_on_error():
         options.command(options)
 
@@ -101,9 +104,7 @@ def _inspect(options: argparse.Namespace) -> None:
 
 def _build(bundle: str, part: str, options: dict[str, Any]) -> Any:
     from hybrid_recon.engine.config import build  # MONAI takes seconds to import, and the other commands are quick.
-    from hybrid_recon.engine.runtime import tune_process
 
-    tune_process()
     return build(bundle_root(bundle), part, options)
 
 

@@ -15,8 +15,7 @@ import numpy as np
 import torch
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.description import DESCRIPTION_SUFFIXES
-from hybrid_recon.formats.files import find_file, reading, suffix_of
+from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, find_file, reading, suffix_of
 from hybrid_recon.formats.images import is_dicom
 from hybrid_recon.formats.readers import reader_of
 from hybrid_recon.formats.stacks import PICTURE_SUFFIXES

@@ -16,9 +16,7 @@ from hybrid_recon.app.report.page import input_name, render_report
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.formats.bids import sidecar
-from hybrid_recon.formats.dicom import dicom_files
 from hybrid_recon.formats.files import replacing, stem_of, suffix_of
-from hybrid_recon.formats.identity import identity_among, read_identity, read_reference
 from hybrid_recon.formats.images import stream_nifti
 from hybrid_recon.settings import choose
 
@@ -45,7 +43,11 @@ class ResultFolders:
         if reference_dicom is not None and not self._dicom:
             raise SettingError("reference_dicom is of use only with output_format dicom")
         self._root = Path(output_dir)
-        self._reference = None if reference_dicom is None else read_reference(Path(reference_dicom))
+        self._reference = None
+        if reference_dicom is not None:
+            from hybrid_recon.formats.identity import read_reference  # Only DICOM output needs its imports.
+
+            self._reference = read_reference(Path(reference_dicom))
         existing = next(folder for folder in (self._root, *self._root.absolute().parents) if folder.exists())
         if not existing.is_dir() or not os.access(existing, os.W_OK):
             raise SettingError(f"{self._root}: output_dir must be a folder that can be written to")
@@ -121,6 +123,9 @@ class ResultFolders:
                 }
                 np.savez(file, frame_times_s=record["frame_times_s"], **factors)
         if self._dicom:
+            from hybrid_recon.formats.dicom import dicom_files
+            from hybrid_recon.formats.identity import identity_among, read_identity
+
             identity = identity_among(result.acquisition) | ({} if source is None else read_identity(source))
             if self._reference is not None:
                 frame = {key: value for key, value in identity.items() if key == "FrameOfReferenceUID"}

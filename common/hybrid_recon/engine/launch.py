@@ -24,6 +24,8 @@ def configure() -> None:
     assert isinstance(parser, BundleParser)
     config: dict[str, Any] = parser.get()
     parser.ends_process = is_command_line()
+    if parser.ends_process:
+        tune_process()
     if files or parser.declared is None:
         parser.declared = set(ConfigParser.load_config_files(files)) if files else _keys_beside(workflow)
     config |= {key: _as_path(key, value) for key, value in config.items() if names_a_path(key)}
@@ -44,8 +46,6 @@ def run(engine_id: str) -> None:
     """Builds and runs the engine with that id, among the processes of torchrun if there are any."""
     parser = BundleParser.current()
     parser.check_keys()
-    if parser.ends_process:
-        tune_process()
     with surroundings_kept(), logging_to_console(unless_configured=True), process_group():
         parser.get_parsed_content(engine_id).run()
 

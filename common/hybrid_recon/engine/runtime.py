@@ -1,6 +1,7 @@
 """The process that a workflow runs in: its device, its allocator, its loaders and its peers under torchrun."""
 
 import ctypes
+import gc
 import os
 import sys
 from collections.abc import Iterator
@@ -31,7 +32,10 @@ def has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def tune_process() -> None:
-    """Makes glibc reuse freed tensors' memory; mapping fresh pages costs more than the FFTs that fill them."""
+    """For a process that is the library's own: sets up Python's collector and glibc's allocator."""
+    # What MONAI's import made is never garbage, and searching it takes a second, most of that at exit.
+    gc.freeze()
+    # Freed tensors' memory is reused; mapping fresh pages costs more than the FFTs that fill them.
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:
         trim_threshold, mmap_threshold = -1, -3

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-import numba
 import torch
 
 
@@ -14,13 +13,15 @@ import torch
 def surroundings_kept() -> Iterator[None]:
     """Undoes what kernels, training and the packages that are imported meanwhile change."""
     threads, flushing, root = torch.get_num_threads(), not torch.tensor(1e-40).mul(2), logging.getLogger()
-    kernel_threads, handlers = numba.get_num_threads(), list(root.handlers)
+    numba, handlers = sys.modules.get("numba"), list(root.handlers)  # A run without kernels never imports it.
+    kernel_threads = numba and numba.get_num_threads()
     torch.set_num_threads(threads)  # Asking Numba starts its pool, which gives the OpenMP that they share all cores.
     try:
         with warnings.catch_warnings():
             yield
     finally:
-        numba.set_num_threads(kernel_threads)
+        if numba := sys.modules.get("numba"):
+            numba.set_num_threads(kernel_threads or numba.config.NUMBA_NUM_THREADS)
         torch.set_num_threads(threads)
         torch.set_flush_denormal(flushing)
         root.handlers[:] = handlers

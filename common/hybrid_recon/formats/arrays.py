@@ -9,7 +9,6 @@ from typing import IO, Any
 
 import h5py
 import numpy as np
-import scipy.io
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.cfl import read_cfl
@@ -171,6 +170,8 @@ def _open_hdf5(path: Path, key: str | None) -> Hdf5Array:
 
 
 def _read_mat(path: Path, key: str | None) -> np.ndarray:
+    import scipy.io  # Few runs read MATLAB files.
+
     variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
     name = _pick(key and re.split(r"[./]", key.strip("/"))[0], variables)
     check_size(variables[name][0], 16)

@@ -15,7 +15,6 @@ from hybrid_recon.formats.files import read_text, suffix_of
 from hybrid_recon.settings import suggestion
 
 FORMAT = 1
-DESCRIPTION_SUFFIXES = (".yaml", ".yml", ".json")
 _MAX_DEPTH, _MAX_VALUES = 8, 200_000
 _TOO_DEEP, _TOO_MANY = f"is nested more than {_MAX_DEPTH} levels deep", f"expands to more than {_MAX_VALUES:,} values"
 

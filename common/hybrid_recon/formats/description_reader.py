@@ -8,8 +8,8 @@ from typing import Any
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import files_of, locate
-from hybrid_recon.formats.description import DESCRIPTION_SUFFIXES, parse_description
-from hybrid_recon.formats.files import find_file, reading, suffix_of
+from hybrid_recon.formats.description import parse_description
+from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, find_file, reading, suffix_of
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.formats.table import DESCRIPTION_KINDS, description_reader
 from hybrid_recon.settings import suggestion

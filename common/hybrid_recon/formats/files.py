@@ -9,6 +9,8 @@ from pathlib import Path
 
 from hybrid_recon.errors import HybridReconError, InputError
 
+DESCRIPTION_SUFFIXES = (".yaml", ".yml", ".json")
+
 MAX_ARRAY_BYTES = 64 * 2**30
 MAX_TEXT_BYTES = 2**20
 

@@ -13,8 +13,8 @@ from pydicom import config, datadict, valuerep
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate
-from hybrid_recon.formats.description import DESCRIPTION_SUFFIXES, parse_description
-from hybrid_recon.formats.files import reading, suffix_of
+from hybrid_recon.formats.description import parse_description
+from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, reading, suffix_of
 from hybrid_recon.formats.images import is_dicom
 from hybrid_recon.formats.interfile import Interfile, is_interfile
 from hybrid_recon.formats.markup import parse_xml

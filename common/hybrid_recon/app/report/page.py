@@ -17,7 +17,6 @@ from torch import Tensor
 
 from hybrid_recon._version import __version__
 from hybrid_recon.app.report.plots import plot_png
-from hybrid_recon.app.report.series_figures import curves_png, phases
 from hybrid_recon.core.figures import Picture, Plot
 from hybrid_recon.core.scan import Reconstruction, Scan
 
@@ -74,7 +73,7 @@ def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
         title=Path(record["input"]).name,
         gain=_GAIN,
         overviews=_projections(result) if record["scan"]["kind"] == "pet" else _phases(result),
-        curves=result.frame_seconds and _address(curves_png(result.image, result.times())),
+        curves=result.frame_seconds and _curves(result),
         views=_views(result),
         maps=_maps(result),
         figures=[(figure, [*map(_panel, figure.panels)]) for figure in result.figures],
@@ -146,9 +145,17 @@ def _static(series: Tensor) -> np.ndarray:
     return (series.mean(0) if series.ndim > 3 else series).numpy()
 
 
+def _curves(result: Reconstruction) -> str:
+    from hybrid_recon.app.report.series_figures import curves_png  # Slow to import, and only for a series.
+
+    return _address(curves_png(result.image, result.times()))
+
+
 def _phases(result: Reconstruction) -> list[dict[str, str]]:
     if result.frame_seconds is None:
         return []
+    from hybrid_recon.app.report.series_figures import phases
+
     images, (width, height, _) = (
         phases(result.image, result.times()),
         np.multiply(result.grid.shape, result.grid.voxel_mm),

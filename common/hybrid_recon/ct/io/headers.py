@@ -9,8 +9,7 @@ from pathlib import Path
 from hybrid_recon.ct.io.frames import Frames
 from hybrid_recon.ct.io.recording import Recording, RecordingReader
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.description import DESCRIPTION_SUFFIXES
-from hybrid_recon.formats.files import read_text, reading, suffix_of
+from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, read_text, reading, suffix_of
 from hybrid_recon.formats.readers import is_scan
 from hybrid_recon.formats.stacks import PICTURE_SUFFIXES, PictureFiles
 
