@@ -5,9 +5,9 @@ import math
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
 
 from hybrid_recon.operators import LinearOperator
+from hybrid_recon.operators._box import box_mean, in_runs
 from hybrid_recon.solvers.cg import conjugate_gradient
 
 _LEAST_COVERAGE = 0.3  # of the mean. Voxels that few rays cross would otherwise take huge steps.
@@ -56,9 +56,13 @@ class WeightedLeastSquares:
 
     def precondition(self, gradient: Tensor, stiffness: float) -> Tensor:
         """About (AᴴWA + stiffness · curvature)⁻¹ gradient."""
-        root, (_, ny, nx) = self.curvature.rsqrt(), gradient.shape
-        spectrum = torch.fft.rfft2(gradient * root, self._padded) / (self._response + stiffness)
-        return torch.fft.irfft2(spectrum, self._padded)[:, :ny, :nx] * root
+        (_, ny, nx), (tall, wide), parts = gradient.shape, self._padded, []
+        inverse = (self._response + stiffness).reciprocal() + 0j
+        for run, curvature in zip(in_runs(gradient), in_runs(self.curvature), strict=True):
+            # Axis by axis, since the rows of the padding need no transform of their own.
+            spectrum = torch.fft.fft(torch.fft.rfft(run * (root := curvature.rsqrt()), wide), tall, 1) * inverse
+            parts.append(torch.fft.irfft(torch.fft.ifft(spectrum, dim=1)[:, :ny], wide)[..., :nx] * root)
+        return torch.cat(parts)
 
     def solve(self, seed: Tensor, steps: int, stiffness: Tensor | float = 0.0) -> Tensor:
         """Steps from `seed` toward argmin ½‖Ax − y‖²_W + ½ μ‖x − seed‖², where μ = stiffness · curvature.
@@ -79,5 +83,4 @@ class WeightedLeastSquares:
 
     def _spread(self, sinogram: Tensor) -> Tensor:
         """Aᴴ, without the moiré that it leaves where rays are wider apart than voxels."""
-        image = self.operator.H(sinogram)
-        return avg_pool2d(pad(image, (2, 2, 2, 2), "replicate"), 5, 1)
+        return box_mean(self.operator.H(sinogram), 5)

@@ -8,7 +8,8 @@ import torch
 from scipy.optimize import nnls
 from scipy.stats import norm, poisson
 from torch import Tensor
-from torch.nn.functional import avg_pool2d, pad
+
+from hybrid_recon.operators._box import box_mean
 
 _LARGEST_VARIANCE = 1.5  # The logarithm of a few counts scatters no further.
 _STARVED_VARIANCE = 0.03
@@ -74,7 +75,7 @@ def _censoring(electronic: float) -> tuple[np.ndarray, np.ndarray]:
 
 def smoothed(sinogram: Tensor) -> Tensor:
     """The mean of 3 views by 3 columns."""
-    return avg_pool2d(pad(sinogram.transpose(0, 1), (1, 1, 1, 1), "replicate"), 3, 1).transpose(0, 1).contiguous()
+    return box_mean(sinogram.transpose(0, 1), 3).transpose(0, 1).contiguous()
 
 
 def roughness(sinogram: Tensor) -> Tensor:
