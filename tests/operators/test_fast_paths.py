@@ -3,12 +3,16 @@
 import numpy as np
 import pytest
 import torch
+from scipy import ndimage
 from torch import nn
 
+from deep_ir_bundle.dense_block import DenseBlock
+from dir_pcct_bundle.vsr import _ResidualBlock
 from helpers import error
-from hybrid_recon.nn import _winograd
+from hybrid_recon.nn import _pointwise, _winograd
 from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
 from hybrid_recon.operators import CoilMaps, Nufft, Sense, _line_sense
+from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators._coil_gridding import CoilGridding
 from hybrid_recon.operators.nufft import CoilNufft
 
@@ -65,3 +69,22 @@ def test_a_fast_convolution_still_trains_and_exports(monkeypatch):
     assert error(torch.jit.script(layer)(features(16)).detach(), y.detach()) < 1e-6
     assert list(layer.state_dict()) == ["weight", "bias"]
     assert not calls
+
+
+@pytest.mark.parametrize(("block", "width"), [(DenseBlock, 32), (DenseBlock, 48), (_ResidualBlock, 20)])
+@pytest.mark.parametrize("slices", [1, 3])
+def test_a_block_in_kernels_is_the_block(monkeypatch, block, width, slices):
+    calls, block, x = calls_of(monkeypatch, _pointwise, "mix"), block(width), features(width)[:slices]
+    plain = block(x).detach()
+    assert error(torch.jit.script(block)(x).detach(), plain) < 1e-6
+    assert not calls
+    with torch.no_grad():
+        assert error(block(x) - x, plain - x) < 1e-5
+        x[0, 0, 5, 5] = torch.nan
+        assert block(x).isnan().any()
+    assert calls
+
+
+def test_a_box_mean_is_scipys():
+    images = noise(5, 300, 401, dtype=torch.float32)
+    assert error(box_mean(images, 5), ndimage.uniform_filter(images.numpy(), (1, 5, 5), mode="nearest")) < 1e-5

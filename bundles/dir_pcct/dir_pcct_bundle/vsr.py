@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 
+from hybrid_recon.nn.fast_convolutions import convolve, in_kernels
 from hybrid_recon.nn.layers import AlongZ, StagedDenoiser, detail
 
 
@@ -15,6 +17,9 @@ class _ResidualBlock(nn.Module):
         self.in_plane, self.along_z = nn.Conv2d(width, width, 3, padding=1), AlongZ(width, width)
 
     def forward(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # noqa: SIM102  # TorchScript skips only a branch of just this form.
+            if in_kernels(x, self.in_plane):
+                return convolve(self.along_z.taps, convolve(self.in_plane, x, relu=True), add=x)
         return x + self.along_z(self.in_plane(x).relu_())
 
 

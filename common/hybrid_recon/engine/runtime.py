@@ -39,8 +39,9 @@ def tune_process() -> None:
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:
         trim_threshold, mmap_threshold = -1, -3
-        mallopt(mmap_threshold, 32 * 2**20)
-        mallopt(trim_threshold, 256 * 2**20)
+        for megabytes in (32, 256):  # An older glibc refuses the second.
+            mallopt(mmap_threshold, megabytes * 2**20)
+        mallopt(trim_threshold, 2**30)
 
 
 @contextmanager

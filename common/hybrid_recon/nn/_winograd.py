@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hybrid_recon.operators._cpu import aligned_zeros, follow_torch_threads
+from hybrid_recon.nn._features import Features, rectified
+from hybrid_recon.operators._cpu import aligned_zeros, follow_torch_threads, inner
 from hybrid_recon.operators._lanes import load, store, zeros
 
 _LANES, _PANEL = 8, 16  # channels at a time in the transforms, and output channels at a time in the products
@@ -30,23 +31,19 @@ def transformed(weight: Tensor) -> np.ndarray:
     return torch.tensordot(torch.kron(_G, _G), panels.permute(3, 0, 2, 1), 1).contiguous().numpy()
 
 
-def convolve(x: Tensor, filters: np.ndarray, bias: Tensor, padding: tuple[int, int]) -> Tensor:
-    """(batch, channel, y, x) in and out, each with 8 channels or more. `filters` is from `transformed`."""
-    batch, _, rows, columns = x.shape
-    y = x.new_empty(batch, rows + 2 * padding[0] - 2, columns + 2 * padding[1] - 2, len(bias))
-    pixels = x.detach().permute(0, 2, 3, 1).contiguous().numpy()
-    _convolve(pixels, filters, bias.detach().contiguous().numpy(), y.numpy(), *padding, follow_torch_threads())
-    return y.permute(0, 3, 1, 2)
+def convolve(x: Tensor, filters: np.ndarray, bias: Tensor, y: Tensor, relu: bool) -> None:
+    """Fills `y`, whose size gives the padding. Both have 8 channels or more, and `filters` is from `transformed`."""
+    _convolve(Features.of(x), filters, bias.detach().contiguous().numpy(), Features.of(y), relu, follow_torch_threads())
 
 
-@_part
+@inner
 def _six(array: np.ndarray, at: int, step: int) -> tuple[Any, ...]:
     a, b, c = load(array, at, _NARROW), load(array, at + step, _NARROW), load(array, at + 2 * step, _NARROW)
     at += 3 * step
     return a, b, c, load(array, at, _NARROW), load(array, at + step, _NARROW), load(array, at + 2 * step, _NARROW)
 
 
-@_part
+@inner
 def _apply_b(x: tuple[Any, ...], target: np.ndarray, at: int, step: int) -> None:
     a, b, c, d = x[4] - 4 * x[2], x[3] - 4 * x[1], x[4] - x[2], x[3] - x[1]
     store(target, at, 4 * (x[0] - x[2]) + c)
@@ -57,52 +54,54 @@ def _apply_b(x: tuple[Any, ...], target: np.ndarray, at: int, step: int) -> None
     store(target, at + 5 * step, x[5] - x[3] - 4 * d)
 
 
-@_part
-def _apply_a(m: tuple[Any, ...], offset: Any, target: np.ndarray, at: int, step: int) -> None:
+@inner
+def _apply_a(m: tuple[Any, ...], offset: Any, relu: bool, target: np.ndarray, at: int, step: int) -> None:
     a, b, c, d = m[1] + m[2] + offset, m[1] - m[2] + offset, m[3] + m[4], m[3] - m[4]
-    store(target, at, m[0] + a + c)
-    store(target, at + step, b + 2 * d)
-    store(target, at + 2 * step, a + 4 * c)
-    store(target, at + 3 * step, b + 8 * d + m[5])
+    store(target, at, rectified(m[0] + a + c, relu))
+    store(target, at + step, rectified(b + 2 * d, relu))
+    store(target, at + 2 * step, rectified(a + 4 * c, relu))
+    store(target, at + 3 * step, rectified(b + 8 * d + m[5], relu))
 
 
-@_part
-def _enter(x: np.ndarray, at: int, row: int, channels: int, tiles: np.ndarray, tile: int, half: np.ndarray) -> None:
-    """Bᵀ x B of the pixels from `at` on, whose rows are `row` apart, into `tiles` (place, tile, channel)."""
-    place = len(tiles) // 36
-    for first in range(0, channels, _LANES):
-        channel = min(first, channels - _LANES)  # The last run may overlap the one before it.
+@inner
+def _enter(x: Features, at: int, tiles: np.ndarray, tile: int, half: np.ndarray) -> None:
+    """Bᵀ x B of the pixels from number `at` on, into `tiles` (place, tile, channel)."""
+    place, to = len(tiles) // 36, tile * x.channels
+    for first in range(0, x.channels, _LANES):
+        channel = min(first, x.channels - _LANES)  # The last run may overlap the one before it.
         for j in range(6):
-            _apply_b(_six(x, at + j * channels + channel, row), half, j * _LANES, 6 * _LANES)
+            _apply_b(_six(x.values, (at + j) * x.pitch + channel, x.columns * x.pitch), half, j * _LANES, 6 * _LANES)
         for i in range(6):
-            _apply_b(_six(half, 6 * i * _LANES, _LANES), tiles, 6 * i * place + tile * channels + channel, place)
+            _apply_b(_six(half, 6 * i * _LANES, _LANES), tiles, 6 * i * place + to + channel, place)
 
 
-@_part
-def _leave(sums: np.ndarray, start: int, bias: np.ndarray, y: np.ndarray, at: int, row: int, half: np.ndarray) -> None:
-    """Aᵀ m A + bias, of the tile at `start` of each place in `sums`, into the pixels from `at` on."""
-    place, channels = len(sums) // 36, len(bias)
-    for first in range(0, channels, _LANES):
-        channel = min(first, channels - _LANES)
+@inner
+def _leave(sums: np.ndarray, start: int, bias: np.ndarray, relu: bool, y: Features, at: int, half: np.ndarray) -> None:
+    """Aᵀ m A + bias, of the tile at `start` of each place in `sums`, into the pixels from number `at` on."""
+    place = len(sums) // 36
+    for first in range(0, y.channels, _LANES):
+        channel = min(first, y.channels - _LANES)
         for j in range(6):
-            _apply_a(_six(sums, j * place + start + channel, 6 * place), zeros(_NARROW), half, j * _LANES, 6 * _LANES)
+            column = _six(sums, j * place + start + channel, 6 * place)
+            _apply_a(column, zeros(_NARROW), np.bool_(False), half, j * _LANES, 6 * _LANES)
         offset = load(bias, channel, _NARROW)
         for i in range(4):
-            _apply_a(_six(half, 6 * i * _LANES, _LANES), offset, y, at + i * row + channel, channels)
+            to = (at + i * y.columns) * y.pitch + channel
+            _apply_a(_six(half, 6 * i * _LANES, _LANES), offset, relu, y.values, to, y.pitch)
 
 
-@_part
+@inner
 def _multiply(tiles: np.ndarray, filters: np.ndarray, sums: np.ndarray, count: int) -> None:
     """At each place, (tile, input) @ (input, output), for the first `count` tiles."""
     _, panels, inputs, _ = filters.shape
-    weights, outputs, n = filters.ravel(), panels * _PANEL, np.uint64(inputs)
+    outputs, n = panels * _PANEL, np.uint64(inputs)
     for place in range(36):
         for panel in range(panels):
             for tile in range(0, count, _ROWS):
                 a = b = c = d = e = f = zeros(_WIDE)
                 start, at = (place * panels + panel) * inputs, np.uint64(place * (len(tiles) // 36) + tile * inputs)
                 for channel in range(inputs):
-                    w, i = load(weights, (start + channel) * _PANEL, _WIDE), at + np.uint64(channel)
+                    w, i = load(filters, (start + channel) * _PANEL, _WIDE), at + np.uint64(channel)
                     a, b, c = a + tiles[i] * w, b + tiles[i + n] * w, c + tiles[i + n + n] * w
                     i += n + n + n
                     d, e, f = d + tiles[i] * w, e + tiles[i + n] * w, f + tiles[i + n + n] * w
@@ -115,54 +114,60 @@ def _multiply(tiles: np.ndarray, filters: np.ndarray, sums: np.ndarray, count: i
                 store(sums, to + 5 * outputs, f)
 
 
+@inner
+def _copy(source: Features, start: int, target: Features, at: int, pixels: int) -> None:
+    for pixel in range(pixels):
+        for first in range(0, source.channels, _LANES):
+            channel = min(first, source.channels - _LANES)
+            values = load(source.values, (start + pixel) * source.pitch + channel, _NARROW)
+            store(target.values, (at + pixel) * target.pitch + channel, values)
+
+
 @_part
-def _copy(source: np.ndarray, start: int, target: np.ndarray, at: int, count: int) -> None:
-    for index in range(count):
-        target[np.uint64(at + index)] = source[np.uint64(start + index)]
+def _square(side: int, channels: int) -> Features:
+    """Room for a tile that an edge cuts."""
+    return Features(aligned_zeros(side * side * channels), channels, 1, channels, side, side)
 
 
 @_part
 def _convolve_tiles(
-    x: np.ndarray, filters: np.ndarray, bias: np.ndarray, y: np.ndarray, above: int, before: int, first: int, stop: int
+    x: Features, filters: np.ndarray, bias: np.ndarray, y: Features, relu: bool, first: int, stop: int
 ) -> None:
-    (_, height, width, inputs), (_, rows, columns, outputs) = x.shape, y.shape
-    down, across, padded = (rows + 3) // 4, (columns + 3) // 4, filters.shape[1] * _PANEL
-    tiles, sums = aligned_zeros(36 * (_BATCH * inputs + _SKEW)), aligned_zeros(36 * (_BATCH * padded + _SKEW))
-    half = aligned_zeros(36 * _LANES)
-    rim = aligned_zeros(36 * max(inputs, outputs))  # for a tile that an edge cuts
-    source, target = x.ravel(), y.ravel()
+    down, across, padded = (y.rows + 3) // 4, (y.columns + 3) // 4, filters.shape[1] * _PANEL
+    above, before = (y.rows - x.rows + 2) // 2, (y.columns - x.columns + 2) // 2
+    tiles, sums = aligned_zeros(36 * (_BATCH * x.channels + _SKEW)), aligned_zeros(36 * (_BATCH * padded + _SKEW))
+    half, origin = aligned_zeros(36 * _LANES), np.int64(0)
+    cut_input, cut_output = _square(np.int64(6), x.channels), _square(np.int64(4), y.channels)
     for start in range(first, stop, _BATCH):
         count = min(_BATCH, stop - start)
         for tile in range(count):
             image, number = divmod(start + tile, down * across)
             top, left = number // across * 4 - above, number % across * 4 - before
-            at = ((image * height + top) * width + left) * inputs
-            if 0 <= top <= height - 6 and 0 <= left <= width - 6:
-                _enter(source, at, width * inputs, inputs, tiles, tile, half)
+            at = (image * x.rows + top) * x.columns + left
+            if 0 <= top <= x.rows - 6 and 0 <= left <= x.columns - 6:
+                _enter(x, at, tiles, tile, half)
                 continue
-            rim[:] = 0
-            j, length = max(-left, 0), (min(width - left, 6) - max(-left, 0)) * inputs
-            for i in range(max(-top, 0), min(height - top, 6)):
-                _copy(source, at + (i * width + j) * inputs, rim, (6 * i + j) * inputs, length)
-            _enter(rim, np.int64(0), 6 * inputs, inputs, tiles, tile, half)
+            cut_input.values[:] = 0
+            j = max(-left, 0)
+            for i in range(max(-top, 0), min(x.rows - top, 6)):
+                _copy(x, at + i * x.columns + j, cut_input, 6 * i + j, min(x.columns - left, 6) - j)
+            _enter(cut_input, origin, tiles, tile, half)
         _multiply(tiles, filters, sums, count)
         for tile in range(count):
             image, number = divmod(start + tile, down * across)
             top, left = number // across * 4, number % across * 4
-            at = ((image * rows + top) * columns + left) * outputs
-            if top <= rows - 4 and left <= columns - 4:
-                _leave(sums, tile * padded, bias, target, at, columns * outputs, half)
+            at = (image * y.rows + top) * y.columns + left
+            if top <= y.rows - 4 and left <= y.columns - 4:
+                _leave(sums, tile * padded, bias, relu, y, at, half)
                 continue
-            _leave(sums, tile * padded, bias, rim, np.int64(0), 4 * outputs, half)
-            for i in range(min(rows - top, 4)):
-                _copy(rim, 4 * i * outputs, target, at + i * columns * outputs, min(columns - left, 4) * outputs)
+            _leave(sums, tile * padded, bias, relu, cut_output, origin, half)
+            for i in range(min(y.rows - top, 4)):
+                _copy(cut_output, 4 * i, y, at + i * y.columns, min(y.columns - left, 4))
 
 
-@numba.njit(cache=True, parallel=True, nogil=True)
-def _convolve(
-    x: np.ndarray, filters: np.ndarray, bias: np.ndarray, y: np.ndarray, above: int, before: int, threads: int
-) -> None:
-    tiles = len(y) * ((y.shape[1] + 3) // 4) * ((y.shape[2] + 3) // 4)
+@numba.njit(cache=True, parallel=True)
+def _convolve(x: Features, filters: np.ndarray, bias: np.ndarray, y: Features, relu: bool, threads: int) -> None:
+    tiles = y.images * ((y.rows + 3) // 4) * ((y.columns + 3) // 4)
     for thread in numba.prange(threads):
         first, stop = np.int64(thread) * tiles // threads, (np.int64(thread) + 1) * tiles // threads
-        _convolve_tiles(x, filters, bias, y, above, before, first, stop)
+        _convolve_tiles(x, filters, bias, y, relu, first, stop)

@@ -10,6 +10,8 @@ from torch import Tensor
 from hybrid_recon.operators._compiling import prepare_compiler
 
 prepare_compiler()
+# For a part of a kernel that allocates nothing, and so need not count the references to its arrays at each call.
+inner = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath=True, error_model="numpy")
 
 
 def uses_kernels(device: torch.device) -> bool:

@@ -13,9 +13,10 @@ from typing import Any
 import numba
 import numpy as np
 
+from hybrid_recon.operators._cpu import inner
 from hybrid_recon.operators._lanes import load, store, zeros
 from hybrid_recon.operators._resampling import EIGHT, SPARE, accumulate, clip, fractions, hat, ramp, take, whole
-from hybrid_recon.operators.xray._kernels import inner, kernel, part
+from hybrid_recon.operators.xray._kernels import kernel, part
 
 _8, _16, _32 = (0,) * 8, (0,) * 16, (0,) * 32
 _ONE, _ZERO = np.float32(1), np.float32(0)

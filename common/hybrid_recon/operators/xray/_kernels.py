@@ -11,7 +11,7 @@ import numba
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from hybrid_recon.operators import _cpu  # noqa: F401  # It settles where kernels are cached.
+from hybrid_recon.operators._cpu import inner
 from hybrid_recon.operators._lanes import WINDOW, add_scaled, counting, load, multiply, spread, store, zeros
 from hybrid_recon.operators._resampling import EIGHT, SPARE, clip, divide, ramp, take, take_falling, whole
 
@@ -23,8 +23,6 @@ _ONE, _ZERO = np.float32(1), np.float32(0)
 _FAST = {"fastmath": True, "error_model": "numpy"}
 part = numba.njit(cache=True, **_FAST)
 kernel = numba.njit(parallel=True, cache=True, **_FAST)
-# For a part that allocates nothing, and so need not count the references to its arrays at each call.
-inner = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FAST)
 
 
 def tiled(lines: int, length: int, tall: int, wide: int) -> np.ndarray:

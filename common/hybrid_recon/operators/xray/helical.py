@@ -16,10 +16,10 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import SettingError, ShapeError
-from hybrid_recon.operators._cpu import follow_torch_threads
+from hybrid_recon.operators._cpu import follow_torch_threads, inner
 from hybrid_recon.operators._lanes import load, store, zeros
 from hybrid_recon.operators._resampling import EIGHT, accumulate, clip, divide, hat, ramp, take, whole
-from hybrid_recon.operators.xray._kernels import aligned_zeros, inner, kernel, swap_last_axes, tiled
+from hybrid_recon.operators.xray._kernels import aligned_zeros, kernel, swap_last_axes, tiled
 from hybrid_recon.operators.xray.geometry import XrayGeometry, centred_positions
 from hybrid_recon.operators.xray.ramp import RampFilter
 from hybrid_recon.operators.xray.walks import LARGEST_CLIMB
