@@ -11,10 +11,10 @@ import torch
 from helpers import error, read_nifti
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.app.cli import main
-from hybrid_recon.ct.parts import cut_into_parts
+from hybrid_recon.ct.parts import cut_into_parts, cut_into_slabs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.formats.readers import find_scans
-from hybrid_recon.operators import fbp
+from hybrid_recon.operators import XrayProjector, fbp
 from xray_helpers import CONE, ELLIPSOIDS, describe_ct, exact_sinogram, line_integrals_along, voxelised
 
 COARSE = replace(CONE, detector="arc", voxel_mm=(2, 2, 2), columns=56, column_mm=2.4, rows=6, row_mm=2.4)
@@ -34,6 +34,20 @@ def test_slabs_do_not_grow_with_the_scan_and_cover_each_slice_once():
         assert total == pytest.approx(1)
         largest.append(max(len(part.views) * part.geometry.image_shape[2] for part in parts))
     assert largest[1] < 1.3 * largest[0]
+
+
+@pytest.mark.parametrize("feed", [24, -24])
+def test_a_narrowed_slab_holds_every_ray_through_its_slices_and_none_that_leaves_it(feed):
+    geometry = replace(helix(4), rows=18, image_shape=(32, 32, 12)).helical(feed)
+    (wide,), (narrow,) = cut_into_parts(geometry), cut_into_slabs(geometry, 48)
+    slices, low = narrow.geometry.image_shape[2], wide.kept.start - narrow.kept.start
+    assert slices < 0.7 * wide.geometry.image_shape[2]
+    disc = torch.hypot(*torch.meshgrid([torch.arange(32) - 15.5] * 2, indexing="ij")) < 15
+    x, project = torch.rand(wide.geometry.image_shape[::-1]) * disc, XrayProjector(wide.geometry)
+    own = XrayProjector(narrow.geometry)(x[low : low + slices])
+    assert error(own[narrow.held], project(x)[narrow.held]) < 1e-3 < error(own, project(x))
+    x[: wide.kept.start] = x[wide.kept.stop :] = 0
+    assert not project(x)[~narrow.held].any()
 
 
 @pytest.mark.parametrize(("method", "feed"), [("fbp", 8), ("fbp", -8), ("tv", 8)])

@@ -16,8 +16,11 @@ from hybrid_recon.ct.calibration.noise import estimate_noise
 from hybrid_recon.ct.low_dose.problem import bulk_attenuation
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.parts import cut_into_slabs
+from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
 from hybrid_recon.ct.simulate.dose import lower_dose, scan_at_dose
 from hybrid_recon.ct.simulate.rod_phantom import PIXEL_MM, REGION, RODS, rod_phantom
+from hybrid_recon.ct.simulate.scanners import clinical_scanner
+from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
 from hybrid_recon.evaluation.observer import Ratings, gabor_channels, hotelling_ratings, matching_dose
 from hybrid_recon.nn.patchwise import PatchwiseInferer
 from hybrid_recon.operators import XrayProjector
@@ -251,3 +254,16 @@ def test_each_rod_lies_in_the_middle_of_its_regions():
             rod = 1000 * (phantom[y + 10 : y + 30, x + 10 : x + 30] - 1)
             assert rod.sum() * (PIXEL_MM / 2) ** 2 == pytest.approx(contrast * np.pi * diameter**2 / 4, rel=0.12)
             assert torch.allclose(rod, rod.flip(0, 1), atol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_large_slab_finds_its_noise_without_the_map_of_it():
+    geometry = clinical_scanner("fan", 96, 32, (2.0, 2.0), 360)
+    head = ct_head_phantom(96, np.random.default_rng(0)).expand(32, -1, -1)
+    scan = scan_at_dose(simulate_sinogram(0.02 * head, geometry, 1), geometry, 1e4, 0, np.random.default_rng(0))
+    slabs = CtSlabs(scan)
+    (slab,) = slabs.bins_of(slabs.parts[0])
+    quick = slab.typical_deviation()
+    assert "least_squares" not in vars(slab)
+    assert slab.start_deviation.any()
+    assert quick == pytest.approx(slab.typical_deviation(), rel=0.05)

@@ -14,6 +14,7 @@ from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.geometry import centred_positions
 
 _SLAB_REACHES = 6  # A slab also holds what its rays cross beyond it, so a thinner one is mostly waste.
+_NARROW_SLAB_MARGINS = 9  # A slab's margins then add under a quarter to it.
 _BLENDED_SLICES = 4
 _CONTEXT_SLICES = 3  # are solved beyond those that are kept, for a 3D prior to lean on
 _STILL_ROWS = 0.02  # A table that moves by less than this share of a row stands still.
@@ -28,6 +29,7 @@ class Part:
         views, rows: which of the scan's those are.
         kept, target: which slices of its image are used, and where in the scan's image they go.
         weights: of those slices. Where slabs overlap, they sum to one.
+        held: boolean (view, row): the rays that stay within its grid; None if all do. The rest serve FBP alone.
     """
 
     geometry: XrayGeometry
@@ -36,6 +38,7 @@ class Part:
     kept: slice
     target: slice
     weights: np.ndarray
+    held: np.ndarray | None = None
 
 
 def cut_into_parts(geometry: XrayGeometry) -> Iterator[Part]:
@@ -56,7 +59,13 @@ def cut_into_parts(geometry: XrayGeometry) -> Iterator[Part]:
 
 
 def cut_into_slabs(geometry: XrayGeometry, most_slices: int) -> Iterator[Part]:
-    """As `cut_into_parts`, but a parallel or fan beam's slices stay together, up to `most_slices` with the overlap."""
+    """As `cut_into_parts`, but a parallel or fan beam's slices stay together, up to `most_slices` with the overlap.
+
+    A helix's slab holds only the rays that come near its own slices.
+    """
+    if geometry.is_helical and not _table_stops(geometry):
+        yield from map(_narrowed, _slabs(geometry, _margin_slices(geometry) * _NARROW_SLAB_MARGINS))
+        return
     if geometry.beam == "cone":
         yield from cut_into_parts(geometry)
         return
@@ -98,13 +107,34 @@ def _blended(nz: int, count: int) -> Iterator[tuple[int, int, np.ndarray]]:
         yield first, stop, weights
 
 
-def _reach_mm(geometry: XrayGeometry) -> float:
-    """How far above or below the source a ray can be within the image."""
+def _rises_mm(geometry: XrayGeometry) -> np.ndarray:
+    """(2, row): how far above the source a row's rays are where they enter the image, and where they leave it."""
     (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
     beyond = min(max(nx * dx, ny * dy) / 2, np.abs(geometry.axis_distances).max())
-    return (
-        np.abs(geometry.row_positions).max() * (geometry.source_to_center_mm + beyond) / geometry.source_to_detector_mm
-    )
+    distances = geometry.source_to_center_mm + np.array([-beyond, beyond])
+    return np.outer(distances, geometry.row_positions) / geometry.source_to_detector_mm
+
+
+def _reach_mm(geometry: XrayGeometry) -> float:
+    """How far above or below the source a ray can be within the image."""
+    return float(np.abs(_rises_mm(geometry)).max())
+
+
+def _margin_slices(geometry: XrayGeometry) -> int:
+    """So many on each side of some slices hold every ray that crosses those or their context."""
+    return math.ceil(np.ptp(_rises_mm(geometry), axis=0).max() / geometry.voxel_mm[2]) + _CONTEXT_SLICES
+
+
+def _narrowed(part: Part) -> Part:
+    """Without the slices that lie beyond that margin. At a pitch of 1 they are two turns' worth."""
+    geometry, margin = part.geometry, _margin_slices(part.geometry)
+    (nx, ny, nz), dz = geometry.image_shape, geometry.voxel_mm[2]
+    low, high = max(part.kept.start - margin, 0), min(part.kept.stop + margin, nz)
+    places = (geometry.heights[:, None, None] + _rises_mm(geometry)) / dz + (nz - 1) / 2
+    held = ((places.min(1) >= low) | (low == 0)) & ((places.max(1) <= high - 1) | (high == nz))
+    own = replace(geometry, image_shape=(nx, ny, high - low), source_z_mm=geometry.heights - (low + high - nz) / 2 * dz)
+    kept = slice(part.kept.start - low, part.kept.stop - low)
+    return replace(part, geometry=own, kept=kept, held=None if held.all() else held)
 
 
 def _table_stops(geometry: XrayGeometry) -> list[np.ndarray]:
@@ -132,13 +162,14 @@ def _steps(geometry: XrayGeometry, stops: list[np.ndarray]) -> Iterator[Part]:
             yield _slab(circle, views[order], int(seen[0]), int(seen[-1]) + 1, weights[seen])
 
 
-def _slabs(geometry: XrayGeometry) -> Iterator[Part]:
+def _slabs(geometry: XrayGeometry, usual_slices: float = math.inf) -> Iterator[Part]:
     nz, dz, reach = geometry.image_shape[2], geometry.voxel_mm[2], _reach_mm(geometry)
     order = np.argsort(geometry.angles_deg)
     places = geometry.heights[order] / dz + (nz - 1) / 2
     # Half a turn more on each side leaves whole parallel views after rebinning, and context for a prior.
     margin = (reach + 180 * np.ptp(geometry.heights) / np.ptp(geometry.angles_deg)) / dz + 1
-    for first, stop, weights in _blended(nz, max(round(nz / max(_SLAB_REACHES * margin, 4 * _BLENDED_SLICES)), 1)):
+    slices = max(min(_SLAB_REACHES * margin, usual_slices), 4 * _BLENDED_SLICES)
+    for first, stop, weights in _blended(nz, max(round(nz / slices), 1)):
         distances = np.abs(places - np.clip(places, first, stop - 1))
         if distances.min() <= reach / dz:
             views = order[distances <= max(margin, distances.min() + 2 * (margin - reach / dz))]

@@ -63,8 +63,8 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
                 plain[:], residual[:] = slab.start, slab.fbp(misfit)
                 variance = slab.variance if slab.measured is None else slab.variance * slab.measured
                 excused = excuses(slab.sinogram, slab.geometry, slab.projector, slab.fbp)
-                lenient.add_excused(misfit, slab.sinogram, 0, excused, slab.measured)
-                tally.add(misfit.mul_(slab.scale), slab.sinogram * slab.scale, float(variance.sum()) * slab.scale**2)
+                lenient.add_excused(misfit, slab.data, 0, excused, slab.measured)
+                tally.add(misfit.mul_(slab.scale), slab.data * slab.scale, float(variance.sum()) * slab.scale**2)
             noise.append([slab.typical_deviation() for slab in bins])
             if progress is not None:
                 progress(round(len(noise) * slices / len(slabs)), slices)
@@ -93,7 +93,7 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
             rest, withheld = zip(*(split_slab(slab, WITHHELD_SHARE) for slab in bins), strict=True)
             images = [self._solve(method, Bins(rest), network) for method in (self._method, baseline)]
             for slab, views, *pair in zip(bins, withheld, *images, strict=True):
-                tally.add(*(as_image_error(values[views]) for values in (slab.sinogram, *map(slab.misfit, pair))))
+                tally.add(*(as_image_error(values[views]) for values in (slab.data, *map(slab.misfit, pair))))
 
     def _lightened(self, scan: CtScan) -> CtScan:
         scan = scan.every(self._keep_every) if self._keep_every > 1 else scan

@@ -9,17 +9,19 @@ from functools import cached_property
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.withholding import spread
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.grid import with_end_rows
 from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
+from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.solvers import WeightedLeastSquares, edge_preserving
 
 # Rays through air have almost no noise, but voxels cannot match them that well. These bound their weights.
 _SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR_VOXELS = 0.05, 0.03
+_FULLY_COVERED = 0.95  # of the best slice's coverage
+_FEW_VALUES, _VIEWS_FOR_NOISE = 2**20, 60
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Slab:
         variance: of each of its values.
         measured: false in those gaps; None if there are none.
         scale: x times this is attenuation in 1/mm.
+        held: (view, row, 1), false for rays that leave the grid. Those count as not `measured`, but FBP uses them.
     """
 
     projector: XrayProjector
@@ -38,6 +41,7 @@ class Slab:
     variance: Tensor
     measured: Tensor | None
     scale: float
+    held: Tensor | None = None
 
     @classmethod
     def of(
@@ -45,6 +49,15 @@ class Slab:
     ) -> Slab:
         sinogram, variance = noise.unbiased(line_integrals)
         return cls(projector, sinogram.div_(scale), variance.div_(scale**2), measured, scale)
+
+    def holding(self, held: Tensor) -> Slab:
+        measured = held.expand_as(self.sinogram) if self.measured is None else held & self.measured
+        return replace(self, measured=measured, held=held)
+
+    @property
+    def data(self) -> Tensor:
+        """What x is to explain of the sinogram."""
+        return self.sinogram if self.held is None else self.sinogram * self.held.to(self.sinogram.device)
 
     @property
     def geometry(self) -> XrayGeometry:
@@ -85,14 +98,7 @@ class Slab:
 
         `cutoff` is a share of the finest detail that both the detector and the voxels can hold.
         """
-        geometry = self.geometry
-        (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
-        if geometry.beam == "cone" and not geometry.is_helical:
-            sinogram, geometry = with_end_rows(sinogram, geometry)
-        cutoff *= min(1.25 * geometry.column_mm / geometry.magnification / min(dx, dy), 1)
-        radii = np.hypot(centred_positions(ny, dy)[:, None], centred_positions(nx, dx))
-        inside = torch.from_numpy(radii <= np.abs(geometry.axis_distances).max()).to(sinogram.device)
-        return fbp(sinogram, geometry, window, max(cutoff, 0.01)).to(sinogram.device) * inside
+        return _fbp(sinogram, self.geometry, window, cutoff)
 
     @cached_property
     def start(self) -> Tensor:
@@ -104,9 +110,17 @@ class Slab:
         """The standard deviation of the noise in each voxel of `start`."""
         shape = (self.least_squares.mean_over_rays(self.variance) / self.least_squares.coverage).sqrt()
         # One draw of noise gives the factor, which depends on the filter and on how voxels sample the detector.
-        draw = torch.randn(self.variance.shape, generator=torch.Generator().manual_seed(0)).to(shape.device)
-        noise = self.fbp(draw.mul_(self.variance.sqrt())) / shape
-        return shape * noise[noise != 0].abs().median().nan_to_num() / 0.6745
+        noise = self._drawn_noise() / shape
+        if self.held is not None:  # Toward the ends FBP has rays that the coverage lacks.
+            coverage = self.least_squares.coverage.mean((1, 2))
+            noise = noise[coverage > _FULLY_COVERED * coverage.max()]
+        return shape * _deviation_of(noise[noise != 0])
+
+    def _drawn_noise(self, step: int = 1) -> Tensor:
+        """One draw of the noise of `start`, from every `step`th view."""
+        variance = self.variance[::step] / step
+        draw = torch.randn(variance.shape, generator=torch.Generator().manual_seed(0)).to(variance.device)
+        return _fbp(draw.mul_(variance.sqrt_()), self.geometry.subset(slice(None, None, step)), "ram-lak", 1.0)
 
     def edge_preserving(self, weight: float, corner: float, z_share: float, iterations: int) -> Tensor:
         """The solver of that name, from a smooth FBP. `weight` is for a lone slice, and `z_share` for cubic voxels."""
@@ -119,8 +133,28 @@ class Slab:
 
     def typical_deviation(self) -> float:
         """The median of `start_deviation` within the object."""
-        inside = avg_pool2d(self.start, 5, 1, 2) > 0.3
-        return float(self.start_deviation[inside].median().nan_to_num())
+        inside = box_mean(self.start, 5) > 0.3
+        if "start_deviation" in vars(self) or self.sinogram.numel() < _FEW_VALUES:
+            return float(self.start_deviation[inside].median().nan_to_num())
+        # For a method that needed no such map, it would take longer than the image did.
+        angles = self.geometry.angles_deg
+        a_turn = len(angles) / max(np.ptp(angles) / 360, 1)
+        return float(_deviation_of(self._drawn_noise(int(np.clip(a_turn // _VIEWS_FOR_NOISE, 1, 8)))[inside]))
+
+
+def _fbp(sinogram: Tensor, geometry: XrayGeometry, window: str, cutoff: float) -> Tensor:
+    (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
+    if geometry.beam == "cone" and not geometry.is_helical:
+        sinogram, geometry = with_end_rows(sinogram, geometry)
+    cutoff *= min(1.25 * geometry.column_mm / geometry.magnification / min(dx, dy), 1)
+    radii = np.hypot(centred_positions(ny, dy)[:, None], centred_positions(nx, dx))
+    inside = torch.from_numpy(radii <= np.abs(geometry.axis_distances).max()).to(sinogram.device)
+    return fbp(sinogram, geometry, window, max(cutoff, 0.01)).to(sinogram.device) * inside
+
+
+def _deviation_of(noise: Tensor) -> Tensor:
+    """That of normal values about zero, from their median size."""
+    return noise.abs().median().nan_to_num() / 0.6745
 
 
 def bulk_attenuation(sinogram: Tensor, geometry: XrayGeometry) -> float:

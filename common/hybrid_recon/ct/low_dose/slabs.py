@@ -75,6 +75,8 @@ class CtSlabs:
             Slab.of(projector, sinogram, noise.part(part.views, part.rows), measured, scale)
             for sinogram, noise, measured, scale in zip(sinograms, self.noise, masks, self.scales, strict=True)
         )
+        if part.held is not None:
+            bins = Bins(slab.holding(torch.from_numpy(part.held)[..., None]) for slab in bins)
         if self._scan.spectra is not None:
             variances = torch.stack([slab.variance * slab.scale**2 for slab in bins])
             losses = hardening_loss(
