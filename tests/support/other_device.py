@@ -38,7 +38,8 @@ def _run(function, args, kwargs):
     if kwargs.get("device") is not None:
         there, kwargs = kwargs["device"] == OTHER, kwargs | {"device": torch.device("cpu")}
     held, named = tree_map_only(_Elsewhere, lambda each: each.held, (args, kwargs))
-    result = function(*held, **named)
+    # A dispatch mode would overlook the flag of a lazy conjugate.
+    result = (_aten.conj_physical if function is _aten._conj.default else function)(*held, **named)
     if function.overloadpacket.__name__.endswith("_"):
         return args[0]
     return tree_map_only(torch.Tensor, _Elsewhere, result) if there else result
