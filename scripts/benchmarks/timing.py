@@ -15,6 +15,12 @@ from scripts.benchmarks.cost import peak_memory_gb
 Figures = dict[str, float]
 Benchmark = Callable[[int], Figures]  # takes the number of repeats
 BESIDE = "HYBRID_RECON_BESIDE"  # the variable that takes `--beside` to the processes that measure
+PROCESSOR = "HYBRID_RECON_PROCESSOR_TIME"  # and the one for `--processor`
+
+
+def _clock() -> float:
+    """A peer may be a child process, whose time then counts too."""
+    return sum(os.times()[2:4], time.process_time()) if PROCESSOR in os.environ else time.perf_counter()
 
 
 def best_times(contenders: Mapping[str, Callable[[], object]], repeats: int) -> dict[str, float]:
@@ -22,9 +28,9 @@ def best_times(contenders: Mapping[str, Callable[[], object]], repeats: int) -> 
     seconds = dict.fromkeys(contenders, float("inf"))
     for _ in range(repeats):
         for name, work in contenders.items():
-            start = time.perf_counter()
+            start = _clock()
             work()
-            seconds[name] = min(seconds[name], time.perf_counter() - start)
+            seconds[name] = min(seconds[name], _clock() - start)
     return seconds
 
 
@@ -44,7 +50,10 @@ def run_benchmarks(description: str, benchmarks: Mapping[str, Benchmark], repeat
     parser.add_argument("--only", nargs="+", choices=benchmarks, default=list(benchmarks))
     parser.add_argument("--repeats", type=int, default=repeats)
     parser.add_argument("--beside", type=Path, metavar="DIR", help="another checkout, to time whole commands in too")
+    parser.add_argument("--processor", action="store_true", help="race by processor time, for a busy machine")
     options = parser.parse_args()
+    if options.processor:
+        os.environ[PROCESSOR] = "1"
     if options.beside is not None:
         if not (options.beside / "common" / "hybrid_recon").is_dir():
             parser.error(f"{options.beside} is no checkout; make one with: git worktree add DIR COMMIT")
