@@ -10,8 +10,8 @@ from deep_ir_bundle.dense_block import DenseBlock
 from dir_pcct_bundle.vsr import _ResidualBlock
 from helpers import error
 from hybrid_recon.nn import _pointwise, _winograd
-from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
-from hybrid_recon.operators import CoilMaps, Nufft, Sense, _line_sense
+from hybrid_recon.nn.fast_convolutions import train_with_fast_convolutions, use_fast_convolutions
+from hybrid_recon.operators import CoilMaps, Nufft, Sense, Subspace, _line_sense, _subspace_gram
 from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators._coil_gridding import CoilGridding
 from hybrid_recon.operators.nufft import CoilNufft
@@ -88,3 +88,30 @@ def test_a_block_in_kernels_is_the_block(monkeypatch, block, width, slices):
 def test_a_box_mean_is_scipys():
     images = noise(5, 300, 401, dtype=torch.float32)
     assert error(box_mean(images, 5), ndimage.uniform_filter(images.numpy(), (1, 5, 5), mode="nearest")) < 1e-5
+
+
+def test_a_trained_fast_convolution_has_torchs_gradients(monkeypatch):
+    calls, layer = (
+        calls_of(monkeypatch, _winograd, "convolve"),
+        train_with_fast_convolutions(nn.Conv2d(18, 30, 3, 1, 1)),
+    )
+    x = features(18).requires_grad_()
+    fast, plain = (
+        torch.autograd.grad(y.relu_().square().sum(), [x, *layer.parameters()])
+        for y in (layer(x), nn.Conv2d.forward(layer, x))
+    )
+    assert max(map(error, fast, plain)) < 1e-5
+    assert len(calls) == 2
+
+
+@pytest.mark.parametrize(("coils", "nz", "ny", "in_kernel"), [(11, 6, 89, True), (8, 1, 20, True), (2, 5, 6, False)])
+def test_the_gram_of_a_subspace(monkeypatch, coils, nz, ny, in_kernel):
+    calls, lines = (
+        calls_of(monkeypatch, _subspace_gram, "grams"),
+        np.random.default_rng(0).integers((ny, nz), size=(90, 2)),
+    )
+    operator = Subspace(noise(coils, nz, ny, 5), noise(90, 3), torch.from_numpy(lines)).planes(torch.tensor([3, 0]))
+    x = noise(*operator.domain_shape, seed=1)
+    expected = operator.H(operator(x))
+    assert error(operator.grams(x, 2j * operator.kernel), torch.stack([expected, 2j * expected])) < 1e-5
+    assert len(calls) == in_kernel

@@ -14,6 +14,7 @@ from hybrid_recon.errors import ShapeError
 from hybrid_recon.operators.linear import LinearOperator
 
 _VALUES_AT_ONCE = 2**21
+_FEWEST_COILS = 3  # The kernel takes as long for one coil as for eight.
 
 
 @lru_cache(16)
@@ -61,10 +62,17 @@ class Subspace(LinearOperator):
 
     def grams(self, x: Tensor, kernel: Tensor) -> Tensor:
         """`gram`, stacked on the same with another `kernel`. They share the way to k-space."""
+        return self._grams(x, [self.kernel, kernel])
+
+    def _grams(self, x: Tensor, kernels: list[Tensor]) -> Tensor:
+        if x.device.type == "cpu" and self._maps.dtype == torch.complex64 and self.range_shape[1] >= _FEWEST_COILS:
+            from hybrid_recon.operators import _subspace_gram  # Reading a scan needs no Numba.
+
+            return _subspace_gram.grams(x.to(torch.complex64), self._maps[:, :, 0], kernels)
 
         def apply(u: Tensor, maps: Tensor) -> Tensor:
             kspace = self._to_kspace(u, maps)
-            return torch.stack([self._from_kspace(each @ kspace, maps) for each in (self.kernel, kernel)])
+            return torch.stack([self._from_kspace(each @ kspace, maps) for each in kernels])
 
         return self._in_parts(apply, x)
 
@@ -102,4 +110,4 @@ class Subspace(LinearOperator):
         return self._in_parts(apply, y)
 
     def _gram(self, x: Tensor) -> Tensor:
-        return self._in_parts(lambda u, maps: self._from_kspace(self.kernel @ self._to_kspace(u, maps), maps), x)
+        return self._grams(x, [self.kernel])[0]

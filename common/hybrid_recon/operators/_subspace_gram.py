@@ -1,0 +1,120 @@
+"""AᴴA of `Subspace` on the CPU. One x at a time goes through every step in the cache, with eight coils in a vector."""
+
+from typing import NamedTuple
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.operators import _lane_fft as fft
+from hybrid_recon.operators._complex_lanes import (
+    ELEMENT,
+    LANES,
+    as_array,
+    conjugate_times,
+    get,
+    nought,
+    pack,
+    plus,
+    put,
+    scaled,
+    times,
+)
+from hybrid_recon.operators._cpu import aligned_zeros, follow_torch_threads, inner
+from hybrid_recon.operators._lane_fft import Plan
+
+
+class _Plane(NamedTuple):
+    """The transforms along z and y, and the point of centred k-space that they leave at each place."""
+
+    z_radices: np.ndarray
+    z_roots: np.ndarray
+    y_radices: np.ndarray
+    y_roots: np.ndarray
+    points: np.ndarray
+
+
+def grams(u: Tensor, maps: Tensor, kernels: list[Tensor]) -> Tensor:
+    """For each kernel (point, rank, rank): u (rank, z, y, x) -> the same. `maps` is (z, y, coil, x); all complex64."""
+    rank, nz, ny, nx = u.shape
+    along_z, along_y = fft.plan_for(nz), fft.plan_for(ny)
+    # The whole is a circular convolution, which commutes with the shifts that centre the image.
+    kz, ky = ((fft.frequency_order(plan) + size // 2) % size for plan, size in ((along_z, nz), (along_y, ny)))
+    plane = _Plane(*along_z, *along_y, (kz[:, None] * ny + ky).ravel())
+    results = torch.zeros(nx, len(kernels), rank, nz * ny, dtype=u.dtype)
+    images, coils = u.flatten(1, 2).permute(2, 0, 1), maps.flatten(0, 1).permute(2, 0, 1)
+    arrays = map(as_array, (images, coils, torch.stack(kernels)))
+    _grams(plane, *arrays, results.numpy(), follow_torch_threads())
+    return results.permute(1, 2, 3, 0).unflatten(2, (nz, ny))
+
+
+@inner
+def _transform(plane: _Plane, image: np.ndarray, spare: np.ndarray, back: bool) -> None:
+    row = len(plane.y_roots) * ELEMENT
+    for plan, count, step, stride in (
+        (Plan(plane.y_radices, plane.y_roots), len(plane.z_roots), row, np.int64(ELEMENT)),
+        (Plan(plane.z_radices, plane.z_roots), len(plane.y_roots), np.int64(ELEMENT), row),
+    ):
+        for line in range(count):
+            if back:
+                fft.backward(plan, image, line * step, stride, spare)
+            else:
+                fft.forward(plan, image, line * step, stride, spare)
+
+
+@inner
+def _mix_ranks(plane: _Plane, kernel: np.ndarray, kspace: np.ndarray, mixed: np.ndarray) -> None:
+    rank, pitch = kspace.shape
+    for place, point in enumerate(plane.points):
+        for row in range(rank):
+            by_real, by_imaginary = nought(), nought()  # Four sums, since each addition waits for the one before it.
+            for column in range(rank):
+                entry, value = kernel[point, row, column], get(kspace, column * pitch + place * ELEMENT)
+                by_real = plus(by_real, scaled(entry.real, value))
+                by_imaginary = plus(by_imaginary, scaled(entry.imag, value))
+            put(mixed, row * pitch + place * ELEMENT, (by_real[0] - by_imaginary[1], by_real[1] + by_imaginary[0]))
+
+
+@inner
+def _combine(maps: np.ndarray, image: np.ndarray, spare: np.ndarray, result: np.ndarray) -> None:
+    gain = np.float32(1 / len(result))
+    for pixel in range(len(result)):
+        put(spare, 0, conjugate_times(get(maps, pixel * ELEMENT), get(image, pixel * ELEMENT)))
+        real = imaginary = np.float32(0)
+        for lane in range(LANES):
+            real, imaginary = real + spare[lane], imaginary + spare[LANES + lane]
+        result[pixel] += complex(gain * real, gain * imaginary)
+
+
+@numba.njit(cache=True, fastmath=True)
+def _some_planes(
+    plane: _Plane, u: np.ndarray, maps: np.ndarray, kernels: np.ndarray, results: np.ndarray, first: int, stop: int
+) -> None:
+    (_, rank, pixels), coils, all_maps = u.shape, maps.shape[2], maps.ravel()
+    pitch = (pixels | 1) * ELEMENT  # If it is odd, the ranks do not share a set of the cache.
+    kspace, mixed = aligned_zeros(rank * pitch).reshape(rank, pitch), aligned_zeros(rank * pitch).reshape(rank, pitch)
+    own, spare = aligned_zeros(pitch), aligned_zeros((len(plane.z_roots) + len(plane.y_roots)) * ELEMENT)
+    for x in range(first, stop):
+        for coil in range(0, coils, LANES):
+            for pixel in range(pixels):
+                pack(all_maps, (x * pixels + pixel) * coils + coil, 1, coils - coil, own, pixel * ELEMENT)
+            for row in range(rank):
+                for pixel in range(pixels):
+                    value, at = u[x, row, pixel], pixel * ELEMENT
+                    put(kspace, row * pitch + at, times((value.real, value.imag), get(own, at)))
+                _transform(plane, kspace[row], spare, np.bool_(False))
+            for which in range(len(kernels)):
+                _mix_ranks(plane, kernels[which], kspace, mixed)
+                for row in range(rank):
+                    _transform(plane, mixed[row], spare, np.bool_(True))
+                    _combine(own, mixed[row], spare, results[x, which, row])
+
+
+@numba.njit(cache=True, parallel=True)
+def _grams(
+    plane: _Plane, u: np.ndarray, maps: np.ndarray, kernels: np.ndarray, results: np.ndarray, threads: int
+) -> None:
+    for thread in numba.prange(threads):
+        first, stop = np.int64(thread) * len(u) // threads, (np.int64(thread) + 1) * len(u) // threads
+        _some_planes(plane, u, maps, kernels, results, first, stop)
