@@ -11,20 +11,23 @@ import torch
 from helpers import (
     DATA,
     DEEP_IR,
+    TWO_PROCESSES,
     describe,
     error,
     full_kspace,
     needs_data,
     read_nifti,
     read_scores,
+    run_bundle,
     run_config,
 )
-from hybrid_recon import InputError, SettingError, reconstruct
+from hybrid_recon import InputError, SettingError, load_scan, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.ct.low_dose.eval_data import LowDoseCases
 from hybrid_recon.ct.low_dose.train_data import SlabStream
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.dose import scan_at_dose
+from hybrid_recon.engine.config import build
 from scripts.peers.measured_ct import load_quail
 from xray_helpers import CONE, FAN, PARALLEL, describe_ct, exact_sinogram, voxelised
 
@@ -152,6 +155,27 @@ def test_no_seam_shows_in_a_helix():
     assert max(errors[24:34]) < 1.1 * max(errors[12:22] + errors[38:48])
     flat = np.s_[:, 14:20, 8:18]
     assert error(result.image[flat] + 1000, truth[flat]) < 0.4 * error(result.plain[flat] + 1000, truth[flat])
+
+
+@pytest.mark.slow
+def test_two_processes_share_the_slabs_of_one_scan(tmp_path):
+    geometry = replace(COARSE, beam="fan", image_shape=(32, 28, 24))
+    counts, keys = counted(geometry, 2000, [((0, 0, 10), (28, 24, 40), 0.02)])
+    path = describe_ct(tmp_path, geometry, counts, **keys)
+    options = "--input", path, "--output_dir", tmp_path / "out", "--slab_slices", 16, "--method", "fbp"
+    done = run_bundle("inference.json", *options, bundle=DEEP_IR, launcher=TWO_PROCESSES)
+    assert done.returncode == 0, done.stderr
+    steps = []
+    alone = build(DEEP_IR, "reconstructor", {"slab_slices": 16, "method": "fbp"})(
+        load_scan(path), lambda slices, _: steps.append(slices)
+    )
+    (folder,) = (tmp_path / "out").iterdir()
+    assert steps == [6, 12, 18, 24]
+    assert "12/24" in done.stdout
+    assert " 6/24" not in done.stdout
+    assert done.stdout.count("image: ") == 1
+    assert error(read_nifti(folder / "image.nii.gz"), alone.image) < 1e-5
+    assert json.loads((folder / "report.json").read_text())["diagnostics"] == pytest.approx(alone.diagnostics, rel=1e-4)
 
 
 def test_other_scans_are_sent_to_their_bundle(tmp_path):

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +20,7 @@ from hybrid_recon.app.fingerprint import content_hash, fingerprint, resolved
 from hybrid_recon.app.report.page import make_record
 from hybrid_recon.app.results import ResultFolders
 from hybrid_recon.app.scan_files import ScanFiles
+from hybrid_recon.core.sharing import together
 from hybrid_recon.engine.bundles import bundle_metadata
 from hybrid_recon.engine.inference import Reconstructor, ReconstructorByKind
 from hybrid_recon.engine.runtime import one_at_a_time
@@ -29,7 +31,8 @@ _log = logging.getLogger(__name__)
 
 
 class ReconstructionEvaluator(Evaluator):
-    """A bad scan does not stop the others, but `run` then raises. Under torchrun the processes share the scans.
+    """A bad scan does not stop the others, but `run` then raises. Under torchrun the processes share the scans,
+    or the slabs of a lone CT scan.
 
     Args:
         example: writes the built-in example into a folder and returns its file.
@@ -53,14 +56,21 @@ class ReconstructionEvaluator(Evaluator):
         self._metadata, self._overwrite = bundle_metadata(Path(bundle_root)), as_flag("overwrite", overwrite)
         self._config = fingerprint(resolved(reconstructor))
         self._outcomes: list[str | InputError] = []
+        self._helping = False  # with some slabs of a scan that another process writes
 
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
         rank, processes = ignite.distributed.get_rank(), ignite.distributed.get_world_size()
         targets = self._results.assign(self._sources)
         ignite.distributed.barrier()  # No folder is written before all have chosen the names.
-        self._targets = {source: targets[source] for source in self._sources[rank::processes]}
+        by_slabs = getattr(getattr(self._reconstructor, "inferer", None), "shares_slabs", False)
+        shared = by_slabs and len(self._sources) == 1 < processes
+        self._targets = {source: targets[source] for source in self._sources[0 if shared else rank :: processes]}
+        self._helping = shared and rank > 0
         self._outcomes.clear()
-        super().run(global_epoch)
+        with together() if shared else nullcontext():
+            super().run(global_epoch)
+        if self._helping:
+            self._outcomes.clear()
         shares: list[Any] = [self._outcomes] * processes
         if processes > 1:
             torch.distributed.all_gather_object(shares, self._outcomes)
@@ -106,13 +116,17 @@ class ReconstructionEvaluator(Evaluator):
             scan = self._reconstructor.load(source or self._example(Path(folder)))
             reconstructor = self._reconstructor.for_kind(scan.kind)
             loaded = time.perf_counter()
-            with tqdm(desc=source.name if source else "example", unit="step", file=sys.stdout) as bar:
+            with tqdm(
+                desc=source.name if source else "example", unit="step", file=sys.stdout, disable=self._helping
+            ) as bar:
 
                 def progress(done: int, total: int) -> None:
                     bar.total = total
                     bar.update(done - bar.n)
 
                 result = reconstructor(scan, progress)
+        if self._helping:
+            return "done"
         seconds = {"reading": loaded - started, "reconstruction": time.perf_counter() - loaded}
         record = make_record(source, scan, result, self._metadata, reconstructor.settings(), seconds)
         self._results.save(target, source, result, record | {"fingerprint": self._fingerprint(scan.kind, content)})

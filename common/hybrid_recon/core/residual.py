@@ -2,8 +2,8 @@
 
 import itertools
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import astuple, dataclass
 
 import torch
 from torch import Tensor
@@ -40,6 +40,11 @@ class Residual:
     _shared_misfit: float = 0.0
     _shared_data: float = 0.0
     _shared_variance: float = 0.0
+
+    @staticmethod
+    def total(parts: Sequence["Residual"]) -> "Residual":
+        by_views, by_level, *_ = astuple(parts[0])
+        return Residual(by_views, by_level, *map(sum, zip(*(astuple(part)[2:] for part in parts), strict=True)))
 
     def add(self, misfit: Tensor, data: Tensor, variance: float) -> None:
         """`variance` is that of the noise, summed over all measured values."""

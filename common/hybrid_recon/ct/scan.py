@@ -154,7 +154,7 @@ class CtScan(ProjectionScan):
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:
         if self.water_per_mm is None:
             return image
-        return image * (1000 / self.water_per_mm) - (0 if difference else 1000)
+        return (image * (1000 / self.water_per_mm)).sub_(0 if difference else 1000)
 
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
         """Each part is solved on a grid that holds all that its rays cross, and then cut to `grid`."""

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.sharing import gathered, own_share
 from hybrid_recon.ct.low_dose.problem import split_slab
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.scan import CtScan
@@ -30,6 +31,7 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
     """
 
     kinds = ("ct",)
+    shares_slabs = True
 
     def __init__(
         self,
@@ -67,11 +69,12 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
                 tally.add(misfit.mul_(slab.scale), slab.data * slab.scale, float(variance.sum()) * slab.scale**2)
             noise.append([slab.typical_deviation() for slab in bins])
             if progress is not None:
-                progress(round(len(noise) * slices / len(slabs)), slices)
+                progress(round(len(noise) * slices / len(own_share(slabs.parts))), slices)
             return images.cpu()
 
         image, plain, residual = slabs.map(images_of).squeeze(1)
-        deviations = np.mean(noise, axis=0)
+        deviations = np.mean([each for share in gathered(noise) for each in share], axis=0)
+        tally, lenient = (Residual.total(gathered(each)) for each in (tally, lenient))
         diagnostics = tally.figures() | {
             "unexplained_share": min(each.figures()["unexplained_share"] for each in (tally, lenient)),
             "sparsity": round(scan.sparsity, 2),

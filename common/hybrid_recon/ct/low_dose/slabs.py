@@ -1,11 +1,12 @@
 """A CT scan as a run of slabs, which are solved one after another and blended."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.sharing import sum_of_shares
 from hybrid_recon.ct.calibration.hardening import hardening_loss
 from hybrid_recon.ct.calibration.noise import RayNoise, estimate_noise, excess_noise, smoothed
 from hybrid_recon.ct.grid import covering
@@ -63,9 +64,16 @@ class CtSlabs:
         return fits
 
     def map(self, solve: Callable[[Bins], Tensor]) -> Tensor:
-        """`solve` takes a slab's energies to images (n, energy, z, y, x) on their scales; the result is in 1/mm."""
+        """`solve` takes a slab's energies to images (n, energy, z, y, x) on their scales; the result is in 1/mm.
+
+        Processes that work `together` each solve only their share of the slabs.
+        """
         scales = torch.tensor(self.scales)[:, None, None, None]
-        return assemble(self.parts, lambda part: solve(self.bins_of(part)).mul_(scales), self._scan.grid.shape)
+
+        def volume_of(parts: Iterable[Part]) -> Tensor:
+            return assemble(parts, lambda part: solve(self.bins_of(part)).mul_(scales), self._scan.grid.shape)
+
+        return sum_of_shares(self.parts, volume_of)
 
     def bins_of(self, part: Part) -> Bins:
         """Where the scan's spectra are known, its beam hardening is undone."""
