@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from scripts.benchmarks import cost
-from scripts.benchmarks.timing import BESIDE, Figures
+from scripts.benchmarks.timing import BESIDE, WARM, Figures
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -44,7 +44,7 @@ def whole_command(bundle: str, scan: Path, repeats: int, warm_up: Path | None = 
         options: keys of `inference.json`.
     """
     checkouts = {"": CHECKOUT} | ({"earlier_": Path(os.environ[BESIDE])} if BESIDE in os.environ else {})
-    for checkout in checkouts.values():
+    for checkout in () if WARM in os.environ else checkouts.values():
         run_cost(bundle, warm_up, checkout, **options)
     least: Figures = {}
     for _ in range(repeats):

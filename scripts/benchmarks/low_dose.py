@@ -43,10 +43,14 @@ def helical(repeats: int) -> Figures:
     return best_times({"seconds": partial(reconstruct, scan, "deep_ir")}, repeats)
 
 
+def five_bins(side: int, slices: int) -> CtScan:
+    geometry = clinical_scanner("cone", side, slices, (1.0, 1.0), 180)
+    fine = with_vials(materials_of(head(2 * side, slices)))
+    return spectral_scan(fine, geometry, bin_spectra(), 20_000, True, np.random.default_rng(0))[0]
+
+
 def spectral(repeats: int) -> Figures:
-    geometry = clinical_scanner("cone", 128, 64, (1.0, 1.0), 180)
-    fine = with_vials(materials_of(head(256, 64)))
-    scan, _ = spectral_scan(fine, geometry, bin_spectra(), 20_000, True, np.random.default_rng(0))
+    scan = five_bins(128, 64)
     own, peer = (partial(reconstruct, scan, "dir_pcct", method=method) for method in ("dir_pcct", "tv"))
     return race(own, peer, repeats)
 

@@ -16,6 +16,7 @@ Figures = dict[str, float]
 Benchmark = Callable[[int], Figures]  # takes the number of repeats
 BESIDE = "HYBRID_RECON_BESIDE"  # the variable that takes `--beside` to the processes that measure
 PROCESSOR = "HYBRID_RECON_PROCESSOR_TIME"  # and the one for `--processor`
+WARM = "HYBRID_RECON_WARM"  # and for `--warm`
 
 
 def _clock() -> float:
@@ -51,9 +52,11 @@ def run_benchmarks(description: str, benchmarks: Mapping[str, Benchmark], repeat
     parser.add_argument("--repeats", type=int, default=repeats)
     parser.add_argument("--beside", type=Path, metavar="DIR", help="another checkout, to time whole commands in too")
     parser.add_argument("--processor", action="store_true", help="race by processor time, for a busy machine")
+    parser.add_argument(
+        "--warm", action="store_true", help="the kernels are compiled, so whole commands run no warm-up"
+    )
     options = parser.parse_args()
-    if options.processor:
-        os.environ[PROCESSOR] = "1"
+    os.environ.update({name: "1" for name, given in ((PROCESSOR, options.processor), (WARM, options.warm)) if given})
     if options.beside is not None:
         if not (options.beside / "common" / "hybrid_recon").is_dir():
             parser.error(f"{options.beside} is no checkout; make one with: git worktree add DIR COMMIT")
