@@ -15,7 +15,8 @@ import numpy as np
 
 LIGHTER = {
     "dip_multitasking": {"iterations": 6},
-    "deep_ir": {"ensemble": 1},
+    # Its example, in whole counts. Simulated anew, it gets other Poisson draws wherever a projector rounds otherwise.
+    "deep_ir": {"ensemble": 1, "input": Path(__file__).parent / "low_dose" / "example.yaml"},
     "dir_pcct": {"ensemble": 1, "keep_every": 2},
 }
 SAMPLES = 4000

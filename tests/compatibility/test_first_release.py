@@ -18,8 +18,6 @@ from helpers import DEEP_IR, ROOT, error, read_scores, run_config
 from hybrid_recon import reconstruct
 from hybrid_recon._moved import MOVED
 from hybrid_recon.app.cli import main
-from hybrid_recon.engine.bundles import bundle_root
-from hybrid_recon.engine.config import build
 
 HERE = Path(__file__).parent
 TINY_DEEP_IR = {"network_def#widths": [4, 4], "network_def#iterations": 1, "shapes": [[32, 2]], "epoch_length": 2}
@@ -63,8 +61,8 @@ def test_copied_bundles_give_their_images_and_train(copies, images, mri_images, 
 
 
 @pytest.mark.slow
-def test_earlier_weights_give_their_image_in_todays_deep_ir(copies, images, tmp_path):
-    scan = build(bundle_root("deep_ir"), "example", {})(tmp_path)
+def test_earlier_weights_give_their_image_in_todays_deep_ir(copies, images):
+    scan = HERE / "low_dose" / "example.yaml"
     image = reconstruct(scan, "deep_ir", weights=copies / "deep_ir" / "models" / "model.pt", ensemble=1).image.numpy()
     places = np.random.default_rng(0).integers(image.size, size=len(images["deep_ir"]))
     assert error(image.ravel()[places], images["deep_ir"]) < 5e-4
