@@ -7,18 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 import yaml
 
-from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.ct.io.description import describe_geometry
 from hybrid_recon.ct.scan import CtScan
-from hybrid_recon.mri.simulate.abdomen import FIELD_MM, Abdomen
-from hybrid_recon.mri.simulate.dynamic import dynamic_lines, simulate_dynamic
-from scripts.benchmarks.acs import scan_of
+from scripts.benchmarks.acs import ours, scan_of, with_bart
 from scripts.benchmarks.commands import python_cost, whole_command
 from scripts.benchmarks.low_dose import five_bins, low_dose
 from scripts.benchmarks.pd_unet import radial
-from scripts.benchmarks.timing import Benchmark, Figures, run_benchmarks
+from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks
 
 Keys = dict[str, Any]  # of a description, with arrays in place of their files
 
@@ -32,18 +30,6 @@ def spokes(slices: int) -> Keys:
     trajectory = {"angles_deg": {"start": 0, "step": 111.246118}, "oversampling": 2}
     data = np.concatenate([radial(8).data.numpy()] * slices)
     return {"kind": "mri_radial", "data": data, "axes": ["slice", "coil", "spoke", "sample"], "trajectory": trajectory}
-
-
-def dynamic(shape: tuple[int, int, int], frames: int) -> Keys:
-    rng, voxel_mm = np.random.default_rng(0), np.divide(FIELD_MM, shape).tolist()
-    abdomen, lines = (
-        Abdomen.random(shape[::-1], 2.0 * np.arange(frames), rng),
-        dynamic_lines(shape[1:], frames, 20, rng),
-    )
-    scan = simulate_dynamic(abdomen.frame, lines, ImageGrid.centred(shape, voxel_mm), rng)[0]
-    keys = {"kind": "mri_dynamic", "axes": ["readout", "coil", "kx"], "frame_seconds": 2.0}
-    arrays = {"data": scan.readouts.numpy(), "lines": scan.lines.numpy()}
-    return keys | arrays | {"image": {"shape": list(shape), "voxel_mm": voxel_mm}}
 
 
 def counted(make: Callable[..., CtScan], *sizes: Any) -> Keys:
@@ -83,6 +69,14 @@ def start_up(repeats: int) -> Figures:
     }
 
 
+def acs_beside_bart(repeats: int) -> Figures:
+    """One slice of the `acs` row, from k-space to its image, against ecalib and pics."""
+    plane, own = scan_of(320, 16, "random_1d")[0], ours("acs")
+    with torch.no_grad():
+        own(plane)  # Loads the kernels.
+        return race(partial(own, plane), partial(with_bart, plane), repeats)
+
+
 def _ct(beam: str, side: int, slices: int, views: int, **options: Any) -> Benchmark:
     scan, small = (partial(counted, low_dose, beam, *sizes) for sizes in ((side, slices, views), (64, 16, 60)))
     return partial(wait, "deep_ir", scan, small, **options)
@@ -97,16 +91,12 @@ def _cartesian(*sizes: int) -> Benchmark:
     return partial(wait, "acs", partial(cartesian, *sizes), partial(cartesian, 64, 8, 1))
 
 
-def _dynamic(planes: int, **options: Any) -> Benchmark:
-    scan, small = (partial(dynamic, *sizes) for sizes in (((planes, 89, 51), 80), ((16, 24, 16), 80)))
-    return partial(wait, "dip_multitasking", scan, small, rank=15, **options)
-
-
 BENCHMARKS: dict[str, Benchmark] = {
     "start_up": start_up,
     "one_slice": _cartesian(256, 8, 1),
     "acs": _cartesian(320, 16, 32),
     "acs_small": _cartesian(320, 16, 8),
+    "acs_beside_bart": acs_beside_bart,
     "radial": partial(wait, "pd_unet", partial(spokes, 16), partial(spokes, 1)),
     "fan": _ct("fan", 256, 32, 360),
     "fan_fbp": _ct("fan", 512, 16, 720, method="fbp"),
@@ -118,8 +108,6 @@ BENCHMARKS: dict[str, Benchmark] = {
     "spectral_tv": _spectral(64, method="tv"),
     "spectral_small": _spectral(16),
     "spectral_tv_small": _spectral(16, method="tv"),
-    "dip": _dynamic(256),
-    "admm_tv": _dynamic(256, method="admm_tv"),
 }
 
 if __name__ == "__main__":
