@@ -12,6 +12,7 @@ from deep_ir_bundle.dense_block import DenseBlock
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.nn.layers import StagedDenoiser, Stiffness
 from hybrid_recon.nn.patchwise import Patchwise, whole
+from hybrid_recon.nn.weights import complete_state
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import half_quadratic
 
@@ -37,6 +38,7 @@ class DeepIr(StagedDenoiser):
                 if ".taps." in name or name == "offsets"
             }
         )
+        self.register_load_state_dict_pre_hook(complete_state)
 
     @torch.jit.unused
     def added_weights(self) -> list[str]:

@@ -18,16 +18,18 @@ class Extended(Protocol):
         """Their keys."""
 
 
-def _completed(state: dict[str, Tensor], network: nn.Module) -> dict[str, Tensor]:
+def complete_state(network: nn.Module, state: dict[str, Tensor], prefix: str = "", *_: object) -> None:
+    """Adds zeros for what an `Extended` network has gained. As its hook, it lets any tool load older weights."""
     own, added = network.state_dict(), network.added_weights() if isinstance(network, Extended) else []
-    return state | ({} if state.keys() & added else {name: torch.zeros_like(own[name]) for name in added})
+    if not any(prefix + name in state for name in added):
+        state.update({prefix + name: torch.zeros_like(own[name]) for name in added})
 
 
 def load_weights(network: nn.Module, path: Path) -> nn.Module:
     """Loads weights, or those in a training checkpoint, wherever they were saved. Nothing is unpickled but tensors."""
     with reading(path, "a file of weights"):
         state = torch.load(path, map_location="cpu", weights_only=True)
-        state = _completed(state.get("network", state), network)
+        complete_state(network, state := state.get("network", state))
         shapes = {name: tensor.shape for name, tensor in state.items()}
         if shapes != {name: tensor.shape for name, tensor in network.state_dict().items()}:
             raise InputError(f"these weights do not fit the configured network, {type(network).__name__}")
