@@ -13,6 +13,7 @@ from hybrid_recon.engine.subjects import as_transform, transformed
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.guided.subjects import read_subjects
 from hybrid_recon.pet.subjects import read_bodies
+from hybrid_recon.pet.train_data import _shrunk
 
 HEAD = head_phantom((64, 56), np.random.default_rng(0)).expand(4, -1, -1)
 
@@ -100,3 +101,14 @@ def test_each_training_config_applies_its_transform(everything, bundle, data, im
     subject = reached.value.args[0]
     assert subject.spacing[0] == 2
     assert (subject[image].data.min() < -900) == (data == "ct")
+
+
+def test_volumes_of_one_slice_are_resampled_too(tmp_path):
+    for name, (side, mm) in {"a-pet": (20, 4), "a-ct": (80, 1), "b-ct": (80, 1)}.items():
+        write_nifti(
+            tmp_path / f"{name}.nii.gz",
+            np.arange(side**2.0).reshape(1, side, side) - 1000 * (mm == 1),
+            np.diag([mm, mm, 3, 1]),
+        )
+    shapes = [_shrunk(body).images.spatial_shape for body in read_bodies(tmp_path, "test", ["pet", "ct"])]
+    assert sorted(shapes) == [(20, 20, 1), (43, 43, 1)]

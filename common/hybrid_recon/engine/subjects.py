@@ -5,6 +5,7 @@ Volumes are (z, y, x) and voxel sizes (x, y, z), as everywhere else. Inference n
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from hybrid_recon.formats.images import read_affine
 Transform = Callable[[tio.Subject], tio.Subject]
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+_FEWEST_SLICES = 4
 _SAME_PLACE_MM = 0.01  # Headers round their numbers differently.
 
 
@@ -38,7 +40,7 @@ def read_subject(files: Mapping[str, Path]) -> tio.Subject:
         if image.shape != first.shape or not np.allclose(image.affine, first.affine, atol=_SAME_PLACE_MM):
             lowest = image.data.min()
             image.set_data(image.data - lowest)
-            moved = tio.Resample((first.spatial_shape, first.affine), antialias=True)(image).data
+            moved = tio.Resample((first.spatial_shape, first.affine), antialias=True)(thickened(image)).data
             if not moved.any():
                 raise InputError(f"does not overlap {next(iter(files.values())).name}, by their headers", files[name])
             images[name] = tio.ScalarImage(tensor=moved + lowest, affine=first.affine)
@@ -74,3 +76,8 @@ def transformed_slice(
     """The same for one slice (y, x)."""
     (volume,), _ = transformed(transform, {name: image[None]}, (pixel_mm,) * 3, rng)
     return volume[len(volume) // 2]
+
+
+def thickened(images: Any) -> Any:
+    """A subject or image with its last slice repeated, if it has fewer than ITK can smooth."""
+    return tio.Pad((0, 0, 0, 0, 0, max(_FEWEST_SLICES - images.spatial_shape[2], 0)), padding_mode="edge")(images)

@@ -18,6 +18,7 @@ from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.engine.subjects import (
     Transform,
     as_transform,
+    thickened,
     transformed,
     volume_of,
 )
@@ -132,9 +133,10 @@ def _shrunk(body: Body) -> Body:
     if body.activity is not None or body.voxel_mm[0] > 1.5:
         return body
     shrink = tio.Compose([tio.Clamp(out_min=-1000), tio.Resample((1.8, 1.8, body.voxel_mm[2]), antialias=True)])
-    shrunk = shrink(body.images)
+    shrunk = shrink(thickened(body.images))
     # A last row or column may reach beyond the image, where the resampling puts 0, and that is water.
-    return replace(body, images=tio.Crop((0, 1, 0, 1, 0, 0))(shrunk))
+    added = shrunk.spatial_shape[2] - body.images.spatial_shape[2]
+    return replace(body, images=tio.Crop((0, 1, 0, 1, 0, added))(shrunk))
 
 
 def _pose(body: Body, shape: tuple[int, int, int], voxel_mm: list[float], rng: np.random.Generator) -> Tensor:
