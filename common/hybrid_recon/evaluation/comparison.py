@@ -108,7 +108,8 @@ class Comparison:
         for number, metric in enumerate(self._metrics, 1):
             axes = figure.add_subplot((len(self._metrics) + 1) // 2, 2, number)
             self._draw_boxes(axes, self.values(metric), [label.replace(" ", "\n") for label in self._conditions])
-            axes.set(ylabel=_LABELS.get(metric, metric), yscale="log" if "mse" in metric else "linear")
+            logarithmic = "mse" in metric and axes.dataLim.ymax > 0
+            axes.set(ylabel=_LABELS.get(metric, metric), yscale="log" if logarithmic else "linear")
         return self._with_legend(figure)
 
     def _draw_boxes(self, axes: Axes, values: Sequence[Sequence[Any]], labels: Sequence[str]) -> None:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 METRICS = ("mse", "nmse", "nrmse", "snr", "psnr", "ssim")
+_EXACT_DB = 200.0  # stands for an exact image, since means and tests cannot take an infinity
 
 
 def inside_object(reference: np.ndarray) -> np.ndarray:
@@ -30,7 +31,8 @@ def image_metrics(
     # As in scikit-image, pixels whose window leaves the image do not count.
     similarity = _ssim_map(image, reference, peak)[3:-3, 3:-3][region[3:-3, 3:-3]]
     with np.errstate(divide="ignore"):
-        values = mse, 100 * nmse, 100 * np.sqrt(nmse), -10 * np.log10(nmse), 10 * np.log10(peak**2 / mse)
+        decibels = np.minimum([-10 * np.log10(nmse), 10 * np.log10(peak**2 / mse)], _EXACT_DB)
+    values = mse, 100 * nmse, 100 * np.sqrt(nmse), *decibels
     return dict(zip(METRICS, map(float, (*values, similarity.mean())), strict=True))
 
 
