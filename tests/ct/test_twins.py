@@ -10,6 +10,7 @@ from torch.nn.functional import mse_loss
 from helpers import DEEP_IR, error, read_scores, run_config
 from hybrid_recon.core.twins import TwinTruth, random_lesions
 from hybrid_recon.ct.low_dose.train_data import SlabStream
+from hybrid_recon.ct.sparse_view.train_data import CtStream
 from hybrid_recon.engine.lesion_loss import LesionLoss
 
 
@@ -49,6 +50,24 @@ def test_losing_a_lesion_costs_only_if_the_data_shows_it(detectability, cost):
     loss = LesionLoss(mse_loss, 3)
     assert loss((truth.healthy, truth.healthy + 0.4 * lesion), truth) == pytest.approx(cost, abs=1e-3)
     assert loss((truth.healthy, truth.lesioned), truth) == pytest.approx(0, abs=1e-6)
+
+
+def test_an_error_that_looks_like_a_lesion_costs_more_than_one_that_does_not():
+    lesion, blob, grain = torch.zeros(3, 1, 1, 16, 16)
+    lesion[..., 3:5, 3:5], blob[..., 10:12, 9:11], grain[..., 10:12, 9:11] = 0.01, 0.01, 0.02 * torch.eye(2) - 0.01
+    truth = TwinTruth(torch.ones(1, 1, 16, 16), lesion, torch.tensor([6]))
+    assert truth.mimicked(blob[0])[0, 7, 6] == pytest.approx(1)
+    costs = [
+        LesionLoss(mse_loss, 3, 10)((truth.healthy + each, truth.lesioned + each), truth) for each in (blob, grain)
+    ]
+    assert costs[0] > 3 * costs[1] > 0
+
+
+def test_sparse_view_twins_differ_by_their_lesions_alone(ct_volumes):
+    twins, truth = next(iter(CtStream(ct_volumes, sides=[64], views=[20, 20], phantom_share=0, lesions=4)))
+    assert len(truth.lesions)
+    added = twins.healthy.views.operator(truth.lesions.sum(0))
+    assert error(twins.lesioned.sinogram - twins.healthy.sinogram, added) < 1e-3
 
 
 @pytest.mark.slow

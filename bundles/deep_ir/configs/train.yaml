@@ -5,12 +5,13 @@ bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: deep_ir_bu
 dataset_dir: null
 output_dir: runs/deep_ir
 device: auto
-weights: null  # to start from
+learn_from: images  # or scans, to fine-tune on raw ones that have no truth
+weights: $@source["weights"]  # to start from
 max_epochs: 1000
 epoch_length: 50
-max_minutes: 58
-val_interval: 10
-learning_rate: 0.004
+max_minutes: $@source["max_minutes"]
+val_interval: $@source["val_interval"]
+learning_rate: $@source["learning_rate"]
 bfloat16: auto
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
@@ -19,6 +20,7 @@ noise_hu: [6, 600]  # of a sharp FBP; it sets the range of doses
 pixel_mm: [0.4, 2.6]
 lesions: 8  # the most by which two scans with the same noise differ; 0 trains on single scans
 lesion_weight: 4
+false_weight: 12
 
 network_def:
   _target_: deep_ir_bundle.network.DeepIr
@@ -32,6 +34,41 @@ trainable:
   weights: "@weights"
   bfloat16: "@bfloat16"
 
+raw_scans:
+  _target_: hybrid_recon.ct.low_dose.raw_data.RawSlabs
+  dataset_dir: "@dataset_dir"
+  seed: "@seed"
+sources:
+  images:
+    weights: null
+    max_minutes: 58
+    val_interval: 10
+    learning_rate: 0.004
+    stream: "@train::dataset"
+    validation: "@validate::dataset"
+    metrics: {_target_: hybrid_recon.engine.lesion_loss.lesion_metrics}
+    loss:
+      _target_: hybrid_recon.engine.lesion_loss.LesionLoss
+      image_loss: {_target_: deep_ir_bundle.loss.mse_plus_mae, _mode_: callable}
+      weight: "@lesion_weight"
+      false_weight: "@false_weight"
+    must_improve: false
+  scans:
+    weights: $str(@bundle_root) + '/models/model.pt'
+    max_minutes: 10
+    val_interval: 1
+    learning_rate: 0.0005
+    stream: "@raw_scans"
+    validation: $@raw_scans.validation
+    metrics: {_target_: hybrid_recon.engine.raw_scans.withheld_metrics}
+    loss: {_target_: hybrid_recon.engine.raw_scans.withheld_loss, _mode_: callable}
+    must_improve: true
+source:
+  _target_: hybrid_recon.settings.choose
+  what: learn_from
+  name: "@learn_from"
+  options: "@sources"
+
 validate:
   dataset:
     _target_: hybrid_recon.ct.low_dose.eval_data.ValidationTwins
@@ -44,8 +81,8 @@ validate:
   evaluator:
     _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
-    dataset: "@validate::dataset"
-    metrics: {_target_: hybrid_recon.engine.lesion_loss.lesion_metrics}
+    dataset: $@source["validation"]
+    metrics: $@source["metrics"]
     device: "@torch_device"
 
 train:
@@ -79,7 +116,8 @@ train:
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
       validator: "@validate::evaluator"
-      stream: "@train::dataset"
+      stream: $@source["stream"]
+      must_improve: $@source["must_improve"]
     - _target_: LrScheduleHandler
       lr_scheduler: "@train::lr_scheduler"
       epoch_level: false
@@ -94,16 +132,13 @@ train:
     epoch_length: "@epoch_length"
     train_data_loader:
       _target_: hybrid_recon.engine.runtime.one_at_a_time
-      dataset: "@train::dataset"
+      dataset: $@source["stream"]
     prepare_batch:
       _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
-    loss_function:
-      _target_: hybrid_recon.engine.lesion_loss.LesionLoss
-      image_loss: {_target_: deep_ir_bundle.loss.mse_plus_mae, _mode_: callable}
-      weight: "@lesion_weight"
+    loss_function: $@source["loss"]
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"
     decollate: false

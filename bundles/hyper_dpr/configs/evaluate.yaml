@@ -18,6 +18,7 @@ presets:  # names for sets of inference.json's keys, with which methods can be s
 
 split: test
 kinds: [pet]  # with ct, activity phantoms are built on the CT volumes too
+most_files: null  # only the largest so many
 seconds: [120, 90, 60, 40, 30]
 counts_per_plane: 400000  # trues, in the longest scan
 psf_fwhm_mm: 5
@@ -45,6 +46,7 @@ dataset:
   contrast: "@contrast"
   contrast_to: "@contrast_to"
   nema: "@nema"
+  most_files: "@most_files"
   seed: "@seed"
 evaluator:
   _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator

@@ -17,6 +17,8 @@ transform: null  # for each training subject, such as {_target_: torchio.RandomB
 voxel_mm: [2, 5.6]
 counts: [3, 2000]  # true counts for each voxel of tissue
 peak_weight: 0.8
+false_weight: 0
+fusion: 1  # kept with the weights, as their default
 
 network_def:
   _target_: hyper_dpr_bundle.network.Dpr
@@ -50,6 +52,7 @@ train:
     _target_: hyper_dpr_bundle.training.PatchStream
     network: "@network_def"
     seed: "@seed"
+    fusion: "@fusion"
     scans:
       _target_: hybrid_recon.pet.train_data.RandomPetScans
       dataset_dir: "@dataset_dir"
@@ -100,6 +103,7 @@ train:
       _target_: hyper_dpr_bundle.training.dpr_loss
       _mode_: callable
       peak_weight: "@peak_weight"
+      false_weight: "@false_weight"
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"
     decollate: false

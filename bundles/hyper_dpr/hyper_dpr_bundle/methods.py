@@ -15,23 +15,29 @@ from hyper_dpr_bundle.network import Dpr, Evidence
 _BLOCK_KEYS = ("iterations", "subsets", "network", "fusion")
 
 
-def hyper_dpr(emission: Emission, network: Dpr, *, blocks: Sequence[Mapping[str, Any]], fusion: float) -> Tensor:
-    """Each block: x_em = OSEM(x), and then x = (1 − w) x_em + w CNN(x_em). A block may have a `fusion` w of its own."""
+def hyper_dpr(
+    emission: Emission, network: Dpr, *, blocks: Sequence[Mapping[str, Any]], fusion: float | None, strength: float = 1
+) -> Tensor:
+    """Each block: x_em = OSEM(x), and then x = (1 − w) x_em + w CNN(x_em).
+
+    w is `strength` times the block's own `fusion`, or else the one given, or else the weights' own.
+    """
     x = noise = None
+    strength, fusion = as_number("strength", strength, 0, 1), network.fusion() if fusion is None else fusion
     for iterations, subsets, name, w in [_settings(block, fusion) for block in as_list(blocks)]:
         x_em, spread = emission.osem(x, iterations, subsets)
         noise = spread if noise is None else noise
         evidence = Evidence.of(x_em, noise, emission.scan, emission.first_image if name == "enhance" else None)
-        x = torch.lerp(x_em, network.volume(name, evidence), w).clamp_min(0) if x_em.any() else x_em
+        x = torch.lerp(x_em, network.volume(name, evidence), strength * w).clamp_min(0) if x_em.any() else x_em
     if x is None:
         raise SettingError("blocks is empty")
     return x
 
 
-def osem_denoiser(emission: Emission, network: Dpr, *, iterations: int, subsets: int, fusion: float) -> Tensor:
+def osem_denoiser(emission: Emission, network: Dpr, *, iterations: int, subsets: int, fusion: float | None) -> Tensor:
     """CNN-DE once, after OSEM."""
     block = {"iterations": iterations, "subsets": subsets, "network": "denoise"}
-    return hyper_dpr(emission, network, blocks=[block], fusion=fusion)
+    return hyper_dpr(emission, network, blocks=[block], fusion=1 if fusion is None else fusion)
 
 
 def osem(emission: Emission, network: Any, *, iterations: int, subsets: int, filter_mm: float) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
+from hybrid_recon.nn.weights import complete_state
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.settings import as_count
@@ -56,15 +57,28 @@ class Evidence:
 class Dpr(nn.Module):
     """Both networks. `forward` is CNN-DE alone."""
 
+    unfused: Tensor
+
     def __init__(self, width: int = 48, pairs: int = 2, branches: int = 3) -> None:
         super().__init__()
         sizes = as_count("width", width), as_count("pairs", pairs), as_count("branches", branches)
         self.denoise, self.enhance = (FeedbackNet(inputs, *sizes) for inputs in _INPUTS.values())
+        self.register_buffer("unfused", torch.zeros(()))
+        self.register_load_state_dict_pre_hook(complete_state)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, features: Tensor) -> Tensor:
         """(slice, 12, y, x) -> each branch's change, in units of the local level, as (slice, 3, y, x)."""
         return self.denoise(features)
+
+    @torch.jit.unused
+    def added_weights(self) -> list[str]:
+        return ["unfused"]
+
+    @torch.jit.unused
+    def fusion(self) -> float:
+        """The w that these weights were trained for."""
+        return 1 - float(self.unfused)
 
     @torch.jit.unused
     def branches(self, name: str, evidence: Evidence, slices: Tensor) -> Tensor:

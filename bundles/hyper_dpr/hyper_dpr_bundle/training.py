@@ -15,12 +15,14 @@ from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.problem import Emission
 from hybrid_recon.pet.train_data import KnownScan, RandomPetScans
-from hybrid_recon.settings import as_count
+from hybrid_recon.settings import as_count, as_number
 from hyper_dpr_bundle.network import Dpr, Evidence, Patches
 
 _POOL, _STEPS_PER_SCAN = 32, 8
 _PATCHES, _SLICES, _SIDE = 6, 3, 32
 _ON_A_LESION = 0.6  # the share of patches that are placed on one
+# In SUV, as the phantoms are: a voxel this much above all true ones beside it is false, unless those are hot.
+_FALSE_SPOT, _HOT = 0.5, 3.5
 
 
 @dataclass(frozen=True)
@@ -60,18 +62,23 @@ def _lesson(known: KnownScan, network: Dpr, fusion: float) -> _Lesson:
 
 
 class PatchStream(IterableDataset[tuple[Patches, Tensor]]):
-    """An endless stream of patches, with targets (patch, 4, slice, y, x). Each scan waits in a pool and gives many."""
+    """An endless stream of patches, with targets (patch, 4, slice, y, x). Each scan waits in a pool and gives many.
 
-    def __init__(self, scans: RandomPetScans, network: Dpr, seed: int = 0) -> None:
-        self._scans, self._network = scans, network
+    Args:
+        fusion: the w that the scans are made around, and that the network's weights keep as their default.
+    """
+
+    def __init__(self, scans: RandomPetScans, network: Dpr, seed: int = 0, fusion: float = 1.0) -> None:
+        self._scans, self._network, self._fusion = scans, network, as_number("fusion", fusion, 0, 1)
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
     def __iter__(self) -> Iterator[tuple[Patches, Tensor]]:
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         shared = np.random.default_rng([self._seed, self.first_step])
         pool: list[_Lesson] = []
+        self._network.unfused.fill_(1 - self._fusion)
         while True:
-            fusion = min(rng.uniform(0.6, 1.6), 1)
+            fusion = float(np.clip(self._fusion + rng.triangular(-0.3, 0, 0.2), 0, 1))
             pool = [*pool, _lesson(self._scans.draw(rng, shared), self._network, fusion)][-_POOL:]
             for _ in range(_STEPS_PER_SCAN):
                 patches = [_random_patch(pool[rng.integers(len(pool))], rng) for _ in range(_PATCHES)]
@@ -105,19 +112,22 @@ class ValidationScans(ValidationShare):
         return known, known.truth
 
     def __getitem__(self, index: int) -> tuple[Patches, Tensor]:
-        lesson = _lesson(super().__getitem__(index)[0], self._network, 1.0)
+        lesson = _lesson(super().__getitem__(index)[0], self._network, self._network.fusion())
         noisy, unconverged, targets = lesson.patch(torch.arange(2, 14), slice(None), slice(None))
         return Patches(noisy[None], unconverged[None]), targets[None, None, 1]
 
 
-def dpr_loss(outputs: Tensor, targets: Tensor, peak_weight: float = 0.8) -> Tensor:
-    """Squared errors of all branches, in units of the noise, and CNN-EH's error in the peaks of lesions that show.
+def dpr_loss(outputs: Tensor, targets: Tensor, peak_weight: float = 0.8, false_weight: float = 0.0) -> Tensor:
+    """Squared errors of all branches, in units of the noise, and CNN-EH's errors of peak and its false spots.
 
-    Squared error alone would shrink every small lesion toward its surroundings.
+    Squared error alone would shrink every small lesion toward its surroundings, and the peaks alone would make a
+    lesion of every peak of the noise.
     """
     full, truth, weight, peaks = targets.unbind(1)
     errors = (outputs - torch.stack([full, truth])[:, :, :, None]) * weight[:, :, None]
     by_patch = errors.square().mean((2, 4, 5)).add(0.01).log()
     found, true = (max_pool3d(volume, 3, (3, 1, 1), (0, 1, 1))[:, 0] for volume in (outputs[1, :, :, -1], truth))
     peak_error = ((found / true.clamp_min(0.1) - 1).abs() * peaks[:, 1]).sum() / len(peaks)
-    return (by_patch @ by_patch.new_tensor([0.1] * (by_patch.shape[-1] - 1) + [0.8])).mean() + peak_weight * peak_error
+    excess = (outputs[1, :, 1, -1] - true - _FALSE_SPOT).clamp_min(0) * (true < _HOT)
+    image_error = (by_patch @ by_patch.new_tensor([0.1] * (by_patch.shape[-1] - 1) + [0.8])).mean()
+    return image_error + peak_weight * peak_error + false_weight * excess.sum() / len(peaks)

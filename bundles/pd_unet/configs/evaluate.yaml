@@ -19,6 +19,7 @@ methods: [fbp, bilinear_fbp, tv, pd_unet_consistent, pd_unet]
 
 split: test
 slices_per_file: 4
+most_files: null  # only the largest so many
 sparsities: [4, 8, 16]
 side: 256
 labels_dir: null  # label maps named as their images are; each label is a region of interest
@@ -57,6 +58,7 @@ dataset:
   split: "@split"
   slices_per_file: "@slices_per_file"
   sparsities: "@sparsities"
+  most_files: "@most_files"
   side: "@side"
   labels_dir: "@labels_dir"
   label_names: "@label_names"

@@ -5,27 +5,34 @@ bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: pd_unet_bu
 dataset_dir: null
 output_dir: runs/pd_unet
 device: auto
+learn_from: images  # or scans, to fine-tune on raw ones that have no truth
 modality: ct  # or mri_radial
 model: pd_unet  # or paper_pd_unet, primal_dual, reconstruction_unet, sinogram_unet
-weights: null  # to start from
+weights: $@source["weights"]  # to start from
 max_epochs: 1000
 epoch_length: 50
-max_minutes: 63
-val_interval: 20
-learning_rate: 0.003
+max_minutes: $@source["max_minutes"]
+val_interval: $@source["val_interval"]
+learning_rate: $@source["learning_rate"]
 bfloat16: auto
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
+lesions: 12  # for CT: the most by which two scans with the same noise differ; 0 trains on single scans
+lesion_weight: 1
+false_weight: 2
 
 modalities:
   ct:
     parts: 1
+    shipped: /models/model.pt
     stream:
       _target_: hybrid_recon.ct.sparse_view.train_data.CtStream
       dataset_dir: "@dataset_dir"
       sides: [112, 128, 128, 144, 160, 192, 256]
       views: [12, 110]
-      phantom_share: 0.35
+      phantom_share: 0.3
+      close_up_share: 0.25
+      lesions: "@lesions"
       seed: "@seed"
       transform: "@train::preprocessing"
     cases:
@@ -33,9 +40,13 @@ modalities:
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
-      sparsities: 16
+      sparsities: [8, 16]
+      most_files: 3
+    validation: {_target_: hybrid_recon.ct.sparse_view.eval_data.ValidationTwins, _mode_: callable}
+    metrics: {_target_: hybrid_recon.engine.lesion_loss.lesion_metrics}
   mri_radial:
     parts: 2
+    shipped: /models/model_radial.pt
     stream:
       _target_: hybrid_recon.mri.radial.train_data.RadialStream
       dataset_dir: "@dataset_dir"
@@ -52,6 +63,8 @@ modalities:
       split: val
       slices_per_file: 2
       sparsities: 16
+    validation: {_target_: hybrid_recon.engine.slicewise.eval_data.ValidationSlices, _mode_: callable}
+    metrics: null
 chosen:
   _target_: hybrid_recon.settings.choose
   what: modality
@@ -80,14 +93,49 @@ trainable:
   weights: "@weights"
   bfloat16: "@bfloat16"
 
+raw_scans:
+  _target_: hybrid_recon.engine.slicewise.raw_data.RawSlices
+  dataset_dir: "@dataset_dir"
+  kind: "@modality"
+  seed: "@seed"
+sources:
+  images:
+    weights: null
+    max_minutes: 63
+    val_interval: 20
+    learning_rate: 0.003
+    stream: "@train::dataset"
+    validation: "@validate::dataset"
+    metrics: $@chosen["metrics"]
+    loss:
+      _target_: hybrid_recon.engine.lesion_loss.LesionLoss
+      image_loss: {_target_: pd_unet_bundle.loss.log_error, _mode_: callable}
+      weight: "@lesion_weight"
+      false_weight: "@false_weight"
+    must_improve: false
+  scans:
+    weights: $str(@bundle_root) + @chosen["shipped"]
+    max_minutes: 10
+    val_interval: 1
+    learning_rate: 0.0005
+    stream: "@raw_scans"
+    validation: $@raw_scans.validation
+    metrics: {_target_: hybrid_recon.engine.raw_scans.withheld_metrics}
+    loss: {_target_: hybrid_recon.engine.raw_scans.withheld_loss, _mode_: callable}
+    must_improve: true
+source:
+  _target_: hybrid_recon.settings.choose
+  what: learn_from
+  name: "@learn_from"
+  options: "@sources"
+
 validate:
-  dataset:
-    _target_: hybrid_recon.engine.slicewise.eval_data.ValidationSlices
-    cases: $@chosen["cases"]
+  dataset: $@chosen["validation"](@chosen["cases"])
   evaluator:
     _target_: hybrid_recon.engine.training.Validator
     network: "@trainable"
-    dataset: "@validate::dataset"
+    dataset: $@source["validation"]
+    metrics: $@source["metrics"]
     device: "@torch_device"
 
 train:
@@ -112,7 +160,8 @@ train:
       optimizer: "@train::optimizer"
       schedule: "@train::handlers::0"
       validator: "@validate::evaluator"
-      stream: "@train::dataset"
+      stream: $@source["stream"]
+      must_improve: $@source["must_improve"]
     - _target_: LrScheduleHandler
       lr_scheduler: "@train::lr_scheduler"
       epoch_level: false
@@ -127,15 +176,13 @@ train:
     epoch_length: "@epoch_length"
     train_data_loader:
       _target_: hybrid_recon.engine.runtime.one_at_a_time
-      dataset: "@train::dataset"
+      dataset: $@source["stream"]
     prepare_batch:
       _target_: hybrid_recon.engine.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
-    loss_function:
-      _target_: pd_unet_bundle.loss.log_error
-      _mode_: callable
+    loss_function: $@source["loss"]
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"
     decollate: false

@@ -11,14 +11,23 @@ from hybrid_recon.solvers.splitting import largest_eigenvalue
 
 # The default weight of TV, as a multiple of the noise, and at the least.
 _TV_PER_NOISE, _LEAST_TV = 0.5, 0.001
+_FAITHFUL_STEPS = 8
 
 
-def pd_unet(measured: Slice, network: Any, *, consistency_steps: int = 0, damping: float = 0.0) -> Tensor:
-    """The network's x̂; then, optionally, steps toward argmin ‖Ax − y‖² + damping · ‖x − x̂‖²."""
+def pd_unet(
+    measured: Slice, network: Any, *, consistency_steps: int = 0, damping: float = 0.0, strength: float = 1.0
+) -> Tensor:
+    """The network's x̂; then, optionally, steps toward argmin ‖Ax − y‖² + damping · ‖x − x̂‖².
+
+    A lower `strength` gives back that much of what the image leaves unexplained, noise included.
+    """
+    strength = as_number("strength", strength, 0, 1)
     problem = measured.normalised()
     x = network.reconstruct(problem)
     if as_count("consistency_steps", consistency_steps, 0):
         x = x + problem.invert(problem.misfit(x), consistency_steps, as_number("damping", damping))
+    if strength < 1:
+        x = x + (1 - strength) * problem.invert(problem.misfit(x), _FAITHFUL_STEPS)
     return x * problem.scale
 
 

@@ -50,6 +50,11 @@ class TwinTruth:
         """The share of each lesion that shows in `change` (z, y, x), the difference of the twins' images."""
         return (self.lesions * change).sum((1, 2, 3)) / self.lesions.square().sum((1, 2, 3))
 
+    def mimicked(self, error: Tensor) -> Tensor:
+        """(lesion, y, x): how much of each lesion a healthy image's `error` (z, y, x) shows, at each shift."""
+        spectra = (torch.fft.rfft2(error) * torch.fft.rfft2(self.lesions).conj()).sum(1)
+        return torch.fft.irfft2(spectra, error.shape[1:]) / self.lesions.square().sum((1, 2, 3))[:, None, None]
+
     def to(self, device: torch.device | str) -> "TwinTruth":
         return TwinTruth(self.healthy.to(device), self.lesions.to(device), self.detectability.to(device))
 

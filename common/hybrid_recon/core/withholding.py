@@ -16,9 +16,9 @@ def spread(count: int, share: float) -> np.ndarray:
 def split_slice(problem: Slice, share: float) -> tuple[Slice, Slice]:
     """The rest of the views, and the withheld ones."""
     withheld = spread(len(problem.sinogram), share)
+    return with_views(problem, np.setdiff1d(np.arange(len(problem.sinogram)), withheld)), with_views(problem, withheld)
 
-    def only(views: np.ndarray) -> Slice:
-        measured = None if problem.measured is None else problem.measured[views]
-        return replace(problem, views=problem.views.subset(views), sinogram=problem.sinogram[views], measured=measured)
 
-    return only(np.setdiff1d(np.arange(len(problem.sinogram)), withheld)), only(withheld)
+def with_views(problem: Slice, views: np.ndarray) -> Slice:
+    measured = None if problem.measured is None else problem.measured[views]
+    return replace(problem, views=problem.views.subset(views), sinogram=problem.sinogram[views], measured=measured)

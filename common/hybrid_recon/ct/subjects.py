@@ -17,7 +17,7 @@ from hybrid_recon.core.lesions import Plant, unchanged
 from hybrid_recon.core.protocols import Reconstructs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.dataset import dataset_files, read_volume
+from hybrid_recon.formats.dataset import dataset_files, largest, read_volume
 from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.settings import as_count, as_list
 
@@ -92,9 +92,7 @@ class VolumeCases(Dataset[Any]):
 
     @cached_property
     def _files(self) -> list[Path]:
-        files = dataset_files(self._dataset_dir, self._split, self._kinds)
-        largest = sorted(files, key=lambda file: -file.stat().st_size)[: self._most_files]
-        return [file for file in files if file in largest]
+        return largest(dataset_files(self._dataset_dir, self._split, self._kinds), self._most_files)
 
     def __len__(self) -> int:
         return len(self._files)

@@ -35,6 +35,7 @@ class RunFolder:
         stream: is told its `first_step`, so that a resumed run sees new samples.
         validator: run by a `ValidationHandler`, and by this one after the last epoch.
         make_validator, interval: in place of those two.
+        must_improve: `model.pt` stays the weights that the run started from, unless others validate better.
     """
 
     def __init__(
@@ -47,7 +48,9 @@ class RunFolder:
         interval: int | None = None,
         stream: TrainingData | None = None,
         validator: SupervisedEvaluator | None = None,
+        must_improve: bool = False,
     ) -> None:
+        self._must_improve = must_improve
         self._folder = Path(output_dir)
         self._network, self._optimizer, self._schedule = network, optimizer, schedule
         if (validator := validator or (make_validator and make_validator())) is None:
@@ -76,6 +79,8 @@ class RunFolder:
         len(self._validator.data_loader)  # type: ignore[arg-type]  # Bad validation data fails before any training.
         if self._stream is not None:
             self._stream.first_step = trainer.state.iteration
+        if self._must_improve:
+            self._set_the_bar(trainer)
         if self._interval is not None:
             ValidationHandler(self._interval, self._validator).attach(trainer)
         trainer.add_event_handler(
@@ -86,6 +91,23 @@ class RunFolder:
             board = TensorBoardStatsHandler(log_dir=str(self._folder), output_transform=lambda out: out["loss"])
             board.attach(trainer)
             trainer.add_event_handler(Events.COMPLETED, board.close)
+
+    def _set_the_bar(self, trainer: Any) -> None:
+        if trainer.state.epoch == 0:
+            self._validator.run(1)
+            self._validator.state.epoch = 0
+            self._best = float(self._validator.state.metrics[self._validator.state.key_metric_name])
+            if self._leader:
+                _log.info(f"Before training: {self._validator.state.key_metric_name} {self._best:.3f}")
+                self._save(0, improved=True)
+        bar = self._best
+
+        def tell() -> None:
+            gain = self._best - bar
+            _log.info(f"model.pt is better by {gain:.3f}." if gain else "Nothing did better, so model.pt is unchanged.")
+
+        if self._leader:
+            trainer.add_event_handler(Events.COMPLETED, tell)
 
     def _resume(self, trainer: Any, path: Path) -> None:
         load_weights(self._network, path)
@@ -126,6 +148,9 @@ class RunFolder:
             return
         summary = ", ".join(f"{name} {value:.3f}" for name, value in scores.items())
         _log.info(f"Epoch {epoch}, {self._schedule.seconds / 60:.1f} min: {summary}")
+        self._save(epoch, improved)
+
+    def _save(self, epoch: int, improved: bool) -> None:
         state = {
             "format": CHECKPOINT_FORMAT,
             "network": self._network.state_dict(),

@@ -37,7 +37,7 @@ def trainable(network: nn.Module, device: torch.device, weights: Path | None, bf
     `bfloat16` applies to convolutions only; `auto` turns it on where the hardware has it.
     """
     if weights is not None:
-        load_weights(network, weights)
+        load_weights(network, Path(weights))
     if bfloat16 == "auto":
         bfloat16 = has_fast_bfloat16(device)
     module = _Unrolled(network.to(device), as_flag("bfloat16", bfloat16))

@@ -12,7 +12,7 @@ from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.formats.files import read_text, reading, suffix_of
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom, read_image
 from hybrid_recon.formats.readers import find_scans, is_scan, named_files
-from hybrid_recon.settings import choose
+from hybrid_recon.settings import as_count, choose
 
 _SPLITS = ("train", "val", "test")
 
@@ -52,6 +52,14 @@ def dataset_files(
     if required and not files:
         raise InputError(f"holds no images or scans for the split '{split}'", folder)
     return files
+
+
+def largest(files: Sequence[Path], most: int | None) -> list[Path]:
+    """The `most` largest, in their own order; all of them for None."""
+    if not most:
+        return list(files)
+    kept = sorted(files, key=lambda file: -file.stat().st_size)[: as_count("most_files", most)]
+    return [file for file in files if file in kept]
 
 
 def _search(folder: Path) -> list[Path]:

@@ -14,12 +14,15 @@ class PetComparison(Comparison):
     def table(self) -> str:
         runs = list(dict.fromkeys((score.method, score.condition["seconds"]) for score in self._scores))
         runs.sort(key=lambda run: (self._methods.index(run[0]), -float(run[1])))
-        rows = [["Method", "Seconds", "Lesion SUVmax", "Liver SNR", "Liver mean error (%)", "NRMSE (%)"]]
+        rows = [
+            ["Method", "Seconds", "Lesion SUVmax", "Liver SNR", "Liver mean error (%)", "NRMSE (%)", "False hot spots"]
+        ]
         for run in runs:
             peaks = self._select(*run, "lesion", "suv_max")
             quartiles = "{:.2f} ({:.2f}, {:.2f})".format(*np.percentile(peaks, [50, 25, 75])) if peaks else ""
             liver = [_mean(self._select(*run, "liver", metric), 2) for metric in ("snr", "mean_error", "nrmse")]
-            rows.append([run[0], f"{run[1]:g}", quartiles, *liver])
+            spots = _mean(self._select(*run, "liver", "false_spots"), 1)
+            rows.append([run[0], f"{run[1]:g}", quartiles, *liver, spots])
         parts = [
             markdown(rows)
             + "\nSUVmax is the median, with its quartiles. The liver's SNR is its mean over its deviation.\n"

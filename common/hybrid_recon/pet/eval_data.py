@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
-from torch.nn.functional import avg_pool3d, interpolate, pad
+from torch.nn.functional import avg_pool3d, interpolate, max_pool3d, pad
 from torch.utils.data import Dataset
 
 from hybrid_recon.core.balls import Ball, position_mm, random_places
@@ -27,6 +27,7 @@ from hybrid_recon.settings import as_count, as_flag, as_list, as_number, choose
 
 LIVER_SUV = 2.2  # Images give no dose, so the liver's usual uptake sets their scale.
 _LIVER_MM, _PHANTOM_VOXEL_MM = 30, (4.0, 4.0, 3.3)
+_FALSE_SPOT, _HOT = 0.5, 1.4  # as shares of the liver's uptake
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,9 @@ class PetCase:
         error = (image - self.truth)[body].norm() / self.truth[body].norm()
         region = "liver" if self.kind == "lesion" else "background"
         mean_error = 100 * (level.mean() / true_level.mean() - 1)
-        scores = [score(region, _LIVER_MM, snr=level.mean() / level.std(), mean_error=mean_error, nrmse=100 * error)]
+        overall = {"snr": level.mean() / level.std(), "true_snr": true_level.mean() / true_level.std().clamp_min(1e-6)}
+        overall |= {"mean_error": mean_error, "nrmse": 100 * error}
+        scores = [score(region, _LIVER_MM, **overall, false_spots=false_spots(image, self.truth, true_level.mean()))]
         for ball in self.lesions:
             found, true = within(Ball(ball.centre_mm, ball.diameter_mm + max(voxel_mm)))
             metrics = {"suv_max": found.max(), "peak_recovery": 100 * found.max() / true.max()}
@@ -70,6 +73,16 @@ class PetCase:
             metrics["contrast_recovery"] = 100 * contrast
             scores.append(score(self.kind, ball.diameter_mm, **metrics))
         return scores
+
+
+def false_spots(image: Tensor, truth: Tensor, liver: Tensor | float) -> int:
+    """How many spots in (z, y, x) are hotter than any true voxel beside them, by half of the `liver`'s uptake.
+
+    What is hot in the truth is left out, since a lesion or an organ that reads too high is no false finding.
+    """
+    nearby = max_pool3d(truth[None], 3, 1, 1)[0]
+    spots = (image > nearby + _FALSE_SPOT * liver) & (nearby < _HOT * liver)
+    return ndimage.label(spots.numpy(), np.ones((3, 3, 3)))[1]
 
 
 def _above_surroundings(lesion: Ball, volume: Tensor, voxel_mm: Sequence[float]) -> Tensor:
@@ -90,6 +103,7 @@ class PetCases(Dataset[PetCase]):
         lesion_mm, lesions_per_size: the spheres to insert, where there is room.
         contrast, contrast_to: their uptake, as a multiple of the `liver`'s or of their `surroundings`'.
         nema: whether to add the phantom.
+        most_files: keeps only the largest so many bodies.
     """
 
     def __init__(
@@ -108,7 +122,9 @@ class PetCases(Dataset[PetCase]):
         contrast_to: str = "liver",
         nema: bool | str = True,
         seed: int = 0,
+        most_files: int | None = None,
     ) -> None:
+        self._most = as_count("most_files", most_files) if most_files else None
         self._source = dataset_dir, split, as_list(kinds)
         self._seconds = [as_number("seconds", value, 1e-3) for value in as_list(seconds)]
         self._counts, self._psf = (
@@ -128,7 +144,7 @@ class PetCases(Dataset[PetCase]):
         bodies = [body for body in read_bodies(*self._source) if len(body.hounsfield) >= 8]
         if not bodies:
             raise InputError("holds no PET or CT volume of at least 8 slices", self._source[0])
-        return bodies
+        return sorted(bodies, key=lambda body: -body.hounsfield.numel())[: self._most] if self._most else bodies
 
     def __len__(self) -> int:
         return (len(self._bodies) + self._nema) * len(self._seconds)
@@ -167,7 +183,7 @@ class PetCases(Dataset[PetCase]):
         activity = activity * LIVER_SUV / liver.values(activity, voxel_mm).mean()
         fine = interpolate(activity[None, None], scale_factor=2.0, mode="trilinear")[0, 0]
         # A lesion keeps clear of the skin, the ends and whatever is hot already, so that a peak is its own.
-        free = ndimage.binary_erosion(((activity > 0.1) & (blur(activity, 3) < 1.4 * LIVER_SUV)).numpy(), iterations=4)
+        free = ndimage.binary_erosion(((activity > 0.1) & (blur(activity, 3) < _HOT * LIVER_SUV)).numpy(), iterations=4)
         places, taken = iter(random_places(torch.from_numpy(free), voxel_mm, 40 * len(self._sizes), rng)), [liver]
         for size in self._sizes:
             for ball in (Ball(centre, size) for centre in places):

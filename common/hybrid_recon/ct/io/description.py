@@ -208,8 +208,9 @@ def _read_spectra(name: str, folder: Path, energies: int) -> np.ndarray:
 
 
 def describe_geometry(geometry: XrayGeometry) -> str:
-    """The `geometry` and `image` of a description, for a circular fan or cone beam with even angles."""
-    lengths = ("source_to_center_mm", "source_to_detector_mm", "column_mm", "column_offset_mm", "row_mm")
+    """The `geometry` and `image` of a description, for a circular scan with even angles."""
+    distances = [] if geometry.beam == "parallel" else ["source_to_center_mm", "source_to_detector_mm"]
+    lengths = [*distances, "column_mm", "column_offset_mm", "row_mm"]
     start, step = float(geometry.angles_deg[0]), float(geometry.angles_deg[1] - geometry.angles_deg[0])
     scanner: dict[str, Any] = {"beam": geometry.beam, "angles_deg": {"start": start, "step": step}}
     scanner |= {name: round(float(getattr(geometry, name)), 6) for name in lengths}

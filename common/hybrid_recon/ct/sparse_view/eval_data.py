@@ -6,15 +6,18 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.fields import resample
 from hybrid_recon.core.lesions import Plant, unchanged
+from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.anatomy import add_needle
 from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
-from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, evenly_spaced
+from hybrid_recon.ct.sparse_view.twins import with_lesions
+from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, ValidationSlices, evenly_spaced
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.dataset import read_volume
 from hybrid_recon.operators import XrayGeometry
@@ -99,6 +102,15 @@ class CtCases(SliceCases):
             sinogram = -(simulate_counts(sinogram, self._photons, rng).clamp_min(0.5) / self._photons).log()
         if plant is not unchanged:  # The noise stays the same.
             sinogram += simulate_sinogram(WATER_PER_MM * (plant(fine) - fine)[None], geometry)
-        scan = CtScan(sinogram[None], geometry, water_per_mm=WATER_PER_MM)
+        noise = None if self._photons is None else [RayNoise(torch.full((1, 1, 1), self._photons))]
+        scan = CtScan(sinogram[None], geometry, water_per_mm=WATER_PER_MM, noise=noise)
         truth = 1000 * avg_pool2d(plant(fine)[None], 2)[0] - 1000
         return SliceCase(name, {"sparsity": float(sparsity)}, scan, truth, _WINDOW_HU, regions)
+
+
+class ValidationTwins(ValidationSlices):
+    """As `ValidationSlices`, each beside itself with lesions."""
+
+    def _sample(self, case: SliceCase) -> tuple[Any, Any]:
+        problem, truth = super()._sample(case)
+        return with_lesions(problem, truth, 24, np.random.default_rng(0))

@@ -10,11 +10,12 @@ from torch import Tensor
 from torch.nn.functional import avg_pool1d, avg_pool2d, pad
 
 from hybrid_recon.core.fields import log_uniform
-from hybrid_recon.core.slices import Slice, SliceProblem
+from hybrid_recon.core.slices import Slice
 from hybrid_recon.ct.simulate.anatomy import random_phantom, vary_slice
 from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
 from hybrid_recon.ct.sparse_view.eval_data import read_ct_slices
 from hybrid_recon.ct.sparse_view.problem import XrayViews
+from hybrid_recon.ct.sparse_view.twins import with_lesions
 from hybrid_recon.engine.slicewise.eval_data import SourceSlice
 from hybrid_recon.engine.slicewise.train_data import SliceStream
 from hybrid_recon.engine.subjects import (
@@ -22,7 +23,9 @@ from hybrid_recon.engine.subjects import (
     transformed_slice,
 )
 from hybrid_recon.operators import XrayGeometry
-from hybrid_recon.settings import as_number
+from hybrid_recon.settings import as_count, as_number
+
+_WHOLE_SLICE = 512  # pixels a side
 
 
 class CtStream(SliceStream):
@@ -30,6 +33,8 @@ class CtStream(SliceStream):
 
     Args:
         phantom_share: how many of the slices are random phantoms.
+        lesions: above 0, each sample is `Twins` that differ by up to this many.
+        close_up_share: how many of the real slices are seen in pixels down to half of the usual size.
     """
 
     def __init__(
@@ -41,9 +46,13 @@ class CtStream(SliceStream):
         phantom_share: float = 0.35,
         seed: int = 0,
         transform: Transform | None = None,
+        lesions: int = 0,
+        close_up_share: float = 0.0,
     ) -> None:
         super().__init__(dataset_dir, kinds, sides, views, seed, transform)
         self._phantoms = as_number("phantom_share", phantom_share, 0, 1)
+        self._lesions = as_count("lesions", lesions, 0)
+        self._close_ups = as_number("close_up_share", close_up_share, 0, 1)
 
     def _read(self, path: Path) -> list[SourceSlice]:
         return read_ct_slices(path, 64)
@@ -52,18 +61,20 @@ class CtStream(SliceStream):
         hounsfield = transformed_slice(self._transform, "ct", 1000 * image - 1000, pixel_mm, rng)
         return (hounsfield / 1000 + 1).clamp_min(0)
 
-    def _sample(
-        self, side: int, views: int, rng: np.random.Generator, shared: np.random.Generator
-    ) -> tuple[SliceProblem, Tensor]:
+    def _sample(self, side: int, views: int, rng: np.random.Generator, shared: np.random.Generator) -> tuple[Any, Any]:
         if rng.random() < self._phantoms:
             fine = random_phantom(2 * side, rng)
         else:
             zoom = rng.uniform(0.85, 1.2) * max(256 / side, 1) ** rng.uniform(0, 1.2)
-            fine = vary_slice(self._draw(rng), 2 * side, zoom, rng)
+            zoom = zoom if rng.random() >= self._close_ups else log_uniform(rng, 1, 2.2) * 256 / side
+            image = self._draw(rng)
+            # An image that is cut from a slice keeps the size of its anatomy.
+            fine = vary_slice(image, 2 * side, max(zoom * min(len(image) / _WHOLE_SLICE, 1), 0.85), rng)
         geometry = _random_scanner(side, views, rng)
         sinogram = _spoiled(simulate_sinogram(fine[None], geometry, int(rng.integers(1, 3))), side, rng)
         problem = Slice(XrayViews(geometry), sinogram, None, water=1.0 if shared.random() < 0.8 else None).normalised()
-        return problem, avg_pool2d(fine[None], 2) / problem.scale
+        truth = avg_pool2d(fine[None], 2) / problem.scale
+        return with_lesions(problem, truth, self._lesions, rng) if self._lesions else (problem, truth)
 
 
 def _random_scanner(side: int, views: int, rng: np.random.Generator) -> XrayGeometry:

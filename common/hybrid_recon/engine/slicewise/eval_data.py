@@ -22,7 +22,7 @@ from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics
-from hybrid_recon.formats.dataset import dataset_files, read_volume
+from hybrid_recon.formats.dataset import dataset_files, largest, read_volume
 from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.settings import as_count, as_list
 
@@ -95,6 +95,7 @@ class SliceCases(Dataset[SliceCase]):
         side: of the reconstruction, in pixels. The object is scanned on a grid twice as fine.
         labels_dir: label maps named as their images are, or one label map. Each label above 0 is a region.
         label_names: the regions' names, by label.
+        most_files: keeps only the largest so many.
     """
 
     def __init__(
@@ -108,7 +109,9 @@ class SliceCases(Dataset[SliceCase]):
         labels_dir: Path | None = None,
         label_names: Mapping[Any, str] | None = None,
         seed: int = 0,
+        most_files: int | None = None,
     ) -> None:
+        self._most_files = most_files
         self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
         self._most = as_count("slices_per_file", slices_per_file)
         self._sparsities = list(dict.fromkeys(as_count("sparsities", step) for step in as_list(sparsities)))
@@ -146,7 +149,7 @@ class SliceCases(Dataset[SliceCase]):
     def _slices(self) -> list[tuple[str, Tensor, dict[str, np.ndarray], float]]:
         if self._labels is not None and not self._labels.exists():
             raise InputError("no such file or folder", self._labels)
-        files = dataset_files(self._dataset_dir, self._split, self._kinds)
+        files = largest(dataset_files(self._dataset_dir, self._split, self._kinds), self._most_files)
         files = [file for file in files if not (self._labels and file.resolve().is_relative_to(self._labels.resolve()))]
         slices = []
         for path in files:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import ignite.distributed
 import numpy as np
@@ -10,7 +11,6 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from hybrid_recon.core.fields import squared
-from hybrid_recon.core.slices import SliceProblem
 from hybrid_recon.engine.slicewise.eval_data import SourceSlice
 from hybrid_recon.engine.subjects import (
     Transform,
@@ -22,7 +22,7 @@ from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.settings import as_count, as_list, as_number
 
 
-class SliceStream(IterableDataset[tuple[SliceProblem, Tensor]]):
+class SliceStream(IterableDataset[tuple[Any, Any]]):
     """An endless stream of randomly scanned slices, with their true images (1, y, x).
 
     Args:
@@ -51,12 +51,10 @@ class SliceStream(IterableDataset[tuple[SliceProblem, Tensor]]):
     def _read(self, path: Path) -> list[SourceSlice]: ...
 
     @abstractmethod
-    def _sample(
-        self, side: int, views: int, rng: np.random.Generator, shared: np.random.Generator
-    ) -> tuple[SliceProblem, Tensor]:
+    def _sample(self, side: int, views: int, rng: np.random.Generator, shared: np.random.Generator) -> tuple[Any, Any]:
         """Whatever sets the cost of a step comes from `shared`, so that no process waits for another."""
 
-    def __iter__(self) -> Iterator[tuple[SliceProblem, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         paths = dataset_files(self._dataset_dir, "train", self._kinds)
         self._files = [self._read(path) for path in paths]
         self._pixels = [read_spacing(path)[0] if self._transform else 1.0 for path in paths]
@@ -69,8 +67,8 @@ class SliceStream(IterableDataset[tuple[SliceProblem, Tensor]]):
             yield self._sample(side, views, rng, shared)
 
     def _draw(self, rng: np.random.Generator) -> Tensor:
-        # Neighbouring slices of a long volume add little.
-        weights = np.array([len(slices) ** 0.6 for slices in self._files])
+        # Neighbouring slices of a long volume add little, and a small image shows little.
+        weights = np.array([len(slices) ** 0.6 * min(len(slices[0].image), 384) for slices in self._files])
         slices = self._files[number := rng.choice(len(weights), p=weights / weights.sum())]
         image = slices[rng.integers(len(slices))].image
         return image if self._transform is None else squared(self._transformed(image, self._pixels[number], rng))

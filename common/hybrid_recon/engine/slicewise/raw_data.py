@@ -1,0 +1,33 @@
+"""The user's own CT or radial scans, to train a sparse-view network on."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.projections import ProjectionScan
+from hybrid_recon.core.slices import Slice, SliceProblem
+from hybrid_recon.core.withholding import with_views
+from hybrid_recon.engine.raw_scans import Keeper, RawScans, Withheld
+
+
+class RawSlices(RawScans):
+    """Each part is one slice, or all of a cone beam."""
+
+    def _cut(self, scan: ProjectionScan, keep: Keeper) -> None:
+        def blank(problem: Slice) -> Tensor:
+            shape = problem.views.operator.domain_shape
+            keep(problem, math.prod(shape))
+            return torch.zeros(1, *shape)
+
+        scan.map_slices(blank)
+
+    def _only(self, problem: Slice, views: np.ndarray) -> Slice:
+        return with_views(problem, views)
+
+    def _split(self, problem: Slice, views: np.ndarray, withheld: np.ndarray) -> tuple[SliceProblem, Withheld]:
+        seen, target = super()._split(problem, views, withheld)
+        seen = seen.normalised()
+        return seen, Withheld(replace(target.views, sinogram=target.views.sinogram / seen.scale))
