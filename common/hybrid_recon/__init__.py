@@ -10,7 +10,7 @@ from hybrid_recon.errors import HybridReconError, InputError, SettingError
 from hybrid_recon.formats import table as _table
 
 if TYPE_CHECKING:
-    from hybrid_recon.app.api import reconstruct
+    from hybrid_recon.app.api import check, reconstruct
     from hybrid_recon.core.scan import Reconstruction, Scan
     from hybrid_recon.formats.readers import load_scan
 
@@ -21,12 +21,19 @@ __all__ = [
     "Scan",
     "SettingError",
     "__version__",
+    "check",
     "load_scan",
     "reconstruct",
 ]
 
 # These need torch, which takes seconds to import, so they are imported when they are first used.
-_ON_USE = {"Reconstruction": "core.scan", "Scan": "core.scan", "load_scan": "formats.readers", "reconstruct": "app.api"}
+_ON_USE = {
+    "Reconstruction": "core.scan",
+    "Scan": "core.scan",
+    "check": "app.api",
+    "load_scan": "formats.readers",
+    "reconstruct": "app.api",
+}
 
 _moved.install()
 _table.register(_readers.FORMATS, _readers.DESCRIPTION_KINDS)

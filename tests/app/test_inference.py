@@ -112,8 +112,8 @@ def test_a_folder_with_shared_stems_and_a_bad_scan(tmp_path, capsys):
         with pytest.raises(SystemExit, match="1 of 4 scans failed"):
             run(scans, "--output_dir", out)
         assert "b.h5" in capsys.readouterr().err
-        assert listing(out) == ["a", "a_npy", "c"]
-        for gain, name in enumerate(listing(out), 1):
+        assert listing(out) == ["a", "a_npy", "c", "index.html"]
+        for gain, name in enumerate(listing(out)[:-1], 1):
             assert error(read_nifti(out / name / "image.nii.gz")[0], gain * rss(KSPACE)) < 1e-5
 
 

@@ -130,9 +130,9 @@ def test_odd_names_are_found_kept_apart_and_stay_text(tmp_path, subject):
     shutil.copy(path, scans / "123.yml")
     path.rename(scans / f"{name}.yaml")
     run(subject, scans, out := tmp_path / "out")
-    assert sorted(folder.name for folder in out.iterdir()) == [name, "123", "123_yml"]
+    assert sorted(path.name for path in out.iterdir()) == [name, "123", "123_yml", "index.html"]
     assert all(
-        subject.error(read_nifti(folder / "image.nii.gz"), wanted) < subject.tolerance for folder in out.iterdir()
+        subject.error(read_nifti(folder / "image.nii.gz"), wanted) < subject.tolerance for folder in out.glob("*/")
     )
     page = (out / name / "report.html").read_text("utf-8")
     assert "<img src=x" not in page

@@ -11,6 +11,7 @@ from helpers import HYPER_DPR, error, read_nifti, read_scores, run_config
 from hybrid_recon import SettingError, load_scan, reconstruct
 from hybrid_recon.core.balls import Ball
 from hybrid_recon.formats.images import write_nifti
+from hybrid_recon.pet.eval_data import false_spots
 from hybrid_recon.pet.simulate.uptake import nema_phantom
 from hyper_dpr_bundle.example import write_example
 
@@ -67,6 +68,21 @@ def test_blocks_and_fusion(example):
 
 
 @pytest.mark.slow
+def test_strength_scales_the_fusion_that_the_weights_keep(example):
+    scan = example[0]
+    weak = reconstruct(scan, "hyper_dpr", fusion=0.8, strength=0.5).image
+    assert error(weak, reconstruct(scan, "hyper_dpr", fusion=0.4).image) < 1e-5
+    assert error(weak, reconstruct(scan, "hyper_dpr", fusion=0.8).image) > 0.02
+
+
+def test_a_false_hot_spot_is_counted_once_and_a_true_one_not_at_all():
+    truth = torch.ones(5, 20, 20)
+    truth[2, 4, 4] = 4
+    image = truth.clone()
+    image[2, 4, 4], image[2, 14, 12:14], image[2, 10, 2] = 6, 2, 1.3
+    assert false_spots(image, truth, 1.0) == 1
+
+
 def test_the_outputs(tmp_path):
     run_config(HYPER_DPR, "inference.json", output_dir=tmp_path)
     record = json.loads((tmp_path / "example" / "report.json").read_text())

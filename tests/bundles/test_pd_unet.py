@@ -26,6 +26,7 @@ from pd_unet_bundle.blocks import ConvBlock
 from pd_unet_bundle.loss import log_error
 from pd_unet_bundle.network import PdUnet
 from pd_unet_bundle.paper import PaperPdUnet, PrimalDualNetwork, ReconstructionUnet, SinogramUnet
+from subjects import SUBJECTS
 from xray_helpers import CONE, FAN, PARALLEL, describe_ct, exact_sinogram, voxelised
 
 STREAMS = {"ct": CtStream, "mri_radial": RadialStream}
@@ -209,3 +210,9 @@ def test_the_tables_with_regions_and_the_needle(images, tmp_path):
 def test_mri_images_are_not_taken_for_ct(images, tmp_path):
     with pytest.raises(InputError, match="not a CT image in HU"):
         run_config(PD_UNET, "evaluate.yaml", dataset_dir=images["mri_radial"], output_dir=tmp_path)
+
+
+def test_a_lower_strength_fits_the_data_more_closely(tmp_path):
+    path, _ = SUBJECTS["pd_unet"].write(tmp_path)
+    misfits = [reconstruct(path, "pd_unet", strength=each).diagnostics["relative_residual"] for each in (1, 0.5, 0)]
+    assert all(stronger > 1.05 * weaker for stronger, weaker in itertools.pairwise(misfits))

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from ct_helpers import HALF_TURN, counts_of, distances, rod
 from hybrid_recon import InputError, SettingError, load_scan, reconstruct
-from hybrid_recon.ct.calibration.hardening import hardening_loss, polychromatic
+from hybrid_recon.ct.calibration.hardening import hardened, hardening_loss, polychromatic
 from hybrid_recon.ct.calibration.materials import MATERIALS, attenuation, basis_of, decompose, separable
 from hybrid_recon.ct.simulate.spectral import bin_spectra, materials_of, tube_spectrum
 from xray_helpers import FAN, describe_ct
@@ -119,3 +119,11 @@ def test_iodine_is_never_called_bone_with_bins_above_its_edge(tmp_path, photons)
     else:
         assert list(vial) == ["water", "bone_or_iodine", "gadolinium"]
         assert "cannot tell iodine" in result.warnings[-1]
+
+
+def test_a_virtual_lesion_hardens_the_beam_as_a_real_one_does():
+    spectra, body, lesion = bin_spectra(), torch.tensor([1.2e5, 5e3, 0, 0]), torch.tensor([1e3, 0, 0, 0])
+    without, with_it = (polychromatic(paths.view(4, 1, 1, 1), spectra) for paths in (body, body + lesion))
+    linear = torch.from_numpy(basis_of(list(MATERIALS), spectra) @ lesion.numpy()).float().view_as(without)
+    assert (linear / (with_it - without)).max() > 1.1
+    assert hardened(linear, without, spectra).numpy() == pytest.approx((with_it - without).numpy(), rel=0.05)

@@ -109,6 +109,14 @@ def test_a_wrong_geometry_fails(tmp_path, subject):
     assert subject.run(scan, verify=True).fidelity["verdict"] == "fail"
 
 
+@pytest.mark.parametrize("name", ["deep_ir", "dir_pcct"])
+@pytest.mark.slow
+def test_a_network_that_roughens_the_image_fails_without_verify(tmp_path, name):
+    path, _ = SUBJECTS[name].write(tmp_path)
+    weights = scramble(bundle_root(name) / "models" / "model.pt", tmp_path / "a.pt")
+    assert "roughness" in SUBJECTS[name].run(path, weights=weights).fidelity["findings"]
+
+
 def test_anothers_guide_fails(tmp_path):
     subject = SUBJECTS["dcnwpdc"]
     path, _ = subject.write(tmp_path, kspace=full_kspace((96, 96), 1))

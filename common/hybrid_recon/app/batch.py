@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from hybrid_recon._version import __version__
 from hybrid_recon.app.fingerprint import content_hash, fingerprint, resolved
-from hybrid_recon.app.report.page import make_record
+from hybrid_recon.app.report.page import in_words, make_record
 from hybrid_recon.app.results import ResultFolders
 from hybrid_recon.app.scan_files import ScanFiles
 from hybrid_recon.core.sharing import together
@@ -85,6 +85,8 @@ class ReconstructionEvaluator(Evaluator):
         if len(outcomes) > 1:
             done, kept = outcomes.count("done"), outcomes.count("kept")
             _log.info(f"{len(outcomes)} scans: {done} reconstructed, {kept} already up to date, {len(failures)} failed")
+            if done + kept:
+                _log.info(f"index:  {self._results.write_index(targets, failures)}")
         if failures:
             raise HybridReconError(f"{len(failures)} of {len(outcomes)} scans failed")
 
@@ -132,7 +134,7 @@ class ReconstructionEvaluator(Evaluator):
         self._results.save(target, source, result, record | {"fingerprint": self._fingerprint(scan.kind, content)})
         for warning in result.warnings:
             _log.warning(f"warning: {warning}")
-        _log.info("\n  ".join([f"fidelity: {result.fidelity['verdict']}", *result.fidelity["findings"].values()]))
+        _log.info(in_words(result))
         _log.info(f"image:  {target / 'image.nii.gz'}\nreport: {target / 'report.html'}")
         return "done"
 

@@ -37,6 +37,12 @@ def _parser() -> argparse.ArgumentParser:
         "file", type=Path, metavar="FILE"
     )
 
+    check = command("check", _check, "Check any tool's image against its scan's data, and write a report.")
+    check.add_argument("scan", type=Path, metavar="SCAN")
+    check.add_argument("image", type=Path, metavar="IMAGE", help="on the scan's grid, in the units of our own images")
+    check.add_argument("--output_dir", type=Path, default=Path("checks"), metavar="DIR", help="default: checks")
+    check.add_argument("--residual_tolerance", type=float, metavar="SHARE", help="of the data; default: by its kind")
+
     simulate = command("simulate", _simulate, "Write a bundle's example scan, and its true image.")
     run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
     export = command("export", _export, "Write a bundle, with the library inside it, as one archive for a model zoo.")
@@ -53,6 +59,10 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--reference_dicom", type=Path, metavar="PATH", help="DICOM to take the patient and study from")
     run.add_argument("--guide", type=Path, metavar="PATH", help="for dcnwpdc: an image of another contrast")
     run.add_argument("--verify", nargs="?", const="true", metavar="true", help="also test on withheld measurements")
+    run.add_argument("--probe", nargs="?", const="true", metavar="true", help="also try virtual lesions in the scan")
+    run.add_argument("--probe_at", type=float, nargs=3, metavar=("X", "Y", "Z"), help="one lesion's place, in LPS mm")
+    run.add_argument("--probe_mm", type=float, nargs="+", metavar="MM", help="the lesions' diameters")
+    run.add_argument("--probe_contrast", type=float, metavar="VALUE", help="their contrast, in the image's units")
     run.add_argument("--complex", nargs="?", const="true", metavar="true", help="for MRI: also write the phase")
     run.add_argument("--overwrite", action="store_true", default=None, help="also redo the scans that are up to date")
     run.add_argument(
@@ -100,6 +110,12 @@ def _inspect(options: argparse.Namespace) -> None:
     print(yaml.safe_dump(scan.summary(), sort_keys=False, default_flow_style=None), end="")
     for warning in scan.warnings:
         print(f"warning: {warning}")
+
+
+def _check(options: argparse.Namespace) -> None:
+    from hybrid_recon.app.audit import write_audit
+
+    print(write_audit(options.scan, options.image, options.output_dir, options.residual_tolerance))
 
 
 def _build(bundle: str, part: str, options: dict[str, Any]) -> Any:

@@ -12,6 +12,7 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
+from hybrid_recon.app.report.index import write_index
 from hybrid_recon.app.report.page import input_name, render_report
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.errors import InputError, SettingError
@@ -74,6 +75,12 @@ class ResultFolders:
         report = _report_in(target)
         return report if all((target / name).is_file() for name in _files_of(report)) else {}
 
+    def write_index(self, targets: Mapping[Path | None, Path], failures: Sequence[InputError]) -> Path:
+        """Of a batch. An earlier result of a scan that failed this time is left out."""
+        failed = {failure.path for failure in failures}
+        reports = {target: self.finished(target) for source, target in targets.items() if source not in failed}
+        return write_index(self._root, {key: each for key, each in reports.items() if each}, [*map(str, failures)])
+
     def save(self, target: Path, source: Path | None, result: Reconstruction, record: Mapping[str, Any]) -> None:
         prefix = f".partial-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}-"
         for left_by_a_kill in self._root.glob(f"{prefix}*"):
@@ -116,6 +123,9 @@ class ResultFolders:
         if record["settings"].get("verify"):
             with new("change.nii.gz") as file:
                 stream_nifti(file, result.change().numpy(), result.grid.affine, None)
+        if (record["settings"].get("verify") or not record["bundle"]) and result.scores is not None:
+            with new("scores.nii.gz") as file:
+                stream_nifti(file, result.scores.float().numpy(), result.grid.affine, None)
         if result.factors:
             with new("factors.npz") as file:
                 factors: dict[str, Any] = {

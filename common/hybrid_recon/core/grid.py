@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+_NARROWEST_SLICE = 16
 
 
 @dataclass(frozen=True)
@@ -36,6 +39,28 @@ class ImageGrid:
         move = np.zeros((4, 4))
         move[:3, 3] = shift_mm
         return ImageGrid(self.shape, self.affine + move, tuple(affine + move for affine in self.slice_affines))
+
+    def position_of(self, voxel: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Where a voxel (x, y, z) lies, in LPS millimetres."""
+        x, y, z = voxel
+        return (self.slice_affines[round(z)] @ [x, y, 0, 1] if self.slice_affines else self.affine @ [x, y, z, 1])[:3]
+
+    def place_of(self, voxel: np.ndarray) -> dict[str, Any]:
+        """The same, as a report gives it."""
+        return {"position_mm": self.position_of(voxel).round(4).tolist(), "voxel": np.rint(voxel).astype(int).tolist()}
+
+    def voxel_at(self, position: Sequence[float]) -> np.ndarray:
+        """The (x, y, z) of a point in LPS millimetres. Of slices that are not one even stack, it is in the nearest."""
+        if not self.slice_affines:
+            return np.linalg.solve(self.affine, [*position, 1])[:3]
+        voxels = [np.linalg.solve(affine, [*position, 1])[:3] for affine in self.slice_affines]
+        nearest = int(np.argmin([abs(voxel[2]) for voxel in voxels]))
+        return voxels[nearest] + [0, 0, nearest]
+
+    @property
+    def slice_axis(self) -> int:
+        """The axis of (z, y, x) that slices are taken across: z, unless the image is only a few voxels wide."""
+        return 0 if min(self.shape[:2]) >= _NARROWEST_SLICE else int(np.argmin(self.shape[::-1]))
 
     @property
     def voxel_mm(self) -> tuple[float, ...]:

@@ -2,9 +2,10 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 from pathlib import Path
-from typing import Any, Protocol, TypeVar, runtime_checkable
+from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -61,6 +62,11 @@ class ScanInferer(Protocol[_Scan]):
     @abstractmethod
     def forecast(self, scan: _Scan, network: nn.Module, baseline: Any, tally: Tally) -> None:
         """Withholds the same measurements from its own method and from `baseline`, and adds their errors to `tally`."""
+
+    def with_method(self, method: Any) -> Self:
+        """The same inferer for another method. This serves any that keeps its own in `_method`."""
+        vars(other := copy(self))["_method"] = method
+        return other
 
     def adopt(self, scan: Scan) -> Scan:
         """The scan as one of `kinds`, if it can be made one."""

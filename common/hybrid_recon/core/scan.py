@@ -9,8 +9,10 @@ from typing import Any, ClassVar
 import numpy as np
 from torch import Tensor
 
+from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.figures import Figure
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.errors import SettingError
 from hybrid_recon.operators import LinearOperator
 
 
@@ -46,6 +48,10 @@ class Scan(ABC):
     def summary(self) -> dict[str, Any]:
         """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
 
+    def with_added(self, change: Tensor) -> "Scan":
+        """With the same noise, of an object whose image differs by `change`: (frame, z, y, x), in the image's units."""
+        raise SettingError(f"probe cannot add lesions to a {type(self).__name__}")
+
     def figures(self, result: "Reconstruction") -> list[Figure]:
         """What the report should show of how the scan was corrected, given the `result` with its verdict."""
         return []
@@ -74,6 +80,9 @@ class Reconstruction:
         frame_times: of each frame in seconds, where they were measured; they may be uneven.
         phase: of an MR image in radians, with its shape, if that was asked for.
         covered: as for `Scan`.
+        evidence: what an inferer hands to the local check, which then lets go of it.
+        scores: that check's map ([frame,] z, y, x) in standard deviations, positive where the data asks for more.
+        probe: how much of virtual lesions the method keeps, if that was asked for.
     """
 
     image: Tensor
@@ -93,6 +102,9 @@ class Reconstruction:
     frame_times: np.ndarray | None = None
     phase: Tensor | None = None
     covered: Tensor | None = None
+    evidence: Evidence | None = None
+    scores: Tensor | None = None
+    probe: dict[str, Any] | None = None
 
     def times(self) -> np.ndarray | None:
         """Of each frame in seconds, if the frames have times."""

@@ -17,6 +17,7 @@ from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
+from hybrid_recon.ct.calibration.hardening import hardened
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
 from hybrid_recon.ct.geometry_figure import geometry_figure
@@ -82,7 +83,7 @@ class CtScan(ProjectionScan):
 
     @property
     def slice_count(self) -> int:
-        return len(self.line_integrals) * len(self._parts)
+        return len(self.line_integrals) * len(self.parts)
 
     @property
     def sparsity(self) -> float:
@@ -151,6 +152,12 @@ class CtScan(ProjectionScan):
         scan.added_columns, scan.doubtful_geometry = self.added_columns, self.doubtful_geometry
         return scan
 
+    def with_added(self, change: Tensor) -> CtScan:
+        attenuation = change.squeeze(0) * (self.water_per_mm / 1000 if self.water_per_mm else 1)
+        added = self.operator(attenuation).view_as(self.line_integrals)
+        added = added if self.spectra is None else hardened(added, self.line_integrals, self.spectra)
+        return self.with_data(self.line_integrals + added, self.measured, self.noise)
+
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:
         if self.water_per_mm is None:
             return image
@@ -166,7 +173,7 @@ class CtScan(ProjectionScan):
                 [solve(Slice(views_of(part.geometry), *each, water=self.water_per_mm)) for each in rays], 1
             )
 
-        return assemble(self._parts, images_of, self.grid.shape).squeeze(1)
+        return assemble(self.parts, images_of, self.grid.shape).squeeze(1)
 
     def rays_of(self, part: Part, energy: int) -> tuple[Tensor, Tensor | None]:
         """The part's line integrals, and which were measured; None if all were."""
@@ -175,5 +182,6 @@ class CtScan(ProjectionScan):
         return self.line_integrals[energy, :, part.rows][part.views], measured
 
     @cached_property
-    def _parts(self) -> list[Part]:
+    def parts(self) -> list[Part]:
+        """Those that `map_slices` solves."""
         return list(cut_into_parts(covering(self.geometry, self.line_integrals)))

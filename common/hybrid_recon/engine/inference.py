@@ -13,7 +13,8 @@ from torch import nn
 from hybrid_recon.core.protocols import Progress, ScanInferer
 from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.errors import InputError, WrongBundleError
-from hybrid_recon.evaluation.fidelity import TOLERANCES, Limits, judge, outside_training
+from hybrid_recon.evaluation.fidelity import ROUGHEST, TOLERANCES, Limits, judge, outside_training
+from hybrid_recon.evaluation.probe import Probe
 from hybrid_recon.evaluation.verification import FidelityCheck
 from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
@@ -38,12 +39,13 @@ class Reconstructor:
         device: torch.device,
         trained_for: Limits | None = None,
         fidelity: FidelityCheck | None = None,
+        probe: Probe | None = None,
     ) -> None:
         self.method, self.device = method, device
         self.inferer = inferer if isinstance(inferer, ScanInferer) else _Completed(inferer)
         self.network = use_fast_convolutions(load_weights(network, Path(weights))).to(device).eval()
         self._weights, self._limits = Path(weights), trained_for or {}
-        self._check = fidelity or FidelityCheck()
+        self._check, self._probe = fidelity or FidelityCheck(), probe
 
     def __call__(self, scan: Scan, progress: Progress | None = None) -> Reconstruction:
         scan = self.adopt(scan)
@@ -56,13 +58,28 @@ class Reconstructor:
         outside = outside_training(facts, self._limits if calls else {})
         withheld = self._check.withheld(self.method, self.inferer, scan, self.network)
         tolerance = TOLERANCES[scan.kind] if self._check.tolerance is None else self._check.tolerance
-        result.fidelity = judge(result, tolerance, outside, withheld)
-        result.warnings += outside.values()
         result.covered = scan.covered
+        result.fidelity = judge(
+            result, tolerance, outside, withheld, ROUGHEST.get(scan.kind, math.inf) if calls else math.inf
+        )
+        result.warnings += outside.values()
         result.figures += scan.figures(result)
         if self._check.verify and withheld is None:
             result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")
+        if self._probe is not None and self._probe.enabled:
+            result.probe = self._probed(self._probe, scan, result)
+            if result.probe is None:
+                result.warnings.append("The image has no room for a lesion in its tissue, so it was not probed.")
         return result
+
+    def _probed(self, probe: Probe, scan: Scan, result: Reconstruction) -> dict[str, Any] | None:
+        rival = self.inferer.with_method(probe.baseline)
+        return probe(
+            scan,
+            result,
+            lambda each: self.inferer(each, self.network).image,
+            lambda each: rival(each, self.network).image,
+        )
 
     def load(self, path: Path) -> Scan:
         return self.adopt(load_scan(path, dynamic="mri_dynamic" in self.inferer.kinds))
@@ -85,6 +102,7 @@ class Reconstructor:
             "method": self.method,
             **self.inferer.settings(),
             **self._check.settings(),
+            **({} if self._probe is None else self._probe.settings()),
             "network": type(self.network).__name__,
             "weights": self._weights.name,
             "weights_sha256": hashlib.sha256(self._weights.read_bytes()).hexdigest(),

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybrid_recon.core.residual import inner
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.evaluation.spots import find_spots
 from hybrid_recon.operators.fourier import resize_centred
 
 Limits = Mapping[str, float | Sequence[float] | Sequence[str]]
@@ -22,6 +23,9 @@ _RANGE_MARGIN = 1.1
 _LARGEST_GHOST = 0.03
 # The share of the data that a good image may leave unexplained: what voxels, coil maps or a low rank cannot hold.
 TOLERANCES = {"ct": 0.035, "pet": 0.06, "mri": 0.1, "mri_radial": 0.1, "mri_dynamic": 0.12}
+# A direct reconstruction has all of the data's noise, so a network's is smoother. Only a zero-filled one is blurred.
+ROUGHEST = {"ct": 1.4, "pet": 1.4, "mri": 3.5, "mri_radial": 1.3, "mri_dynamic": 3.5}
+_SAMPLED_SLICES = 16
 
 
 @dataclass
@@ -94,12 +98,29 @@ def outside_training(facts: Mapping[str, Any], limits: Limits) -> dict[str, str]
 
 
 def judge(
-    result: Reconstruction, tolerance: float, outside: Mapping[str, str], withheld: Mapping[str, Any] | None
+    result: Reconstruction,
+    tolerance: float,
+    outside: Mapping[str, str],
+    withheld: Mapping[str, Any] | None,
+    roughest: float = math.inf,
 ) -> dict[str, Any]:
-    """The `fidelity` of `report.json`. `tolerance` is the share of the data that the scanner's model may miss."""
+    """The `fidelity` of `report.json`. `tolerance` is the share of the data that the scanner's model may miss.
+
+    `roughest` is how many times as rough as the direct reconstruction the image may be.
+    It also turns the result's `evidence` into its `scores`.
+    """
+    spots, threshold = list[dict[str, Any]](), None
+    if result.evidence is not None:
+        spots, threshold, result.scores = find_spots(result.evidence, result.grid, result.covered)
+        result.evidence = None
     findings = dict(_findings(result.diagnostics, tolerance, withheld))
     change, plain = result.change(), result.plain[0] if result.frame_seconds else result.plain
     plain = plain + 1000 if result.units == "HU" else plain
+    if (roughness := _roughness(plain, change, result.grid.slice_axis)) > roughest:
+        findings["roughness"] = (
+            f"The image is {roughness:.1f} times as rough as the direct reconstruction, so the network has added "
+            "detail that the data does not have. Check the weights."
+        )
     return {
         "verdict": "fail" if findings else "caution" if outside else "pass",
         "findings": findings,
@@ -107,8 +128,19 @@ def judge(
         **{name: result.diagnostics.get(name) for name in ("residual_over_noise", "unexplained_share")},
         "tolerance": tolerance,
         "change": math.sqrt(inner(change, change) / (inner(plain, plain) or 1)),
+        "roughness": roughness,
         "withheld": withheld,
+        "spots": spots,
+        "spot_threshold": threshold,
     }
+
+
+def _roughness(plain: Tensor, change: Tensor, across: int) -> float:
+    """The total variation within the slices of their sum, over that of `plain`."""
+    step = max(plain.shape[across - 3] // _SAMPLED_SLICES, 1)
+    plain, change = (part.movedim(across - 3, 0)[step // 2 :: step].double() for part in (plain, change))
+    own, direct = (sum(float(part.diff(1, axis).abs().sum()) for axis in (-1, -2)) for part in (plain + change, plain))
+    return own / direct if direct else 1.0
 
 
 def _findings(

@@ -8,6 +8,7 @@ import torch
 from monai.inferers import Inferer
 from torch import nn
 
+from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE
@@ -63,7 +64,7 @@ class EmissionInferer(ScanInferer[PetScan], Inferer):
     def _reconstruct(self, scan: PetScan, network: nn.Module) -> Reconstruction:
         emission = Emission(scan, next(network.parameters()).device)
         x = self._method(emission, network) * emission.seen()
-        residual, diagnostics = emission.misfit(x)
+        residual, diagnostics, pulls = emission.assess(x)
         assert emission.first_image is not None
         image, plain, residual = map(emission.cropped, (x, emission.first_image, residual))
         tissue = int((image > 0.1 * image.square().sum() / image.sum()).sum())
@@ -81,9 +82,8 @@ class EmissionInferer(ScanInferer[PetScan], Inferer):
         maps = {"suv": image / scan.bq_per_g} if scan.calibrated and scan.bq_per_g else {}
         units = "Bq/mL" if scan.calibrated else ""
         figures = [] if scatter is None else [scatter.figure]
-        return Reconstruction(
-            image, scan.grid, plain, residual, diagnostics, warnings, units, maps, "g/mL", figures=figures
-        )
+        shown: dict[str, Any] = {"figures": figures, "evidence": Evidence(image, *map(emission.cropped, pulls))}
+        return Reconstruction(image, scan.grid, plain, residual, diagnostics, warnings, units, maps, "g/mL", **shown)
 
     @torch.no_grad()
     def forecast(self, scan: PetScan, network: nn.Module, baseline: Method[Emission], tally: Tally) -> None:

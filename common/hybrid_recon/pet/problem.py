@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.evidence import WhiteNoise
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.operators import Diagonal, LinearOperator, PetGeometry
 from hybrid_recon.operators.blur import blur
@@ -17,6 +18,7 @@ from hybrid_recon.settings import as_count
 from hybrid_recon.solvers.osem import LEAST_EXPECTED, Subset, osem
 
 _FEWEST_SUBSETS = 4
+_SHARE_OF_USUAL_VARIANCE = 0.3
 _COUNTS_A_LINE = 5  # With fewer in a subset, for each line of voxels, OSEM sets voxels to zero for good.
 
 
@@ -94,24 +96,37 @@ class Emission:
         return inside & (sensitivity > 1e-4 * sensitivity.max())
 
     def misfit(self, x: Tensor) -> tuple[Tensor, dict[str, float]]:
-        """What one more update would add to `x`, and figures about counts − expected."""
+        """About what one more update would add to `x`, and figures about counts − expected."""
+        return self.assess(x)[:2]
+
+    def assess(self, x: Tensor) -> tuple[Tensor, dict[str, float], Tensor]:
+        """As `misfit`; and the `pull` and the `noise` of an `Evidence`, (2, z, y, x)."""
         back, tally, expected_sum = torch.zeros_like(x), Residual(by_views=True), 0.0
+        floor = 0.0
         for subset in self._subsets:
             expected = subset.expected(x)
             residual = subset.counts - expected
             # A Poisson count's variance is its mean.
             tally.add(residual, subset.counts, float(subset.counts.sum(dtype=torch.float64)))
             expected_sum += float(expected.sum(dtype=torch.float64))
-            back += subset.lines.H(residual.div_(expected.clamp_min_(LEAST_EXPECTED)).mul_(subset.efficiency))
+            floor = floor or _variance_floor(expected, subset.efficiency)
+            variance = expected.addcmul_(subset.efficiency * floor, subset.efficiency).clamp_min_(LEAST_EXPECTED)
+            back += subset.lines.H(residual.div_(variance).mul_(subset.efficiency))
         figures = tally.figures() | {
             "expected_over_measured": expected_sum / self.scan.prompts if self.scan.prompts else 1.0
         }
-        return (x * back / self._sensitivity()).nan_to_num_(0, 0, 0).abs(), figures
+        draw = self._noise_pull(subset, variance)
+        return (x * back / self._sensitivity()).nan_to_num_(0, 0, 0).abs(), figures, torch.stack([back, draw])
 
     def cropped(self, x: Tensor) -> Tensor:
         """On the scan's own grid, and on the CPU."""
         nx, ny, _ = self.scan.geometry.image_shape
         return x.narrow(1, (x.shape[1] - ny) // 2, ny).narrow(2, (x.shape[2] - nx) // 2, nx).cpu().contiguous()
+
+    def _noise_pull(self, subset: _Views, variance: Tensor) -> Tensor:
+        """Subsets add their variances, so one can stand for the noise of all."""
+        draw = WhiteNoise().like(variance).mul_(variance.rsqrt_()).mul_(subset.efficiency)
+        return subset.lines.H(draw) * math.sqrt(len(self._subsets))
 
     def _sensitivity(self) -> Tensor:
         return sum((subset.sensitivity for subset in self._subsets[1:]), self._subsets[0].sensitivity)
@@ -148,6 +163,13 @@ class Emission:
                 sensitivity = summed.H(efficiency.expand(summed.range_shape))
             operator = Diagonal(lines.range_shape, efficiency) @ lines
             yield _Views(operator, counts, background, sensitivity, offset, lines, efficiency)
+
+
+def _variance_floor(expected: Tensor, efficiency: Tensor) -> float:
+    """Of a line integral. Lines that graze the body have almost no noise, but voxels cannot match them that well."""
+    step = max(expected.shape[-2] // 8, 1)
+    counts, gains = (part.expand_as(expected)[..., ::step, :].double() for part in (expected, efficiency))
+    return _SHARE_OF_USUAL_VARIANCE * float((counts.square().sum() / (counts * gains.square()).sum()).nan_to_num(0, 0))
 
 
 def _of_views(array: Tensor, views: np.ndarray) -> Tensor:

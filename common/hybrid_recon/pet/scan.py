@@ -13,7 +13,7 @@ from torch import Tensor
 
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
-from hybrid_recon.errors import InputError
+from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.operators import Diagonal, GaussianBlur, LinearOperator, PetGeometry, PetProjector
 from hybrid_recon.pet.calibration.decay import Tracer
 from hybrid_recon.pet.scatter.model import ScatterFit, ScatterModel
@@ -37,6 +37,8 @@ class PetScan(Scan):
         scatter_model: if scatter is yet to be estimated; see `with_scatter`.
         scatter: how that came out, once it is in `background`.
         read_frame: reads the events from one time to another, in seconds from the first.
+        added: the scan and the change that `with_added` made this one of. They are cut or thinned in its place, so
+            that the same counts are kept.
     """
 
     kind = "pet"
@@ -58,6 +60,7 @@ class PetScan(Scan):
     scatter_model: ScatterModel | None = None
     scatter: ScatterFit | None = None
     read_frame: Callable[[float, float], PetScan] | None = None
+    added: tuple[PetScan, Tensor] | None = None
 
     @property
     def data(self) -> Tensor:
@@ -107,6 +110,8 @@ class PetScan(Scan):
         """With each count kept by chance, which is a shorter scan of the same activity."""
         if as_number("fraction", fraction, 1e-6, 1) == 1:
             return self
+        if self.added is not None:
+            return self.added[0].thinned(fraction, seed).with_added(self.added[1])
         counts, rng = torch.empty_like(self.counts), np.random.default_rng(seed)
         for kept, part in zip(counts.numpy(), self.counts.numpy(), strict=True):
             whole = part.astype(np.int64)
@@ -124,7 +129,14 @@ class PetScan(Scan):
             facts={name: value for name, value in self.facts.items() if name != "delayeds"},
             read_first=None,
             read_frame=None,
+            added=None,
         )
+
+    def with_added(self, change: Tensor) -> PetScan:
+        """The new counts are expected values, and need not be whole."""
+        if change.min() < 0:
+            raise SettingError("probe_contrast must be positive for PET, since counts cannot be taken away")
+        return replace(self, counts=self.counts + self.operator(change.mean(0)), added=(self, change))
 
     def with_scatter(self) -> PetScan:
         """With scatter estimated and in its `background`, if it has a `scatter_model`. That takes seconds."""
@@ -142,7 +154,8 @@ class PetScan(Scan):
             raise InputError("has no events with times, so it cannot be cut into frames")
         if (stop := as_number("start_s", start_s) + as_number("duration_s", duration_s, 1e-3)) > self.duration_s + 1e-6:
             raise InputError(f"lasts {self.duration_s:g} s, which is less than the {stop:g} asked for")
-        return self.read_frame(start_s, stop)
+        part = self.read_frame(start_s, stop)
+        return part if self.added is None else part.with_added(self.added[1])
 
     def first(self, seconds: float) -> PetScan:
         """The start of a list of events. A sinogram has no times, so it is thinned."""
@@ -150,4 +163,7 @@ class PetScan(Scan):
             raise InputError("has no `duration_s`, so it cannot be cut to a time; give that, or use `fraction`")
         if as_number("seconds", seconds, 1e-3) > self.duration_s:
             raise InputError(f"lasts {self.duration_s:g} s, which is less than the {seconds:g} asked for")
-        return self.thinned(seconds / self.duration_s) if self.read_first is None else self.read_first(seconds)
+        if self.read_first is None:
+            return self.thinned(seconds / self.duration_s)
+        part = self.read_first(seconds)
+        return part if self.added is None else part.with_added(self.added[1])

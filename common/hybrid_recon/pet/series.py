@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.figures import Figure, Plot
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.errors import InputError
@@ -56,6 +57,7 @@ def joined(results: Sequence[Reconstruction], times: Sequence[tuple[float, float
         plain=plain,
         residual=residual,
         diagnostics=diagnostics,
+        evidence=Evidence.joined([each.evidence for each in results], torch.stack),
         warnings=list(dict.fromkeys(warning for each in results for warning in each.warnings)),
         maps={name: torch.stack([each.maps[name] for each in results]) for name in first.maps},
         frame_seconds=float(lengths[0]) if even else None,

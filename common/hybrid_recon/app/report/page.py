@@ -1,7 +1,7 @@
 """The report of one reconstruction: a record for `report.json`, and a one-file HTML page made from it."""
 
 import base64
-import io
+import hashlib
 import platform
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -9,20 +9,22 @@ from importlib import metadata, resources
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib import colormaps
-from PIL import Image
 from torch import Tensor
 
 from hybrid_recon._version import __version__
+from hybrid_recon.app.report.pictures import address, png
 from hybrid_recon.app.report.plots import plot_png
+from hybrid_recon.app.report.templates import environment
+from hybrid_recon.app.report.viewer import viewer_data
 from hybrid_recon.core.figures import Picture, Plot
 from hybrid_recon.core.scan import Reconstruction, Scan
 
 REPORT_FORMAT = 1
-_MOST_SLICES = 5
+_MOST_SLICES, _MOST_MARKED = 5, 2
+_MOST_TOLD = 3
 _GAIN = 5
+_THUMBNAIL_SIDE = 160
 _WINDOW_HU = (-500.0, 500.0)
 
 
@@ -51,6 +53,7 @@ def make_record(
         **times,
         "warnings": result.warnings,
         "fidelity": result.fidelity,
+        **({} if result.probe is None else {"probe": result.probe}),
         "scan": scan.summary(),
         "diagnostics": result.diagnostics,
         "settings": dict(settings),
@@ -64,30 +67,69 @@ def make_record(
     }
 
 
+def in_words(result: Reconstruction) -> str:
+    """The checks' outcome, for a terminal."""
+    spots = [
+        f"The image is too {'dark' if spot['score'] > 0 else 'bright'} "
+        f"at {np.round(spot['position_mm'], 2).tolist()} mm, by {abs(spot['score']):.1f} standard deviations."
+        for spot in result.fidelity["spots"]
+    ]
+    spots[_MOST_TOLD:] = [f"The report has {len(spots) - _MOST_TOLD} more such places."] * (len(spots) > _MOST_TOLD)
+    lines = [*result.fidelity["findings"].values(), *spots, *(result.probe["sentences"] if result.probe else ())]
+    return "\n  ".join([f"fidelity: {result.fidelity['verdict']}", *lines])
+
+
 def render_report(record: Mapping[str, Any], result: Reconstruction) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"plain": _plain, "percent": "{:.1%}".format}
-    template = environment.from_string(resources.files(__package__).joinpath("report.html").read_text("utf-8"))
-    return template.render(
-        record=record,
-        title=Path(record["input"]).name,
-        gain=_GAIN,
-        overviews=_projections(result) if record["scan"]["kind"] == "pet" else _phases(result),
-        curves=result.frame_seconds and _curves(result),
-        views=_views(result),
-        maps=_maps(result),
-        figures=[(figure, [*map(_panel, figure.panels)]) for figure in result.figures],
+    script = resources.files(__package__).joinpath("viewer.js").read_text("utf-8")
+    return (
+        environment()
+        .get_template("report.html")
+        .render(
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            viewer=(viewer := viewer_data(result)),
+            marked_slices={name: _marked(result, marks) for name, marks in viewer["marks"].items()},
+            thumbnail=_thumbnail(result),
+            record=record,
+            title=Path(record["input"]).name,
+            gain=_GAIN,
+            overviews=_projections(result) if record["scan"]["kind"] == "pet" else _phases(result),
+            curves=result.frame_seconds and _curves(result),
+            views=_views(result),
+            maps=_maps(result),
+            figures=[(figure, [*map(_panel, figure.panels)]) for figure in result.figures],
+        )
     )
 
 
-def _plain(value: Any) -> str:
-    if isinstance(value, list):
-        return " × ".join(map(_plain, value))
-    if isinstance(value, dict):
-        return ", ".join(f"{name} {_plain(item)}" for name, item in value.items())
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)
+def _thumbnail(result: Reconstruction) -> str:
+    """The middle slice of the middle frame."""
+    volumes = result.image.numpy().reshape(-1, *result.grid.shape[::-1])
+    across = int(np.argmin(volumes.shape[1:]))
+    image = volumes[len(volumes) // 2].take(volumes.shape[1 + across] // 2, across)
+    return png(image, "gray", *_window(image, result.units), longest_side=_THUMBNAIL_SIDE)
+
+
+def _marked(result: Reconstruction, marks: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The slices of the first few marks, each with all of its own."""
+    across, volumes = result.grid.slice_axis, result.image.numpy().reshape(-1, *result.grid.shape[::-1])
+    height, width = np.delete(np.multiply(result.grid.shape, result.grid.voxel_mm)[::-1], across)
+    pictures = []
+    for frame, index in list(dict.fromkeys((mark["frame"], mark["slice"]) for mark in marks))[:_MOST_MARKED]:
+        image = volumes[len(volumes) // 2 if frame is None else frame].take(index, across)
+        pictures.append(
+            {
+                "label": f"{'zyx'[across]} = {index}" + ("" if frame is None else f", frame {frame}"),
+                "aspect": f"{width / height:.4f}",
+                "image": png(image, "gray", *_window(image, result.units)),
+                "marks": [mark for mark in marks if (mark["frame"], mark["slice"]) == (frame, index)],
+            }
+        )
+    return pictures
+
+
+def _window(image: np.ndarray, units: str) -> tuple[float, float]:
+    return _WINDOW_HU if units == "HU" else (0.0, max(float(np.quantile(image, 0.995)), 0) or 1.0)
 
 
 def _views(result: Reconstruction) -> list[dict[str, Any]]:
@@ -107,17 +149,17 @@ def _views(result: Reconstruction) -> list[dict[str, Any]]:
     for step in range(count):
         frame, index = divmod(int((step + 0.5) * total / count), sizes[across])
         image, plain, residual = (volume[frame].take(index, across) for volume in volumes)
-        black, white = _WINDOW_HU if result.units == "HU" else (0.0, max(float(np.quantile(image, 0.995)), 0) or 1.0)
+        black, white = _window(image, result.units)
         faint = (white - black) / _GAIN
         views.append(
             {
                 "label": f"{'zyx'[across]} = {index}" + (f", frame {frame}" if frames > 1 else ""),
                 "window": f"{black:.4g} to {white:.4g} {result.units}".strip(),
                 "aspect": f"{width / height:.4f}",
-                "image": _png(image, "gray", black, white),
-                "plain": _png(plain, "gray", black, white),
-                "difference": _png(image - plain, "RdBu_r", -faint, faint),
-                "residual": _png(residual, "gray", 0, faint),
+                "image": png(image, "gray", black, white),
+                "plain": png(plain, "gray", black, white),
+                "difference": png(image - plain, "RdBu_r", -faint, faint),
+                "residual": png(residual, "gray", 0, faint),
             }
         )
     return views
@@ -133,7 +175,7 @@ def _projections(result: Reconstruction) -> list[dict[str, str]]:
             "name": f"Maximum-intensity projection of {name}, from the {side}",
             "note": f"White to black is 0 to {white:.4g} {result.units}".strip() + ".",
             "aspect": f"{lengths[axis - 1] / lengths[2]:.4f}",
-            "image": _png(_static(volume)[*order].max(axis), "gray_r", 0, white),
+            "image": png(_static(volume)[*order].max(axis), "gray_r", 0, white),
         }
         for axis, side in ((1, "front"), (2, "left"))
         for name, volume in (("the image", result.image), ("plain OSEM", result.plain))
@@ -148,7 +190,7 @@ def _static(series: Tensor) -> np.ndarray:
 def _curves(result: Reconstruction) -> str:
     from hybrid_recon.app.report.series_figures import curves_png  # Slow to import, and only for a series.
 
-    return _address(curves_png(result.image, result.times()))
+    return address(curves_png(result.image, result.times()))
 
 
 def _phases(result: Reconstruction) -> list[dict[str, str]]:
@@ -162,7 +204,7 @@ def _phases(result: Reconstruction) -> list[dict[str, str]]:
     )
     white = float(np.quantile(list(images.values()), 0.999)) or 1.0
     shared = {"note": f"Black to white is 0 to {white:.4g}.", "aspect": f"{width / height:.4f}"}
-    return [{"name": name, "image": _png(image, "gray", 0, white), **shared} for name, image in images.items()]
+    return [{"name": name, "image": png(image, "gray", 0, white), **shared} for name, image in images.items()]
 
 
 def _maps(result: Reconstruction) -> list[dict[str, str]]:
@@ -172,26 +214,14 @@ def _maps(result: Reconstruction) -> list[dict[str, str]]:
         image = _static(volume)[volume.shape[-3] // 2]
         white = max(float(np.quantile(image, 0.999)), 0) or 1.0
         maps.append(
-            {"name": name, "window": f"0 to {white:.3g} {result.map_units}", "image": _png(image, "gray", 0, white)}
+            {"name": name, "window": f"0 to {white:.3g} {result.map_units}", "image": png(image, "gray", 0, white)}
         )
     return maps
 
 
 def _panel(panel: Picture | Plot) -> dict[str, str]:
     if isinstance(panel, Plot):
-        return {"name": panel.name, "image": _address(plot_png(panel)), "aspect": "auto"}
+        return {"name": panel.name, "image": address(plot_png(panel)), "aspect": "auto"}
     black, white = panel.window
-    image = _png(np.nan_to_num(panel.image), "gray", black, white if white > black else black + 1)
+    image = png(np.nan_to_num(panel.image), "gray", black, white if white > black else black + 1)
     return {"name": panel.name, "image": image, "aspect": f"{panel.aspect:.4f}"}
-
-
-def _png(image: np.ndarray, colours: str, low: float, high: float) -> str:
-    """With a palette, which is a quarter of the bytes to compress."""
-    buffer, picture = io.BytesIO(), Image.fromarray((256 * (image - low) / (high - low)).clip(0, 255).astype(np.uint8))
-    picture.putpalette(colormaps[colours](np.arange(256), bytes=True)[:, :3].tobytes())
-    picture.save(buffer, "png")
-    return _address(buffer.getvalue())
-
-
-def _address(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode("ascii")

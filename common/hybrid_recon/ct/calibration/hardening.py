@@ -80,6 +80,14 @@ def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) ->
     return torch.minimum(loss.nan_to_num_().clamp_min_(0), data.abs()).T.reshape(sinograms.shape)
 
 
+def hardened(added: Tensor, sinograms: Tensor, spectra: np.ndarray) -> Tensor:
+    """What is recorded of a little more attenuation, if water has hardened each ray's beam. Axes are as above."""
+    beam = _Beam(spectra, ["water"])
+    recorded, slopes = beam.linearise(torch.linspace(0, 20, 200)[:, None])
+    tables = zip(sinograms.numpy(), recorded.T.numpy(), (slopes / beam.basis)[..., 0].T.numpy(), strict=True)
+    return added * torch.stack([torch.from_numpy(np.interp(*each)).float() for each in tables])
+
+
 def _blurred(sinogram: Tensor) -> Tensor:
     return torch.from_numpy(ndimage.gaussian_filter(sinogram.numpy(), _AGENT_BLUR, mode="nearest"))
 

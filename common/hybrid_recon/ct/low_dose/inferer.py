@@ -7,10 +7,12 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.core.evidence import Evidence, WhiteNoise
 from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.sharing import gathered, own_share
+from hybrid_recon.ct.evidence import ray_pulls
 from hybrid_recon.ct.low_dose.problem import split_slab
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.scan import CtScan
@@ -54,15 +56,16 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
         slabs, tally, noise = CtSlabs(scan, self._slab_slices), Residual(by_views=True, by_level=False), []
-        lenient = Residual(by_views=True, by_level=False)
+        lenient, white = Residual(by_views=True, by_level=False), WhiteNoise()
         device, slices = next(network.parameters()).device, scan.grid.shape[2]
 
         def images_of(bins: Bins) -> Tensor:
             bins = bins.to(device)
-            images = self._solve(self._method, bins, network).repeat(3, 1, 1, 1, 1)
-            for (x, plain, residual), slab in zip(images.transpose(0, 1), bins, strict=True):
-                misfit = slab.misfit(x)
-                plain[:], residual[:] = slab.start, slab.fbp(misfit)
+            images = self._solve(self._method, bins, network).repeat(5, 1, 1, 1, 1)
+            for own, slab in zip(images.transpose(0, 1), bins, strict=True):
+                misfit = slab.misfit(own[0])
+                own[1], own[2] = slab.start, slab.fbp(misfit)
+                own[3:] = ray_pulls(slab.projector, slab.data, misfit, slab.variance, slab.measured, white)
                 variance = slab.variance if slab.measured is None else slab.variance * slab.measured
                 excused = excuses(slab.sinogram, slab.geometry, slab.projector, slab.fbp)
                 lenient.add_excused(misfit, slab.data, 0, excused, slab.measured)
@@ -72,7 +75,9 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
                 progress(round(len(noise) * slices / len(own_share(slabs.parts))), slices)
             return images.cpu()
 
-        image, plain, residual = slabs.map(images_of).squeeze(1)
+        volumes = slabs.map(images_of)
+        evidence = _evidence(volumes[0], volumes[3:], torch.tensor(slabs.scales))
+        image, plain, residual = volumes[:3].squeeze(1)
         deviations = np.mean([each for share in gathered(noise) for each in share], axis=0)
         tally, lenient = (Residual.total(gathered(each)) for each in (tally, lenient))
         diagnostics = tally.figures() | {
@@ -83,7 +88,7 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
         }
         residual = scan.to_output(residual, difference=True).abs()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
-        result = Reconstruction(*images, diagnostics, scan.warnings + slabs.warnings, scan.units)
+        result = Reconstruction(*images, diagnostics, scan.warnings + slabs.warnings, scan.units, evidence=evidence)
         self._add_maps(result, scan, (np.maximum(deviations, 1e-6) * slabs.scales).tolist())
         return result
 
@@ -107,3 +112,12 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
 
     def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
         """`deviations` are those of each energy's noise, in 1/mm."""
+
+
+def _evidence(images: Tensor, pulls: Tensor, scales: Tensor) -> Evidence:
+    """From those of each energy, which `CtSlabs.map` has multiplied by their `scales`."""
+    if len(scales) == 1:  # A large scan has no memory for copies.
+        return Evidence(images[0], *pulls[:, 0].div_(scales).div_(scales))
+    # A lesion is taken to change each energy by the same share of the object's bulk.
+    x, pull, draw = (torch.tensordot(1 / scales, each, 1) for each in (images, *pulls))
+    return Evidence(x / len(scales), pull, draw)

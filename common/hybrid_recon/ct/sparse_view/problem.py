@@ -10,8 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.slices import Views
+from hybrid_recon.core.evidence import WhiteNoise
+from hybrid_recon.core.slices import Slice, Views
+from hybrid_recon.ct.calibration.noise import estimate_noise
 from hybrid_recon.ct.coverage import within
+from hybrid_recon.ct.evidence import ray_pulls
 from hybrid_recon.ct.grid import with_end_rows
 from hybrid_recon.ct.softness import excuses
 from hybrid_recon.errors import InputError
@@ -55,6 +58,11 @@ class XrayViews(Views):
 
     def excuses(self, sinogram: Tensor) -> Iterable[Tensor]:
         return excuses(sinogram, self.geometry, self.operator, self.fbp) if self.geometry.beam == "cone" else ()
+
+    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+        sinogram, measured = problem.sinogram.cpu(), None if problem.measured is None else problem.measured.cpu()
+        variance = estimate_noise(sinogram, measured).variance(sinogram)
+        return ray_pulls(self.operator, problem.sinogram, misfit, variance.to(misfit), problem.measured, noise)
 
     def balance(self, sinogram: Tensor) -> Tensor:
         ramp, gain = self._levelled_ramp

@@ -7,6 +7,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.core.evidence import Evidence, WhiteNoise, along_phase
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
@@ -44,7 +45,7 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
         device, tally, done = next(network.parameters()).device, Residual(), itertools.count(1)
-        lenient = Residual()
+        lenient, white = Residual(), WhiteNoise()
 
         def images_of(problem: Slice) -> Tensor:
             problem = problem.to(device)
@@ -56,19 +57,24 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
             lenient.add_excused(misfit, problem.sinogram, variance, excuses, problem.measured)
             if progress is not None:
                 progress(next(done), scan.slice_count)
-            images = torch.stack([x, plain, problem.views.fbp(misfit)]).cpu()
-            return images.abs() if images.is_complex() and not self._complex else images
+            images = torch.stack([x, plain, problem.views.fbp(misfit)])
+            pulls = along_phase(x, problem.views.pulls(problem, misfit, white))
+            images = images.abs() if images.is_complex() and not self._complex else images
+            # The last shows what factor the scan gives each pixel as it joins the slices.
+            return torch.cat([images, pulls, torch.ones_like(pulls[:1])]).cpu()
 
-        volumes = scan.map_slices(images_of)
+        volumes, pulls, (gain,) = scan.map_slices(images_of).split([3, 2, 1])
+        pulls = pulls.div_(gain).div_(gain.abs()).real.nan_to_num_(0, 0, 0)
         phase = volumes[0].angle() if volumes.is_complex() else None
         image, plain, residual = volumes if phase is None else volumes.abs()
+        evidence = Evidence(image, *pulls)
         warnings = scan.warnings + ["The scan has no phase, so none was written."] * (self._complex and phase is None)
         share = lenient.figures()["unexplained_share"]
         diagnostics = tally.figures() | {"unexplained_share": share, "sparsity": round(scan.sparsity, 2)}
         residual = scan.to_output(residual, difference=True).abs()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
         facts: dict[str, Any] = {"acquisition": dict(scan.acquisition), "frame_times": scan.frame_times, "phase": phase}
-        return Reconstruction(*images, diagnostics, warnings, scan.units, **facts)
+        return Reconstruction(*images, diagnostics, warnings, scan.units, evidence=evidence, **facts)
 
     @torch.no_grad()
     def forecast(self, scan: ProjectionScan, network: nn.Module, baseline: Method[Slice], tally: Tally) -> None:

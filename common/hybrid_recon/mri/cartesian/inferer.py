@@ -9,6 +9,7 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor, nn
 
+from hybrid_recon.core.evidence import Evidence, WhiteNoise
 from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual, inner
 from hybrid_recon.core.scan import Reconstruction
@@ -32,12 +33,14 @@ class PlaneResult:
         kspace: the method's estimate of all of k-space, (coil, row, column).
         problem: the calibration behind it; None where none was needed.
         ghost: see `ghost_energy`; on the scale of `image`.
+        x: the method's own result.
     """
 
     image: Tensor
     kspace: Tensor
     problem: SenseProblem | None = None
     ghost: float = 0.0
+    x: Tensor | None = None
 
 
 class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
@@ -79,12 +82,12 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
         problem = self._calibration(plane).to(next(network.parameters()).device)
         estimate = problem.predict(x := self._method(problem, network))
         image = plane.completed_image(estimate) if self._keep_measured else plain_image(estimate)
-        return PlaneResult(image, estimate, problem, ghost_energy(x[1:]) * problem.scale**2)
+        return PlaneResult(image, estimate, problem, ghost_energy(x[1:]) * problem.scale**2, x)
 
     def __call__(self, scan: CartesianScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many planes are done, and of how many."""
         tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
-        warnings, ghosts = dict.fromkeys(scan.warnings), []
+        warnings, ghosts, white = dict.fromkeys(scan.warnings), [], WhiteNoise()
         phases = PlanePhases(scan) if self._complex else None
 
         def images_of(plane: Plane) -> Tensor:
@@ -101,19 +104,19 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
             tally.add(misfit, plane.kspace, variance)
             if progress is not None:
                 progress(next(done), scan.plane_count)
-            images = [result.image, plain, plain_image(misfit)]
+            images = [result.image, plain, plain_image(misfit), *self._pulls(result, white)]
             if phases is not None:
                 images.append(phases(plane, result.kspace + misfit if self._keep_measured else result.kspace))
             return torch.stack(images)
 
-        image, plain, residual, *phase = scan.map_planes(images_of)
+        image, plain, residual, pull, draw, *phase = scan.map_planes(images_of)
         diagnostics: dict[str, Any] = tally.figures()
         if noise:
             diagnostics |= {
                 "noise_deviation": float(np.median(noise)),
                 "virtual_coils": max(channels),
                 "map_sets": max(sets),
-                "ghost_share": float(np.sqrt(np.divide(*np.sum(ghosts, 0)))),
+                "ghost_share": (sum(ghost for ghost, _ in ghosts) / (sum(whole for _, whole in ghosts) or 1)) ** 0.5,
             }
         return Reconstruction(
             image,
@@ -125,7 +128,15 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
             acquisition=dict(scan.acquisition),
             frame_times=scan.frame_times,
             phase=next(iter(phase), None),
+            evidence=Evidence(image, pull, draw) if noise else None,
         )
+
+    def _pulls(self, result: PlaneResult, white: WhiteNoise) -> Tensor:
+        """On the image as it is written, (2, row, column)."""
+        if (problem := result.problem) is None or (x := result.x) is None:
+            return torch.zeros(2, *result.image.shape)
+        x = x + problem.descent(x) if self._keep_measured else x
+        return problem.pulls(x, white).cpu() / problem.gain
 
     @torch.no_grad()
     def forecast(

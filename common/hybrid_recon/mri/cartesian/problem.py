@@ -8,9 +8,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.evidence import WhiteNoise, along_phase
 from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.operators import Sense, fftc
-from hybrid_recon.operators.coils import plain_image
+from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.solvers import conjugate_gradient
 
 # What the coil model cannot explain acts as noise of this share of bright tissue, even in a noiseless scan.
@@ -92,6 +93,12 @@ class SenseProblem:
     def sampled_fraction(self) -> float:
         return float(self.mask.float().mean())
 
+    @cached_property
+    def gain(self) -> Tensor:
+        """(row, column) on the CPU: from x's first set to the root-sum-of-squares of the scanner's coils."""
+        gain = root_sum_of_squares(mix_coils(self.unmixing / self.scale, self.maps[0].cpu()))
+        return torch.where(gain > 0, gain, 1.0) * self.scale
+
     @property
     def fold_damping(self) -> float:
         """The damping under which `least_squares` parts folded anatomy from the rest without amplifying noise."""
@@ -111,6 +118,16 @@ class SenseProblem:
     def predict(self, x: Tensor) -> Tensor:
         """All of the scanner's k-space (coil, row, column) that the images `x` imply, on the CPU."""
         return mix_coils(self.unmixing, fftc((self.maps * x[:, None]).sum(0)).cpu())
+
+    def descent(self, x: Tensor) -> Tensor:
+        """Eᴴ(y − Ex). Adding it puts the measured samples back into x."""
+        return self.adjoint_data - self.operator.gram(x)
+
+    def pulls(self, x: Tensor, noise: WhiteNoise) -> Tensor:
+        """The `pull` and the `noise` of an `Evidence` for the magnitude of x's first set, (2, row, column)."""
+        deviation = self.noise + MODEL_ERROR
+        pulls = torch.stack([self.descent(x)[0] / deviation, self.operator.H(noise.like(self.kspace))[0]])
+        return along_phase(x[0], pulls / deviation)
 
     def to(self, device: torch.device | str) -> SenseProblem:
         return replace(

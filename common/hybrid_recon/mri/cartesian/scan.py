@@ -21,6 +21,7 @@ from hybrid_recon.mri.calibration.sampling import clean_kspace, has_no_gaps, pea
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.stand_ins import StandIns
 from hybrid_recon.mri.sequence import sequence_summary
+from hybrid_recon.mri.virtual_lesions import kspace_of
 from hybrid_recon.operators import CoilMaps, Fourier, LinearOperator, Sampling, fftc, ifftc
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
@@ -182,6 +183,11 @@ class CartesianScan(Scan):
         scan._guide = resize_centred(volume, self.mask.shape[1:])
         return scan
 
+    def with_added(self, change: Tensor) -> Self:
+        scan = copy(self)
+        scan.kspace = self.kspace + kspace_of(change, self)
+        return scan
+
     def planes(self) -> Iterator[Plane]:
         """The 2D problems, frame by frame. A 3D scan is first transformed along an axis that is fully sampled."""
         return self._oriented_planes(recentre=True)
@@ -200,6 +206,13 @@ class CartesianScan(Scan):
             volume[:, frame].select(1 + self._depth_axis, depth).copy_(images.mT if plane.transposed else images)
         assert volume is not None
         return volume
+
+    def cut(self, volumes: Tensor) -> Iterator[tuple[Plane, Tensor]]:
+        """Each of `planes()` with its part (row, column) of images (frame, z, y, x) over the encoded field of view."""
+        pieces = (piece for volume in volumes for piece in volume.unbind(self._depth_axis))
+        return (
+            (plane, piece.T if plane.transposed else piece) for plane, piece in zip(self.planes(), pieces, strict=True)
+        )
 
     def _oriented_planes(self, recentre: bool) -> Iterator[Plane]:
         """Each is transposed if that makes the skipped lines columns."""

@@ -8,6 +8,7 @@ from monai.inferers import Inferer
 from torch import Tensor, nn
 from torch.nn.utils.rnn import pad_sequence
 
+from hybrid_recon.core.evidence import Evidence, WhiteNoise
 from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual, inner
 from hybrid_recon.core.scan import Reconstruction, Scan
@@ -61,7 +62,7 @@ class SubspaceInferer(ScanInferer[Series], Inferer):
 
     @torch.no_grad()
     def __call__(self, scan: Series, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
-        parts, tally, results = _parts(scan), Residual(), []
+        parts, tally, results, white = _parts(scan), Residual(), [], WhiteNoise()
         coil = _reference_coil(parts) if self._complex else None
         for number, part in enumerate(parts):
 
@@ -69,13 +70,19 @@ class SubspaceInferer(ScanInferer[Series], Inferer):
                 if progress is not None:
                     progress(before * total + done, len(parts) * total)
 
-            results.append(self._solve(part, network, Monitor(report), tally, coil))
+            results.append(self._solve(part, network, Monitor(report), tally, coil, white))
         result = results[0] if len(results) == 1 else _stacked(results, scan)
         result.diagnostics |= tally.figures()
         return result
 
     def _solve(
-        self, scan: DynamicScan, network: nn.Module, monitor: Monitor, tally: Residual, coil: Tensor | None
+        self,
+        scan: DynamicScan,
+        network: nn.Module,
+        monitor: Monitor,
+        tally: Residual,
+        coil: Tensor | None,
+        white: WhiteNoise,
     ) -> Reconstruction:
         scan, problem = self._problem(scan, network, coil)
         u = self._method(problem, network, monitor)
@@ -86,6 +93,8 @@ class SubspaceInferer(ScanInferer[Series], Inferer):
             resize_centred(factor.cpu() * gain, scan.grid.shape[::-1])
             for factor in (u, problem.zero_filled, problem.compensated.H(misfit))
         )
+        pulls = (problem.pulls(u, misfit, white).cpu() / problem.gain).nan_to_num_(0, 0, 0)
+        evidence = Evidence(spatial.norm(dim=0), *resize_centred(pulls, scan.grid.shape[::-1]))
         series = torch.empty(scan.frames, *spatial.shape[1:])
         phase = torch.empty_like(series) if self._complex else None
         folded = resize_centred(problem.folded, scan.grid.shape[::-1])
@@ -112,6 +121,7 @@ class SubspaceInferer(ScanInferer[Series], Inferer):
             acquisition=dict(scan.acquisition),
             frame_times=scan.frame_times,
             phase=phase,
+            evidence=evidence,
         )
 
     @torch.no_grad()
@@ -148,6 +158,7 @@ def _stacked(slices: list[Reconstruction], scan: Scan) -> Reconstruction:
         slices[0],
         image=series,
         grid=scan.grid,
+        evidence=Evidence.joined([each.evidence for each in slices], torch.cat),
         plain=torch.cat([each.plain[0] for each in slices]).expand_as(series),
         residual=torch.cat([each.residual[0] for each in slices]).expand_as(series),
         diagnostics={name: max(each.diagnostics[name] for each in slices) for name in slices[0].diagnostics},

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.evidence import smooth
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
@@ -20,6 +21,7 @@ from hybrid_recon.mri.calibration.temporal_basis import navigator_series, tempor
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.sequence import sequence_summary
 from hybrid_recon.operators import Fourier, LinearOperator, Subspace, ifftc
+from hybrid_recon.operators.fourier import resize_centred
 
 FEWEST_PARTITIONS = 8  # With fewer, the phase-encoding planes are too narrow to work in, and the slices serve.
 _MIN_MATRIX = 8
@@ -186,6 +188,13 @@ class DynamicScan(Scan):
         maps, folded, warnings = average.maps_and_folded()
         warnings += average.centre_warnings
         return maps.transpose(0, 1), folded.transpose(0, 1), warnings
+
+    def with_added(self, change: Tensor) -> DynamicScan:
+        """As far as the temporal basis can hold it."""
+        series = resize_centred(change, self.operator.domain_shape[1:])
+        u = torch.tensordot(self.basis.conj(), series.to(self.basis.dtype), 1)
+        phase = smooth((self.operator.H(self.data) * u.conj()).sum(0)).sgn()
+        return replace(self, readouts=self.readouts + self.operator(u * phase), warnings=list(self.warnings))
 
     def summary(self) -> dict[str, Any]:
         readouts, coils, kx = self.readouts.shape

@@ -39,6 +39,10 @@ class DynamicStack(Scan):
         """The spatial factors (rank, z, y, x) -> `data`. A slice of lower rank passes over the last ones."""
         return _BySlice([each.operator for each in self.slices])
 
+    def with_added(self, change: Tensor) -> DynamicStack:
+        pairs = zip(self.slices, change.split(1, 1), strict=True)
+        return DynamicStack([each.with_added(part) for each, part in pairs], self.grid)
+
     def summary(self) -> dict[str, Any]:
         each = [part.summary() for part in self.slices]
         return each[0] | {

@@ -26,6 +26,7 @@ from hybrid_recon.mri.calibration.radial import calibrate_spokes, shading
 from hybrid_recon.mri.calibration.spoke_errors import SpokeErrors, find_spoke_errors
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.sequence import sequence_summary
+from hybrid_recon.mri.virtual_lesions import kspace_of
 from hybrid_recon.operators import CoilMaps, LinearOperator, Nufft, Sampling
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.operators.linear import Stacked
@@ -141,6 +142,11 @@ class RadialScan(ProjectionScan):
         scan.angles_deg = self.angles_deg[..., ::step]
         if not scan.sampled.any():
             raise InputError(f"has no usable samples in every {step}th spoke")
+        return scan
+
+    def with_added(self, change: Tensor) -> RadialScan:
+        scan = copy(self)
+        scan.kspace = self.kspace + kspace_of(change, self)
         return scan
 
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:

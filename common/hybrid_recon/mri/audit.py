@@ -1,0 +1,85 @@
+"""An MR scan beside a magnitude image that some other tool made of it. The phase is fitted to the data."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from hybrid_recon.core.evidence import smooth
+from hybrid_recon.core.given import no_network, widened, with_fitted_phase, with_size
+from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.slices import Slice
+from hybrid_recon.engine.slicewise.inferer import SlicewiseInferer
+from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.cartesian.inferer import PlanewiseInferer
+from hybrid_recon.mri.cartesian.problem import SenseProblem
+from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.dynamic.inferer import SubspaceInferer
+from hybrid_recon.mri.dynamic.problem import FactorProblem
+from hybrid_recon.mri.dynamic.scan import DynamicScan
+from hybrid_recon.mri.dynamic.stack import DynamicStack
+from hybrid_recon.mri.radial.scan import RadialScan
+
+_PACE = 0.7  # of a step that about inverts the data
+_PHASE_FREEDOM = 0.3  # in radians from its surroundings, for bright tissue. Darker pixels have more.
+
+
+def audit(scan: CartesianScan | RadialScan | DynamicScan | DynamicStack, image: Tensor) -> Reconstruction:
+    """`image` is (frame, z, y, x), on the scale of the root-sum-of-squares of the scanner's coils."""
+    if isinstance(scan, CartesianScan):
+        return _cartesian(scan, image)
+    return _radial(scan, image) if isinstance(scan, RadialScan) else _dynamic(scan, image)
+
+
+def _cartesian(scan: CartesianScan, image: Tensor) -> Reconstruction:
+    pieces = (piece for plane, piece in scan.cut(widened(image, scan.mask.shape[1:])) if plane.kspace.any())
+
+    def given(problem: SenseProblem, _: object) -> Tensor:
+        sizes = next(pieces) / problem.gain
+        start = smooth(problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.fold_damping, 8))
+        return with_fitted_phase(start, lambda x: with_size(x, x.norm(dim=0), sizes), problem.descent)
+
+    return PlanewiseInferer(Calibration(), given, keep_measured=False)(scan, no_network())
+
+
+def _radial(scan: RadialScan, image: Tensor) -> Reconstruction:
+    gains = scan.map_slices(lambda problem: torch.ones(1, *problem.views.operator.domain_shape))
+    pieces = iter((image / gains.view_as(image))[scan.sampled.any((2, 3))])
+
+    def given(problem: Slice, _: object) -> Tensor:
+        scaled = problem.normalised()
+        sizes = widened(next(pieces)[None], scaled.start.shape) / scaled.scale
+        target, freedom = scaled.backproject(scaled.sinogram), _PHASE_FREEDOM / sizes.nan_to_num().square()
+
+        def impose(x: Tensor) -> Tensor:
+            # Spokes miss most fine detail, so a rough phase could hide any brightness from them.
+            coarse = smooth(x, 3).angle()
+            turn = (x * torch.exp(-1j * coarse)).angle().clamp(-freedom, freedom)
+            return torch.polar(torch.where(sizes.isnan(), x.abs(), sizes), coarse + turn)
+
+        x = with_fitted_phase(smooth(scaled.start), impose, lambda x: _PACE * (target - scaled.gram(x)))
+        return x * scaled.scale
+
+    return SlicewiseInferer(given)(scan, no_network())
+
+
+def _dynamic(scan: DynamicScan | DynamicStack, image: Tensor) -> Reconstruction:
+    pieces: Iterator[tuple[DynamicScan, Tensor]] = (
+        zip(scan.slices, image.split(1, 1), strict=True) if isinstance(scan, DynamicStack) else iter([(scan, image)])
+    )
+
+    def given(problem: FactorProblem, *_: object) -> Tensor:
+        part, series = next(pieces)
+        folded = part.brightness.abs()[:, None, None, None] * problem.folded / problem.gain
+        sizes = ((widened(series, problem.gain.shape) / problem.gain).square() - folded.square()).clamp_min(0).sqrt()
+
+        def impose(u: Tensor) -> Tensor:
+            frames = torch.tensordot(part.basis.T, u, 1)
+            return torch.tensordot(part.basis.conj(), with_size(frames, frames.abs(), sizes), 1)
+
+        def step(u: Tensor) -> Tensor:
+            return _PACE * problem.compensated.H(problem.data - problem.operator(u))
+
+        return with_fitted_phase(problem.zero_filled, impose, step)
+
+    return SubspaceInferer(given)(scan, no_network())
