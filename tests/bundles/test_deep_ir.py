@@ -230,3 +230,22 @@ def test_the_low_contrast_study(ct_volumes, tmp_path):
     matched = (tmp_path / "low_contrast.md").read_text("utf-8").split("full-dose fbp_ram_lak at ")[1].split("%")[0]
     assert 80 < int(matched) < 130
     assert (tmp_path / "roc.png").stat().st_size
+
+
+@pytest.mark.slow
+def test_the_lesion_weights_keep_what_the_data_shows(ct_volumes, tmp_path):
+    options = {
+        "side": 80,
+        "views": 120,
+        "photons": 1000,
+        "methods": ["mbir", "lesion_weights"],
+        "detectable_lesions": 12,
+    }
+    only = ["$launch.run('detectability_study')"]
+    run_config(DEEP_IR, "evaluate.yaml", dataset_dir=ct_volumes, output_dir=tmp_path, run=only, **options)
+    rows = read_scores(tmp_path, "detectable.csv")
+    mbir, own = (
+        np.mean([float(row["recovered_percent"]) for row in rows if row["method"] == name])
+        for name in options["methods"]
+    )
+    assert own > max(mbir, 72)
