@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hybrid_recon import reconstruct
 from hybrid_recon.ct.low_dose.eval_data import LowDoseCase, LowDoseCases
+from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.runtime import tune_process
 from scripts.benchmarks.timing import Figures, show
 from scripts.peers.svmbir import svmbir_image
@@ -29,8 +30,8 @@ def simulated(
     settings: Sequence[tuple[float, float]] = _SETTINGS,
     cache: Path | None = None,
 ) -> Figures:
-    """Each volume's RMSE in HU. `settings` are pairs of svmbir's sharpness and its weight along z."""
-    cases, figures = LowDoseCases(data, split, slices_per_file=slices), {}
+    """The RMSE in HU of the two largest volumes. `settings` are pairs of svmbir's sharpness and its weight along z."""
+    cases, figures = LowDoseCases(data, split, slices_per_file=slices, most_files=2), {}
     with tempfile.TemporaryDirectory() as folder:
         for case in (cases[index] for index in range(len(cases))):
             tried = {
@@ -42,6 +43,8 @@ def simulated(
             show(name := Path(case.name).name.partition(".")[0], tried)
             figures[f"{name}/svmbir"] = min(tried.values())
             figures[f"{name}/deep_ir"] = rmse(case, reconstruct(case.scan, "deep_ir").image)
+            for_lesions = bundle_root("deep_ir") / "models" / "model_lesions.pt"
+            figures[f"{name}/lesion_weights"] = rmse(case, reconstruct(case.scan, "deep_ir", weights=for_lesions).image)
     return figures
 
 

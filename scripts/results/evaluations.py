@@ -4,7 +4,7 @@ import csv
 import subprocess
 import sys
 import tempfile
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -60,6 +60,9 @@ def evaluation(bundle: str, groups: Mapping[str, str], data: Path, **overrides: 
             config_file=_config(bundle, "evaluate.yaml"), **{"dataset_dir": data, "output_dir": folder, **overrides}
         )
         figures = _means(_rows(folder / "lesions.csv"), ["lesion_in", "method", "diameter_mm"], ["recovered_percent"])
+        detectable = _rows(folder / "detectable.csv")
+        figures |= _means(detectable, ["subject", "method"], ["recovered_percent", "false_percent", "rmse_hu"])
+        figures |= {f"{name}/rows": count for name, count in Counter(row["subject"] for row in detectable).items()}
         figures |= _low_contrast(_rows(folder / "low_contrast.csv"))
         for by, metrics in groups.items():
             figures |= _means(_rows(folder / "metrics.csv"), by.split(), metrics.split())

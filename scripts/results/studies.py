@@ -1,6 +1,8 @@
 """Each study takes the folder of the public data, and returns its figures."""
 
 import importlib
+import json
+import tempfile
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -10,6 +12,9 @@ from hybrid_recon.engine.bundles import available_bundles
 from scripts.benchmarks.timing import Figures, measure
 from scripts.results.evaluations import equal_budget, evaluation
 from scripts.results.fidelity import measure_check
+from scripts.results.fine_tuning import SCANNERS, gains
+from scripts.results.local_check import measure_spots
+from scripts.results.probe import agreement
 
 Study = Callable[[Path], Figures]
 
@@ -24,7 +29,21 @@ _BENCHMARKS = {
     "projectors": (3, ["fan", "fan_32", "cone", "large"]),
     "scaling": (2, list(available_bundles())),
 }
+_FEW_SOURCES = ("ms", "head-ct", "lungdx", "acrin", "dcemri", None)
 _WINDOWS = ["ram_lak", "shepp_logan", "cosine", "hann"]
+
+
+def _on_few(study: Study, data: Path) -> Figures:
+    """With only the test subjects of `_FEW_SOURCES`, which keeps the whole page to hours."""
+    with tempfile.TemporaryDirectory() as name:
+        for entry in data.resolve().iterdir():
+            if entry.name != "manifest.json":
+                Path(name, entry.name).symlink_to(entry)
+        if (manifest := data / "manifest.json").exists():
+            entries = json.loads(manifest.read_text("utf-8"))
+            kept = [each for each in entries if each["split"] != "test" or each.get("source") in _FEW_SOURCES]
+            Path(name, "manifest.json").write_text(json.dumps(kept), "utf-8")
+        return study(Path(name))
 
 
 def _benchmark(script: str, entry: str, repeats: int, data: Path) -> Figures:
@@ -45,7 +64,14 @@ def _lesions(bundle: str, sizes: list[float], methods: list[str], **overrides: A
     return partial(evaluation, bundle, {}, lesion_mm=sizes, methods=methods, run=only, **overrides)
 
 
-STUDIES: dict[str, Study] = {
+def _detectable(methods: list[str], **overrides: Any) -> Study:
+    only = ["$launch.run('detectability_study')"]
+    return partial(
+        evaluation, "deep_ir", {}, methods=methods, run=only, photons=[10_000], detectable_lesions=40, **overrides
+    )
+
+
+_STUDIES: dict[str, Study] = {
     "acs.quality": _evaluation("acs", "acceleration", "psnr"),
     "acs.bart": partial(_comparison, "with_bart", "simulated"),
     "acs.measured": partial(_comparison, "with_bart", "measured"),
@@ -80,12 +106,30 @@ STUDIES: dict[str, Study] = {
         sparsities=[16],
         needle=False,
     ),
-    "deep_ir.quality": _evaluation("deep_ir", "photons", "rmse_hu ssim bias_hu", study_scans=0),
+    "deep_ir.quality": _evaluation(
+        "deep_ir",
+        "photons",
+        "rmse_hu ssim bias_hu",
+        study_scans=0,
+        most_files=2,
+        methods=[*(f"fbp_{window}" for window in _WINDOWS), "ir", "mbir", "fbp_denoiser", "lesion_weights", "deep_ir"],
+    ),
     "deep_ir.low_contrast": partial(evaluation, "deep_ir", {}, run=["$launch.run('study')"]),
     "deep_ir.svmbir": partial(_comparison, "with_svmbir", "simulated"),
     "deep_ir.measured": partial(_comparison, "measured_low_dose", "measured"),
     "deep_ir.lesions": _lesions(
-        "deep_ir", [3, 3, 6, 6, 12, 12], ["fbp_hann", "mbir", "deep_ir"], photons=[10_000], slices_per_file=5
+        "deep_ir",
+        [3, 3, 6, 6, 12, 12],
+        ["fbp_hann", "mbir", "deep_ir", "lesion_weights"],
+        photons=[10_000],
+        slices_per_file=5,
+        most_files=2,
+    ),
+    "deep_ir.detectable": _detectable(
+        ["fbp_hann", "mbir", "deep_ir", "strength_50", "lesion_weights"], slices_per_file=6, most_files=3
+    ),
+    "deep_ir.detectable_val": _detectable(
+        ["mbir", "deep_ir", "strength_50", "lesion_weights"], split="val", slices_per_file=4, most_files=2
     ),
     "dir_pcct.quality": partial(
         evaluation,
@@ -98,7 +142,7 @@ STUDIES: dict[str, Study] = {
         evaluation,
         "hyper_dpr",
         {
-            "region seconds method": "snr mean_error nrmse suv_max",
+            "region seconds method": "snr true_snr false_spots mean_error nrmse suv_max",
             "region seconds method diameter_mm": "peak_recovery contrast_recovery",
         },
     ),
@@ -136,6 +180,9 @@ STUDIES: dict[str, Study] = {
         frames=30,
         acceleration=10,
     ),
+    **{f"{bundle}.fine_tuning": partial(gains, bundle) for bundle in SCANNERS},
+    **{f"spots.{bundle}": partial(measure_spots, bundle, "test") for bundle in available_bundles()},
+    **{f"probe.{bundle}": partial(agreement, bundle) for bundle in available_bundles()},
     **{f"fidelity.{bundle}": partial(measure_check, bundle, "test") for bundle in available_bundles()},
     **{
         f"speed.{script}.{entry}": partial(_benchmark, script, entry, repeats)
@@ -143,3 +190,4 @@ STUDIES: dict[str, Study] = {
         for entry in entries
     },
 }
+STUDIES = {name: study if name.startswith("deep_ir.") else partial(_on_few, study) for name, study in _STUDIES.items()}
