@@ -4,12 +4,12 @@ INSTALLED := .venv/.installed
 # The tests' arrays are too small for threads to share, so each core gets a process.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test quick lint benchmark deploy-env zoo
+.PHONY: demo test quick lint site benchmark deploy-env zoo
 
 demo: $(INSTALLED)
 	$(BIN)/hybrid-recon run acs --output_dir out
 
-test: lint
+test: lint site
 	$(BIN)/mypy
 	$(PYTEST)
 
@@ -20,6 +20,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-logo
+
+site: $(INSTALLED)
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(INSTALLED)
 	for name in acs dcnwpdc dip low_dose pd_unet pet projectors scaling; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done

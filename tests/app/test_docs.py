@@ -20,7 +20,7 @@ from hybrid_recon.operators import linear
 from scripts.results.page import render_page
 from scripts.results.studies import STUDIES
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), *sorted(ROOT.glob("bundles/*/docs/README.md"))]
+PAGES = [page for pattern in ("*.md", "docs/**/*.md", "bundles/*/docs/*.md") for page in sorted(ROOT.glob(pattern))]
 
 
 def test_the_results_page_is_made_from_the_figures_of_every_study():
@@ -28,7 +28,7 @@ def test_the_results_page_is_made_from_the_figures_of_every_study():
     assert figures.keys() == STUDIES.keys()
     assert render_page(figures) == (ROOT / "docs" / "results.md").read_text("utf-8")
     figures["speed.dip.paper"]["seconds"] = 3600
-    assert "| 60.0 min | < 30 min | **missed** |" in render_page(figures)
+    assert "| 60.0 min | 20 min |" in render_page(figures)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

@@ -1,0 +1,1 @@
+"""The manual as a site, and the data and pictures of its tutorials."""
