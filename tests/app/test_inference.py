@@ -99,6 +99,7 @@ def test_bad_overrides_are_typed_errors_in_python(tmp_path, override, cause):
     assert not listing(tmp_path)
 
 
+@pytest.mark.slow
 def test_a_folder_with_shared_stems_and_a_bad_scan(tmp_path, capsys):
     scans, out = tmp_path / "scans", tmp_path / "out"
     scans.mkdir()
@@ -117,6 +118,7 @@ def test_a_folder_with_shared_stems_and_a_bad_scan(tmp_path, capsys):
             assert error(read_nifti(out / name / "image.nii.gz")[0], gain * rss(KSPACE)) < 1e-5
 
 
+@pytest.mark.slow
 def test_another_inputs_result_and_the_users_files_are_never_overwritten(tmp_path):
     out = tmp_path / "out"
     for gain, patient in enumerate(("first", "second"), 1):

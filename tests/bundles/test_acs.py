@@ -75,6 +75,7 @@ def test_acs_minimises_equation_1():
 
 
 @pytest.mark.parametrize("method", ["acs", "compressed_sensing", "parallel_imaging", "zero_filled"])
+@pytest.mark.slow
 def test_a_full_scan_gives_the_root_sum_of_squares(method):
     result = reconstruct(as_scan(KSPACE), method=method)
     assert result.image.dtype == torch.float32
@@ -89,6 +90,7 @@ def test_without_keep_measured_a_noisy_scan_is_denoised():
 @pytest.mark.parametrize(
     ("shape", "coils", "share"), [((61, 47), 6, 0.5), ((48, 101), 6, 0.5), ((64, 56), 32, 0.4), ((96, 80), 1, 0.9)]
 )
+@pytest.mark.slow
 def test_any_matrix_and_coil_count(shape, coils, share):
     kspace = full_kspace(shape, coils)
     assert improvement(reconstruct(as_scan(kspace * line_mask(shape, 2, 12, "random_1d"))), rss(kspace)) < share
@@ -105,18 +107,21 @@ def test_any_matrix_and_coil_count(shape, coils, share):
     ],
     ids=["uniform", "along kx", "random 2D", "uniform 2D", "partial Fourier"],
 )
+@pytest.mark.slow
 def test_any_mask(mask):
     kspace = full_kspace((96, 96), 8)
     assert improvement(reconstruct(as_scan(kspace * mask)), rss(kspace)) < 0.55
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6, 1e-20, 1e20])
+@pytest.mark.slow
 def test_scaled_data_gives_the_scaled_image(scale):
     scaled = reconstruct(as_scan(KSPACE * MASK * scale)).image.double() / scale
     assert error(scaled, reconstruct(as_scan(KSPACE * MASK)).image) < 1e-3
 
 
 @pytest.mark.parametrize("value", [0, np.nan])
+@pytest.mark.slow
 def test_a_dead_coil_changes_nothing(value):
     noise = torch.randn(7, 4000, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
     noise[6] = 0

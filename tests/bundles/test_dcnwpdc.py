@@ -122,6 +122,7 @@ def test_registration_in_3d_and_a_guide_of_someone_else():
         None,
     ],
 )
+@pytest.mark.slow
 def test_every_variant_of_table_1_learns_with_all_its_weights(pairs, options):
     torch.manual_seed(0)
     problem, target = next(iter(GuidedStrips(pairs, Calibration(map_sets=1), coils=[1], strip_pixels=3000)))

@@ -96,6 +96,7 @@ def test_dose_makes_a_lighter_scan(tmp_path):
 
 
 @pytest.mark.parametrize("factor", [0.005, 5])
+@pytest.mark.slow
 def test_any_pixel_size_gives_the_same_image(tmp_path, factor):
     counts, keys = counted(PARALLEL)
     scaled = replace(PARALLEL, voxel_mm=tuple(factor * size for size in PARALLEL.voxel_mm), column_mm=0.7 * factor)
@@ -112,6 +113,7 @@ def test_any_pixel_size_gives_the_same_image(tmp_path, factor):
     ],
     ids=["short and descending", "uneven and off centre", "larger than the image"],
 )
+@pytest.mark.slow
 def test_imperfect_scans(tmp_path, geometry):
     counts, keys = counted(geometry)
     counts[:, :, 70], counts[3, :, 50], counts[9, :, 60] = 0, np.nan, -4
@@ -121,6 +123,7 @@ def test_imperfect_scans(tmp_path, geometry):
 
 
 @pytest.mark.parametrize("method", ["deep_ir", "fbp", "ir", "mbir"])
+@pytest.mark.slow
 def test_an_empty_beam_gives_air(method):
     result = reconstruct(CtScan(torch.zeros(1, *FAN.sinogram_shape), FAN, water_per_mm=0.02), "deep_ir", method=method)
     assert (result.image + 1000).abs().max() < 20

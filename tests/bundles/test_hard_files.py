@@ -141,6 +141,7 @@ def test_odd_names_are_found_kept_apart_and_stay_text(tmp_path, subject):
 
 @for_each()
 @pytest.mark.parametrize("fault", ["truncated", "impossible", "image", "modality"])
+@pytest.mark.slow
 def test_a_bad_file_gets_one_line(tmp_path, subject, fault):
     other = SUBJECTS["deep_ir" if subject.kind == "pet" else "hyper_dpr"]
     path, data = (other if fault == "modality" else subject).write(tmp_path)[0], tmp_path / "scan-data.npy"

@@ -83,6 +83,7 @@ def test_a_false_hot_spot_is_counted_once_and_a_true_one_not_at_all():
     assert false_spots(image, truth, 1.0) == 1
 
 
+@pytest.mark.slow
 def test_the_outputs(tmp_path):
     run_config(HYPER_DPR, "inference.json", output_dir=tmp_path)
     record = json.loads((tmp_path / "example" / "report.json").read_text())

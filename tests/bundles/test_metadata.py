@@ -12,6 +12,7 @@ pytestmark = pytest.mark.parametrize("root", available_bundles().values(), ids=a
 
 
 @pytest.mark.parametrize(("config", "kind"), [("inference.json", "infer"), ("train.yaml", "train")])
+@pytest.mark.slow
 def test_configs_have_monais_properties(tmp_path, root, config, kind):
     config_file = str(root / "configs" / config)
     workflow = monai.bundle.create_workflow(config_file=config_file, workflow_type=kind, output_dir=tmp_path)

@@ -41,6 +41,7 @@ SOUND = {
 
 @beams
 @pytest.mark.parametrize("parts", SOUND.values(), ids=SOUND)
+@pytest.mark.slow
 def test_a_sound_scan_is_left_as_it_is(tmp_path, geometry, parts):
     counts = counts_of(geometry, parts, 100_000)
     scan = scan_of(tmp_path, geometry, counts, {"column_offset_mm": None}, photons=100_000)
@@ -95,6 +96,7 @@ FAULTS = {
 
 @beams
 @pytest.mark.parametrize("spoil", FAULTS, ids=lambda spoil: spoil.__name__)
+@pytest.mark.slow
 def test_a_fault_is_mended_and_counted(tmp_path, geometry, spoil):
     (name, count, share), counts = FAULTS[spoil], counts_of(geometry)
     clean = plain_image(scan_of(tmp_path, geometry, counts))
@@ -206,6 +208,7 @@ METAL = {
 
 
 @pytest.mark.parametrize(("rods", "read_noise"), METAL.values(), ids=METAL)
+@pytest.mark.slow
 def test_metal_is_dense_and_solid(tmp_path, rods, read_noise):
     counts = counts_of(FULL_FAN, [BODY[0], *rods]) + np.random.default_rng(1).normal(0, 1, (120, 1, 96)) * read_noise
     (x, y, _), (radius, *_), _ = rods[0]
@@ -344,6 +347,7 @@ def test_the_right_geometry_is_among_those_in_the_figure(tmp_path):
 
 @pytest.mark.parametrize("bundle", ["deep_ir", "pd_unet"])
 @pytest.mark.parametrize("beam", ["fan", "cone"])
+@pytest.mark.slow
 def test_fbp_of_a_coarse_scan_passes_unless_its_axis_is_wrong(tmp_path, bundle, beam):
     lengths = {"column_mm": 4, "row_mm": 4, "source_to_center_mm": 300, "source_to_detector_mm": 500}
     geometry = replace(CONE, beam=beam, angles_deg=np.arange(60) * 6.0, columns=32, rows=16, **lengths)

@@ -75,6 +75,7 @@ ANGLES = {
 
 @pytest.mark.parametrize("method", ["fbp", "bilinear_fbp", "pd_unet"])
 @pytest.mark.parametrize("angles", ANGLES.values(), ids=ANGLES)
+@pytest.mark.slow
 def test_any_angles(tmp_path, angles, method):
     result = plain(describe_ct(tmp_path, replace(FAN, angles_deg=angles)), method=method)
     assert error(result.image, TRUTH) < 0.08
@@ -115,6 +116,7 @@ def test_the_rotation_axis_is_found(tmp_path, geometry):
 
 
 @pytest.mark.parametrize("method", ["fbp", "tv", "pd_unet"])
+@pytest.mark.slow
 def test_the_pixel_size_does_not_change_the_attenuation(tmp_path, method):
     images = []
     for size in (0.005, 5):
@@ -295,6 +297,7 @@ def test_a_binned_part_of_an_rtk_scan_lies_in_its_place_and_passes(tmp_path):
         assert result.fidelity["verdict"] == plain(tmp_path / "scan.yaml").fidelity["verdict"] == "pass"
 
 
+@pytest.mark.slow
 def test_either_rtk_file_loads_without_a_description(tmp_path):
     write_rtk(tmp_path, ORBITS["plain"])
     (tmp_path / "fdk.mha").touch()

@@ -25,6 +25,7 @@ def scanner_of(subject, **changes):
 
 @sinograms
 @pytest.mark.parametrize("angles", ANGLES.values(), ids=ANGLES)
+@pytest.mark.slow
 def test_any_angles_about_an_axis_off_centre(tmp_path, subject, angles):
     path, truth = subject.write(tmp_path, geometry=scanner_of(subject, angles_deg=angles, column_offset_mm=5.3))
     result = subject.run(path)
@@ -33,6 +34,7 @@ def test_any_angles_about_an_axis_off_centre(tmp_path, subject, angles):
 
 
 @for_each("ct")
+@pytest.mark.slow
 def test_the_axis_is_found(tmp_path, subject):
     geometry = scanner_of(subject, column_offset_mm=-7.4)
     path, truth = subject.write(tmp_path, geometry=geometry, scanner={"column_offset_mm": "auto"})
@@ -51,6 +53,7 @@ def test_radians_are_named(tmp_path, subject):
 
 @sinograms
 @pytest.mark.parametrize("pixel_mm", [0.005, 5])
+@pytest.mark.slow
 def test_the_pixel_size_does_not_change_the_values(tmp_path, subject, pixel_mm):
     path, truth = subject.write(tmp_path, scale=pixel_mm / scanner_of(subject).voxel_mm[0])
     result = subject.run(path)
@@ -59,6 +62,7 @@ def test_the_pixel_size_does_not_change_the_values(tmp_path, subject, pixel_mm):
 
 
 @sinograms
+@pytest.mark.slow
 def test_unusable_values_get_no_weight_and_are_counted(tmp_path, subject):
     def spoil(counts):
         counts[3:9, 0, 15], counts[20, 0, 12:17] = np.nan, -4

@@ -27,6 +27,7 @@ def test_an_image_becomes_materials_that_look_the_same_at_70_kev():
     assert (table @ materials_of(image) / (1000 * table[0])).tolist() == pytest.approx(image.tolist(), rel=0.015)
 
 
+@pytest.mark.slow
 def test_bins_hold_their_own_photons_and_some_from_above():
     spectra, kev = bin_spectra(120, [30, 50, 70]), np.arange(1, 121)
     assert 50 < tube_spectrum(120) @ kev < 58
@@ -48,6 +49,7 @@ def test_a_single_energy_does_not_harden():
 @pytest.mark.parametrize(
     "paths", [[1e5, 0, 0, 0], [9e4, 2e4, 0, 0], [9e4, 1e4, 130, 130], [5e4, 0, 130, 0], [8e4, 3e4, 130, 0]]
 )
+@pytest.mark.slow
 def test_hardening_is_undone(paths):
     spectra = bin_spectra()
     linear = basis_of(list(MATERIALS), spectra) @ paths

@@ -29,6 +29,7 @@ def foams(tmp_path_factory):
 @pytest.mark.parametrize(
     ("stream", "angles"), [(RawSlices, lambda it: it.views.angles_deg), (RawSlabs, lambda it: it.geometry.angles_deg)]
 )
+@pytest.mark.slow
 def test_no_step_sees_its_target_or_the_views_that_validate(foams, stream, angles):
     scans = stream(foams[0])
     seen, withheld = scans.validation[0]

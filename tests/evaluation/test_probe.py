@@ -28,6 +28,7 @@ def test_a_large_lesion_shows_and_the_image_stays_the_same(tmp_path, subject):
     assert error(probed.image, plain.image) < 1e-3
 
 
+@pytest.mark.slow
 def test_it_agrees_with_a_lesion_in_the_object(tmp_path):
     """That one is projected exactly, and a soft FBP loses much of it."""
     rod, images = [((4.8, -3.2, 0), (2.4, 2.4, 1e3), 0.002)], []
@@ -45,6 +46,7 @@ def test_it_agrees_with_a_lesion_in_the_object(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_by_default_lesions_of_three_sizes_are_spread_over_the_tissue(tmp_path, capsys):
     path = describe(tmp_path, full_kspace((160, 160), 1))
     main(["run", "acs", str(path), "--output_dir", str(tmp_path), "--method", "zero_filled", "--probe"])

@@ -81,6 +81,7 @@ def test_every_container(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["mask.mha", "mask.nrrd"])
+@pytest.mark.slow
 def test_itk_containers(tmp_path, name):
     mask = line_mask((32, 24), centre=8)
     itk.imwrite(itk.image_from_array(mask.astype(np.uint8)), str(tmp_path / name))

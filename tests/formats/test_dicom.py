@@ -68,6 +68,7 @@ def test_dciodvfy_finds_no_error(tmp_path, case):
     assert [line for line in report.splitlines() if "Error" in line] == []
 
 
+@pytest.mark.slow
 def test_the_patient_comes_from_the_raw_file_or_a_reference(tmp_path):
     kspace, acquisitions = full_kspace((32, 24), 2), []
     for line in range(32):

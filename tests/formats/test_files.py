@@ -42,6 +42,7 @@ def test_cfl_volumes_slices_and_times(tmp_path):
 
 
 @pytest.mark.parametrize("coils", [slice(None), 0], ids=["multi-coil", "single-coil"])
+@pytest.mark.slow
 def test_fastmri_without_a_header(tmp_path, coils):
     with h5py.File(tmp_path / "FILE.H5", "w") as file:
         file["kspace"] = KSPACE[None, coils].swapaxes(-2, -1)

@@ -159,6 +159,7 @@ def test_descriptions(description, data):
 
 @fuzz
 @given(header=damaged_header("# Dimensions\n16 12 1 2 1 1\n"), cut=st.sampled_from([None, None, None, 0, 100]))
+@pytest.mark.slow
 def test_cfl(tmp_path, header, cut):
     write_cfl(tmp_path / "scan", full_kspace((12, 16), 2).T[:, :, None])
     (tmp_path / "scan.cfl").write_bytes((tmp_path / "scan.cfl").read_bytes()[:cut])

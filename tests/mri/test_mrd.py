@@ -30,6 +30,7 @@ def plain(path):
 @pytest.mark.parametrize(
     "options", [[], ["-a", "2", "-w", "16", "-C"], ["-a", "2"]], ids=["full", "embedded", "tsense"]
 )
+@pytest.mark.slow
 def test_files_from_ismrmrd_tools(tmp_path, options):
     path = tmp_path / "phantom.h5"
     command = ["ismrmrd_generate_cartesian_shepp_logan", "-m", "64", "-n", "0.005", "-o", path, *options]
@@ -135,6 +136,7 @@ def test_a_volume(write):
 
 
 @pytest.mark.parametrize("axes", ORIENTATIONS.values(), ids=ORIENTATIONS)
+@pytest.mark.slow
 def test_a_point_lands_at_its_place_in_the_patient(write, tmp_path, axes):
     centre, offset = np.array([10, -20, 30]), np.array([6, -8, 5])
     frequency_y, frequency_x = (np.arange(16)[:, None] - 8) / 32, (np.arange(12) - 6) / 24

@@ -207,6 +207,7 @@ def test_the_lists_are_the_formats():
 
 
 @pytest.mark.parametrize("name", FLAGS)
+@pytest.mark.slow
 def test_flag(tmp_path, name):
     flags, context = np.uint64(bit(getattr(ismrmrd, f"ACQ_{name}"))) * SECOND.astype(np.uint64), {}
     if name.endswith("AND_IMAGING"):
@@ -216,6 +217,7 @@ def test_flag(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", [*FIELDS, *ELEMENTS])
+@pytest.mark.slow
 def test_field_or_element(tmp_path, name):
     fate, value, *context = (FIELDS | ELEMENTS)[name]
     check(tmp_path, fate, value if isinstance(value, dict) else {name: value}, dict(*context))

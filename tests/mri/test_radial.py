@@ -74,6 +74,7 @@ def test_the_operator_explains_the_data(tmp_path):
 
 
 @pytest.mark.parametrize("method", ["gridding", "pd_unet"])
+@pytest.mark.slow
 def test_an_object_larger_than_the_field_of_view_leaves_no_rim(tmp_path, method):
     path = radial(tmp_path, 2 * spokes(GOLDEN[:55]), GOLDEN[:55], trajectory={"oversampling": 4})
     assert error(run(path, method).image, truth()[:, 12:36, 12:36]) < 0.03
@@ -99,6 +100,7 @@ def test_whitening_keeps_the_scale_and_the_image_is_cropped(tmp_path):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.slow
 def test_faults(tmp_path, change, cause):
     with pytest.raises(InputError, match=f"scan.yaml: .*{cause}"):
         load_scan(radial(tmp_path, **{"kspace": spokes(UNIFORM), "angles": UNIFORM, **change}))

@@ -119,6 +119,7 @@ every_operator = pytest.mark.parametrize("operator", [case[0] for case in CASES.
 
 
 @pytest.mark.parametrize(("operator", "reference"), CASES.values(), ids=CASES)
+@pytest.mark.slow
 def test_agrees_with_an_independent_implementation(operator, reference):
     x = noise(*operator.domain_shape, seed=1)
     assert error(operator(x), reference(x.numpy().copy())) < 1e-5
@@ -196,6 +197,7 @@ def test_leading_axes_are_a_batch(operator):
 
 
 @every_operator
+@pytest.mark.slow
 def test_the_norm_is_the_largest_singular_value(operator):
     def gram(vector):
         return operator.gram(torch.from_numpy(vector).to(torch.complex64).view(operator.domain_shape)).flatten().numpy()
@@ -212,6 +214,7 @@ def test_a_moved_operator_is_the_same_map(operator):
     assert torch.equal(operator.to("cpu")(x), operator(x))
 
 
+@pytest.mark.slow
 def test_moving_reaches_the_tensors_of_every_part_and_leaves_the_original():
     sense = Sense(MAPS, POINTS)
     product = 2 * (sense.H @ sense)

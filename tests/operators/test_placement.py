@@ -28,6 +28,7 @@ def test_the_stand_in_for_a_gpu_refuses_what_one_would():
 
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 @pytest.mark.parametrize("device_seconds", [1e-3, 1e3])
+@pytest.mark.slow
 def test_a_projector_runs_where_a_timing_finds_it_faster(monkeypatch, caplog, operator, device_seconds):
     seconds = _placement._seconds
     monkeypatch.setattr(_placement, "_stays", {})

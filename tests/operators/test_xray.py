@@ -84,6 +84,7 @@ def test_knots_move_nothing_along_z_and_blur_little(monkeypatch):
 
 @pytest.mark.usefixtures("knots")
 @pytest.mark.parametrize("geometry", [*SMALL.values(), NARROW], ids=[*SMALL, "several bands"])
+@pytest.mark.slow
 def test_plain_torch_operations_agree_with_the_kernels(geometry, monkeypatch):
     torch.manual_seed(0)
     for operator in XrayProjector(geometry), Fbp(replace(geometry, source_z_mm=None)):
@@ -150,6 +151,7 @@ SCANS = {
 
 
 @pytest.mark.parametrize("name", SCANS)
+@pytest.mark.slow
 def test_filtered_backprojection_gives_true_values_in_the_right_place(name):
     geometry = SCANS[name]
     image, truth = fbp(torch.from_numpy(exact_sinogram(geometry)), geometry).numpy(), voxelised(geometry)

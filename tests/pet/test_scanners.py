@@ -97,6 +97,7 @@ def ring_sinogram(live, segments, mash=1, level=1.0):
 
 @pytest.mark.parametrize("fault", ["none", "gaps", "gaps in summed views", "dead block", "gap between rings"])
 @pytest.mark.parametrize("span", [1, 7])
+@pytest.mark.slow
 def test_a_uniform_cylinder_comes_out_uniform_without_a_normalisation(tmp_path, fault, span):
     live = np.ones((11, 96))
     live[

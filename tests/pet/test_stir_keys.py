@@ -160,6 +160,7 @@ def meaning(folder, keys):
 
 
 @pytest.mark.parametrize("key", USED)
+@pytest.mark.slow
 def test_used(tmp_path, key):
     value, others = USED[key] if isinstance(USED[key], tuple) else (USED[key], {})
     together = "per segment" in key  # Neither can change alone.

@@ -80,6 +80,7 @@ def test_wavelet_shrinkage_keeps_the_mean():
 
 
 @pytest.mark.parametrize("phase", [1, 1j])
+@pytest.mark.slow
 def test_total_variation_agrees_with_scikit_image(phase):
     noisy = torch.randn(12, 15, generator=torch.Generator().manual_seed(0)) + (torch.arange(15) > 6)
     expected = denoise_tv_chambolle(noisy.numpy(), weight=0.6, eps=1e-9, max_num_iter=5000)
