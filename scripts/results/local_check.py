@@ -97,7 +97,7 @@ def _trials(scan: Scan, result: Reconstruction, rng: np.random.Generator) -> Ite
             continue
         spots = (check(scan.with_added(change), image) if fault == "erased" else check(scan, image + change))["spots"]
         for ball in lesions.balls:
-            place = grid.position_of(np.divide(ball.centre_mm, grid.voxel_mm) + (np.array(grid.shape) - 1) / 2)
+            place = grid.position_of(ball.voxel(grid))
             reach = ball.diameter_mm / 2 + 2 * grid.voxel_mm[0]
             yield (
                 fault,

@@ -65,7 +65,7 @@ def _pairs(bundle: str, data: Path, folder: Path) -> Iterator[tuple[float, float
             shown, change = (
                 each.reshape(-1, *shape) for each in (reconstruct(twin, bundle).image - before.image, change)
             )
-            place = scan.grid.position_of(np.divide(ball.centre_mm, voxel_mm) + (np.array(shape[::-1]) - 1) / 2)
+            place = scan.grid.position_of(ball.voxel(scan.grid))
             height = float((change.mean(0) * share).sum() / share.square().sum())
             options = {"probe_at": place.tolist(), "probe_mm": ball.diameter_mm, "probe_contrast": height}
             quick = {"baseline": "zero_filled"} if bundle == "dip_multitasking" else {}

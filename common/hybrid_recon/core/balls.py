@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.operators.xray.geometry import centred_positions
 
 
@@ -29,6 +30,10 @@ class Ball:
             box.append(slice(near[0], near[-1] + 1) if len(near) else slice(0, 0))
             squares = squares[..., None] + torch.from_numpy(offsets[box[-1]]).float().square()
         return tuple(box), ((self.diameter_mm / 2 - squares.sqrt()) / voxel_mm[0] + 0.5).clamp(0, 1)
+
+    def voxel(self, grid: ImageGrid) -> np.ndarray:
+        """The (x, y, z) of its centre."""
+        return np.divide(self.centre_mm, grid.voxel_mm) + (np.array(grid.shape) - 1) / 2
 
     def paint(self, volume: Tensor, voxel_mm: Sequence[float], value: float, within: Tensor | None = None) -> None:
         box, share = self.share(volume.shape, voxel_mm)

@@ -13,6 +13,11 @@ _VIEWS_A_TURN = 60  # Views add their variances, so a few of them can stand for 
 _SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR = 0.25, 2e-4
 
 
+def step_for_noise(angles_deg: np.ndarray) -> int:
+    """Every so many views are enough for a draw of noise."""
+    return max(int(len(angles_deg) / max(np.ptp(angles_deg) / 360, 1) / _VIEWS_A_TURN), 1)
+
+
 def ray_pulls(
     projector: XrayProjector,
     sinogram: Tensor,
@@ -25,8 +30,7 @@ def ray_pulls(
     floor = _SHARE_OF_MEAN_VARIANCE * variance.mean((0, 2), keepdim=True) + (_MODEL_ERROR * sinogram.max()).square()
     weights = (variance + floor).clamp_min_(1e-30).reciprocal_()
     weights = weights if measured is None else weights.mul_(measured)
-    angles = projector.geometry.angles_deg
-    step = max(int(len(angles) / max(np.ptp(angles) / 360, 1) / _VIEWS_A_TURN), 1)
+    step = step_for_noise(angles := projector.geometry.angles_deg)
     few = projector if step == 1 else XrayProjector(projector.geometry.subset(slice(None, None, step)))
     deviation = (weights[::step] * (len(angles) / len(angles[::step]))).sqrt()
     return torch.stack([projector.H(weights.mul_(misfit)), few.H(noise.like(deviation).mul_(deviation))])

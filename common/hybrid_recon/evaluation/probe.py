@@ -11,9 +11,9 @@ from torch import Tensor
 
 from hybrid_recon.core.balls import Ball, position_mm
 from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.core.protocols import settings_of
 from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.errors import InputError, SettingError
+from hybrid_recon.evaluation.verification import baseline_settings
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.settings import as_flag, as_list, as_number, choose
 
@@ -59,9 +59,8 @@ class Probe:
 
     def settings(self) -> dict[str, Any]:
         given = {"probe_at": self._at, "probe_mm": self._sizes, "probe_contrast": self._contrast}
-        rival = {f"baseline_{key}": value for key, value in settings_of(self.baseline).items()}
-        own = {"probe": True, **{key: value for key, value in given.items() if value}, "baseline": self._name}
-        return own | rival if self.enabled else {}
+        own = {"probe": True, **{key: value for key, value in given.items() if value}}
+        return own | baseline_settings(self._name, self.baseline) if self.enabled else {}
 
     def __call__(
         self, scan: Scan, result: Reconstruction, own: Callable[[Scan], Tensor], baseline: Callable[[Scan], Tensor]
@@ -157,7 +156,5 @@ def _within(place: Sequence[float], grid: ImageGrid) -> tuple[float, ...]:
 
 
 def _described(ball: Ball, grid: ImageGrid) -> dict[str, Any]:
-    voxel = (np.divide(ball.centre_mm, grid.voxel_mm) + (np.array(grid.shape) - 1) / 2).clip(
-        0, np.array(grid.shape) - 1
-    )
+    voxel = ball.voxel(grid).clip(0, np.array(grid.shape) - 1)
     return grid.place_of(voxel) | {"size_mm": ball.diameter_mm}

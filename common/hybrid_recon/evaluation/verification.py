@@ -11,6 +11,11 @@ from hybrid_recon.evaluation.fidelity import Forecast
 from hybrid_recon.settings import as_flag, as_number, choose
 
 
+def baseline_settings(name: str, method: object) -> dict[str, Any]:
+    """For reports."""
+    return {"baseline": name, **{f"baseline_{key}": value for key, value in settings_of(method).items()}}
+
+
 class FidelityCheck:
     """An inferer takes part through its `forecast`.
 
@@ -35,8 +40,7 @@ class FidelityCheck:
 
     def settings(self) -> dict[str, Any]:
         own = {"residual_tolerance": "by kind" if self.tolerance is None else self.tolerance, "verify": self.verify}
-        rival = {f"baseline_{key}": value for key, value in settings_of(self._baseline).items()}
-        return own | ({"baseline": self._name, **rival} if self.verify else {})
+        return own | (baseline_settings(self._name, self._baseline) if self.verify else {})
 
     def withheld(self, method: str, inferer: ScanInferer[Any], scan: Scan, network: nn.Module) -> dict[str, Any] | None:
         if not self.verify:

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.evidence import WhiteNoise
 from hybrid_recon.core.withholding import spread
 from hybrid_recon.ct.calibration.noise import RayNoise
+from hybrid_recon.ct.evidence import step_for_noise
 from hybrid_recon.ct.grid import with_end_rows
 from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators._box import box_mean
@@ -21,7 +23,7 @@ from hybrid_recon.solvers import WeightedLeastSquares, edge_preserving
 # Rays through air have almost no noise, but voxels cannot match them that well. These bound their weights.
 _SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR_VOXELS = 0.05, 0.03
 _FULLY_COVERED = 0.95  # of the best slice's coverage
-_FEW_VALUES, _VIEWS_FOR_NOISE = 2**20, 60
+_FEW_VALUES = 2**20
 
 
 @dataclass(frozen=True)
@@ -119,7 +121,7 @@ class Slab:
     def _drawn_noise(self, step: int = 1) -> Tensor:
         """One draw of the noise of `start`, from every `step`th view."""
         variance = self.variance[::step] / step
-        draw = torch.randn(variance.shape, generator=torch.Generator().manual_seed(0)).to(variance.device)
+        draw = WhiteNoise().like(variance)
         return _fbp(draw.mul_(variance.sqrt_()), self.geometry.subset(slice(None, None, step)), "ram-lak", 1.0)
 
     def edge_preserving(self, weight: float, corner: float, z_share: float, iterations: int) -> Tensor:
@@ -137,9 +139,7 @@ class Slab:
         if "start_deviation" in vars(self) or self.sinogram.numel() < _FEW_VALUES:
             return float(self.start_deviation[inside].median().nan_to_num())
         # For a method that needed no such map, it would take longer than the image did.
-        angles = self.geometry.angles_deg
-        a_turn = len(angles) / max(np.ptp(angles) / 360, 1)
-        return float(_deviation_of(self._drawn_noise(int(np.clip(a_turn // _VIEWS_FOR_NOISE, 1, 8)))[inside]))
+        return float(_deviation_of(self._drawn_noise(min(step_for_noise(self.geometry.angles_deg), 8))[inside]))
 
 
 def _fbp(sinogram: Tensor, geometry: XrayGeometry, window: str, cutoff: float) -> Tensor:

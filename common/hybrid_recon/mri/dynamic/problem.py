@@ -15,6 +15,7 @@ from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.calibration.phase import combined_phase, referred_to
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series
+from hybrid_recon.mri.cartesian.problem import MODEL_ERROR
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.operators import Subspace, fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
@@ -22,7 +23,6 @@ from hybrid_recon.operators.fourier import resize_centred
 _COMPRESSION_READOUTS = 500  # enough to show the coils' principal components
 _WEAKEST = 2e-3  # the least strength of a component, so that none is damped away altogether
 _TIKHONOV, _TIKHONOV_POWER = 3e-3, 1.5  # U₀ damps a component by the first, over its strength to the second
-_MODEL_ERROR = 0.002  # of bright tissue; it stands in for noise where there is none
 _BRIGHT_TISSUE = 0.99  # the quantile of the image that is scaled to 1
 
 
@@ -135,7 +135,7 @@ class FactorProblem:
 
     def pulls(self, u: Tensor, misfit: Tensor, noise: WhiteNoise) -> Tensor:
         """The `pull` and the `noise` of an `Evidence` for the norm of each voxel's time course, (2, z, y, x)."""
-        deviation, course = self.noise + _MODEL_ERROR, (u / u.norm(dim=0).clamp_min(1e-20)).conj()
+        deviation, course = self.noise + MODEL_ERROR, (u / u.norm(dim=0).clamp_min(1e-20)).conj()
         draws = misfit / deviation, noise.like(misfit)
         return torch.stack([(self.operator.H(each) * course).real.sum(0) for each in draws]) * (2 / deviation)
 
