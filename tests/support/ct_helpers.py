@@ -34,6 +34,14 @@ def rod(x, y, radius, per_mm, other_radius=None):
 
 
 BODY = [rod(2, 1, 36, 0.03, 27), rod(14, 6, 8, 0.03), rod(-12, -10, 7, -0.02)]
+# A few slices, as a detector with a dark current reads them.
+SLICES = replace(HALF_TURN, angles_deg=np.arange(60) * 3.0, image_shape=(96, 96, 4))
+PARTS = [*BODY, ((-5, 12, 1), (6, 6, 2), 0.05)]
+EXACT = exact_sinogram(SLICES, PARTS)
+COUNTS = np.rint(PHOTONS * np.exp(-EXACT) + 100).astype(np.uint16)
+FLAT, DARK = np.full((4, 96), PHOTONS + 100, np.uint16), np.full((4, 96), 100, np.uint16)
+GEOMETRY = {"beam": "parallel", "angles_deg": {"step": 3}, "column_mm": 1}
+AXES = ["view", "row", "column"]
 
 
 def counts_of(geometry, parts=BODY, photons=PHOTONS):
