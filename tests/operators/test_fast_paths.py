@@ -1,5 +1,7 @@
 """Each kernel that stands in for a plain path gives that path's result, and is the one that runs."""
 
+from copy import deepcopy
+
 import numpy as np
 import pytest
 import torch
@@ -9,8 +11,9 @@ from torch import nn
 from deep_ir_bundle.dense_block import DenseBlock
 from dir_pcct_bundle.vsr import _ResidualBlock
 from helpers import error
-from hybrid_recon.nn import _pointwise, _winograd
-from hybrid_recon.nn.fast_convolutions import train_with_fast_convolutions, use_fast_convolutions
+from hybrid_recon.nn import _pointwise, _winograd, _winograd_gradient
+from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
+from hybrid_recon.nn.fast_training import train_with_fast_convolutions
 from hybrid_recon.operators import CoilMaps, Nufft, Sense, Subspace, _line_sense, _subspace_gram
 from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators._coil_gridding import CoilGridding
@@ -90,18 +93,28 @@ def test_a_box_mean_is_scipys():
     assert error(box_mean(images, 5), ndimage.uniform_filter(images.numpy(), (1, 5, 5), mode="nearest")) < 1e-5
 
 
-def test_a_trained_fast_convolution_has_torchs_gradients(monkeypatch):
-    calls, layer = (
-        calls_of(monkeypatch, _winograd, "convolve"),
-        train_with_fast_convolutions(nn.Conv2d(18, 30, 3, 1, 1)),
-    )
-    x = features(18).requires_grad_()
-    fast, plain = (
-        torch.autograd.grad(y.relu_().square().sum(), [x, *layer.parameters()])
-        for y in (layer(x), nn.Conv2d.forward(layer, x))
-    )
-    assert max(map(error, fast, plain)) < 1e-5
-    assert len(calls) == 2
+@pytest.mark.parametrize(
+    "layer",
+    [
+        nn.Conv2d(18, 35, 3, padding=1),
+        nn.Conv2d(8, 4, 3, padding=(0, 1), bias=False),
+        nn.Conv2d(16, 16, 3, padding=3, dilation=3),
+        nn.ConvTranspose2d(16, 24, 3, padding=1),
+    ],
+)
+def test_a_trained_fast_convolution_has_torchs_gradients(monkeypatch, layer):
+    calls = [
+        calls_of(monkeypatch, *each) for each in ((_winograd, "convolve"), (_winograd_gradient, "weight_gradient"))
+    ]
+    layers = train_with_fast_convolutions(deepcopy(layer)), deepcopy(layer)
+    x = noise(2, layer.in_channels, 21, 38, dtype=torch.float32).requires_grad_()
+    for _ in range(2):  # The second round needs the filters of the changed weights.
+        fast, plain = ([y := each(x), *torch.autograd.grad(y.sin().sum(), [x, *each.parameters()])] for each in layers)
+        assert max(error(a.detach(), b.detach()) for a, b in zip(fast, plain, strict=True)) < 2e-5
+        with torch.no_grad():
+            for each in layers:
+                each.weight.mul_(-0.5)
+    assert list(map(len, calls)) == [4, 2]
 
 
 @pytest.mark.parametrize(("coils", "nz", "ny", "in_kernel"), [(11, 6, 89, True), (8, 1, 20, True), (2, 5, 6, False)])

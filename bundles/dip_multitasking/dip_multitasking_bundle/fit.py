@@ -12,7 +12,7 @@ from dip_multitasking_bundle.network import FactorNet, component_sizes, is_thin
 from hybrid_recon.engine.optimizer import Muon
 from hybrid_recon.engine.runtime import has_fast_bfloat16
 from hybrid_recon.mri.dynamic.problem import FactorProblem
-from hybrid_recon.nn.fast_convolutions import train_with_fast_convolutions
+from hybrid_recon.nn.fast_training import train_with_fast_convolutions
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
 _CHECK_EVERY = 20

@@ -12,6 +12,7 @@ from torch.utils.data import Dataset
 
 from hybrid_recon.core.twins import Twins
 from hybrid_recon.engine.runtime import has_fast_bfloat16, one_at_a_time
+from hybrid_recon.nn.fast_training import train_with_fast_convolutions
 from hybrid_recon.nn.weights import load_weights
 from hybrid_recon.settings import as_flag
 
@@ -40,7 +41,7 @@ def trainable(network: nn.Module, device: torch.device, weights: Path | None, bf
         load_weights(network, Path(weights))
     if bfloat16 == "auto":
         bfloat16 = has_fast_bfloat16(device)
-    module = _Unrolled(network.to(device), as_flag("bfloat16", bfloat16))
+    module = _Unrolled(train_with_fast_convolutions(network.to(device)), as_flag("bfloat16", bfloat16))
     return nn.parallel.DistributedDataParallel(module) if torch.distributed.is_initialized() else module
 
 

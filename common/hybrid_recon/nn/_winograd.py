@@ -129,6 +129,16 @@ def _square(side: int, channels: int) -> Features:
     return Features(aligned_zeros(side * side * channels), channels, 1, channels, side, side)
 
 
+@inner
+def _cut_out(x: Features, image: int, top: int, left: int, square: Features) -> None:
+    """Fills `square` with the pixels from that corner on, and with zeros where they lie beyond the image."""
+    for index in range(len(square.values)):
+        square.values[index] = 0
+    side, at, j = square.rows, (image * x.rows + top) * x.columns + left, max(-left, 0)
+    for i in range(max(-top, 0), min(x.rows - top, side)):
+        _copy(x, at + i * x.columns + j, square, side * i + j, min(x.columns - left, side) - j)
+
+
 @_part
 def _convolve_tiles(
     x: Features, filters: np.ndarray, bias: np.ndarray, y: Features, relu: bool, first: int, stop: int
@@ -147,10 +157,7 @@ def _convolve_tiles(
             if 0 <= top <= x.rows - 6 and 0 <= left <= x.columns - 6:
                 _enter(x, at, tiles, tile, half)
                 continue
-            cut_input.values[:] = 0
-            j = max(-left, 0)
-            for i in range(max(-top, 0), min(x.rows - top, 6)):
-                _copy(x, at + i * x.columns + j, cut_input, 6 * i + j, min(x.columns - left, 6) - j)
+            _cut_out(x, image, top, left, cut_input)
             _enter(cut_input, origin, tiles, tile, half)
         _multiply(tiles, filters, sums, count)
         for tile in range(count):

@@ -16,15 +16,6 @@ def use_fast_convolutions(network: nn.Module) -> nn.Module:
     return network
 
 
-def train_with_fast_convolutions(network: nn.Module) -> nn.Module:
-    """The same, and its 3 × 3 layers that keep the size also find their output and their input's gradient that way."""
-    for layer in use_fast_convolutions(network).modules():
-        same_size = type(layer) is _Conv2d and layer.padding == (1, 1)
-        if same_size and layer.bias is not None and layer.in_channels >= _FEWEST_CHANNELS:  # type: ignore[operator]
-            layer.__class__ = _TrainedConv2d
-    return network
-
-
 def _qualifies(layer: Any) -> bool:
     plain = (layer.stride, layer.dilation, layer.groups, layer.padding_mode) == ((1, 1), (1, 1), 1, "zeros")
     if layer.kernel_size == (1, 1):
@@ -32,14 +23,19 @@ def _qualifies(layer: Any) -> bool:
     return plain and layer.kernel_size == (3, 3) and set(layer.padding) <= {0, 1}
 
 
-def in_kernels(x: Tensor, layer: Any) -> bool:
-    """Whether `convolve` may stand in for `layer`. Channels must be last in memory, as they are in the result."""
-    if torch.is_grad_enabled() or torch.is_autocast_enabled("cpu") or torch.jit.is_tracing():
+def on_plain_cpu(x: Tensor, layer: Any) -> bool:
+    """Whether `layer` would run on a CPU in float32. A wrong shape is left for torch to refuse."""
+    if torch.is_autocast_enabled("cpu") or torch.jit.is_tracing():
         return False
     on_cpu = all(part.device.type == "cpu" and part.dtype == torch.float32 for part in (x, layer.weight))
-    # A wrong shape is left for torch to refuse.
-    fits = x.ndim == 4 and x.shape[1] == layer.in_channels and x.stride(1) == 1 and min(x.shape[2:]) >= 8
-    return on_cpu and fits and x.shape[1] >= 8 and layer.out_channels >= _FEWEST_CHANNELS
+    return on_cpu and x.ndim == 4 and x.shape[1] == layer.in_channels
+
+
+def in_kernels(x: Tensor, layer: Any) -> bool:
+    """Whether `convolve` may stand in for `layer`. Channels must be last in memory, as they are in the result."""
+    if torch.is_grad_enabled() or not on_plain_cpu(x, layer):
+        return False
+    return x.stride(1) == 1 and min(x.shape[1:]) >= 8 and layer.out_channels >= _FEWEST_CHANNELS
 
 
 def widened(x: Tensor, channels: int) -> Tensor:
@@ -93,39 +89,6 @@ class _ConvTranspose2d(nn.ConvTranspose2d):
             if in_kernels(input, self):
                 return convolve(self, input)
         return torch.conv_transpose2d(input, self.weight, self.bias, 1, self.padding)  # type: ignore[arg-type]
-
-
-class _TrainedConv2d(_Conv2d):
-    def forward(self, input: Tensor) -> Tensor:
-        with torch.no_grad():
-            fast = in_kernels(input, self)
-        return _Differentiable.apply(input, self.weight, self.bias) if fast else super().forward(input)
-
-
-class _Differentiable(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-        ctx.save_for_backward(x, weight)
-        return _same_size(x, weight, bias)
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, Tensor, Tensor]:
-        (x, weight), ones = ctx.saved_tensors, [1, 1]
-        gradient = gradients[0].contiguous(memory_format=torch.channels_last)
-        _, of_weight, of_bias = torch.ops.aten.convolution_backward(
-            gradient, x, weight, [len(weight)], ones, ones, ones, False, [0, 0], 1, [False, True, True]
-        )
-        if not ctx.needs_input_grad[0]:
-            return None, of_weight, of_bias
-        return _same_size(gradient, weight.transpose(0, 1).flip(2, 3), x.new_zeros(x.shape[1])), of_weight, of_bias
-
-
-def _same_size(x: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
-    from hybrid_recon.nn import _winograd
-
-    y = torch.empty(len(x), len(weight), *x.shape[2:], memory_format=torch.channels_last)
-    _winograd.convolve(x, _winograd.transformed(weight), bias, y, False)
-    return y
 
 
 _FAST: dict[type[nn.Module], type[nn.Module]] = {nn.Conv2d: _Conv2d, nn.ConvTranspose2d: _ConvTranspose2d}
