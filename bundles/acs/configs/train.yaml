@@ -15,7 +15,8 @@ learning_rate: 0.0025
 bfloat16: auto
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
-kinds: [mri, dce, ct]  # the entries of a manifest to train on; CT is given an MRI-like contrast
+kinds: [mri, dce, ct, kspace]  # the entries of a manifest to train on; CT is given an MRI-like contrast
+dressed_share: 0.35  # of the images, which get the coil maps, phase and noise of a scan in the folder
 
 networks:
   acs:
@@ -70,6 +71,7 @@ train:
     coils: [1, 2, 4, 4, 5, 6, 8, 8, 8, 8, 12]
     accelerations: [2, 8]
     snr: [6, 200]
+    dressed_share: "@dressed_share"
     masks: [random_1d, random_1d, random_1d, random_1d, uniform_1d, uniform_1d, random_2d, random_2d, uniform_2d]
     seed: "@seed"
     transform: "@train::preprocessing"

@@ -20,6 +20,7 @@ transform: null  # for each training subject, such as {_target_: torchio.RandomB
 lesions: 12  # for CT: the most by which two scans with the same noise differ; 0 trains on single scans
 lesion_weight: 1
 false_weight: 2
+dressed_share: 0.35  # for MRI: of the slices, which get the coil maps, phase and noise of a scan in the folder
 
 modalities:
   ct:
@@ -55,6 +56,7 @@ modalities:
       views: [24, 160]
       coils: [1, 1, 2, 4, 4, 4, 6, 8, 8]
       snr: [8, 300]
+      dressed_share: "@dressed_share"
       seed: "@seed"
       transform: "@train::preprocessing"
     cases:

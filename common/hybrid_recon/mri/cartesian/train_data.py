@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 import ignite.distributed
@@ -22,6 +23,7 @@ from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import MIN_SIDE, Slice, read_slices, true_images, virtual_coil_images
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
 from hybrid_recon.mri.simulate.anatomy import vary_anatomy
+from hybrid_recon.mri.simulate.dressing import MeasuredArray, draw_array, read_arrays
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators import fftc
@@ -50,6 +52,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         masks: the patterns to draw from; see `sampling_mask`.
         patch_pixels: the area of a patch. Under a line mask it spans the whole phase-encoding axis.
         transform: is applied to each slice of an image, `mri`, that is drawn; see `as_transform`.
+        dressed_share: of the images, which get the array of a scan in the folder, if it has any; see `read_arrays`.
     """
 
     def __init__(
@@ -66,7 +69,9 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         patches_per_slice: int = 5,
         seed: int = 0,
         transform: Transform | None = None,
+        dressed_share: float = 0.0,
     ) -> None:
+        self._dressed = as_number("dressed_share", dressed_share, 0, 1)
         self._transform = as_transform(transform)
         self._dataset_dir, self._kinds, self._calibration = dataset_dir, as_list(kinds), calibration
         self._coils, self._masks = as_list(coils), as_list(masks)
@@ -77,12 +82,16 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         self._reuse = as_count("patches_per_slice", patches_per_slice)
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
+    @cached_property
+    def _arrays(self) -> list[MeasuredArray]:
+        return read_arrays(self._dataset_dir, "train") if self._dressed else []
+
     def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor]]:
         paths = dataset_files(self._dataset_dir, "train", self._kinds)
         files = [read_slices(path, 64) for path in paths]
         pixels = [read_spacing(path)[0] if self._transform and is_image(path) else 1.0 for path in paths]
-        # Neighbouring slices of a long volume add little, so it counts no more than one of 24.
-        weights = np.array([min(len(slices), 24) for slices in files])
+        # Neighbouring slices of a long volume add little, so it counts as 24 at most, and a short one as 6 at least.
+        weights = np.array([np.clip(len(slices), 6, 24) for slices in files])
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         pool: list[_Calibrated] = []
         while True:
@@ -100,7 +109,10 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         sides = image.shape[0] * zoom * (1 - fold) * rng.uniform(0.8, 1.1), image.shape[1] * zoom
         ky, kx = (max(8 * round(side / 8), MIN_SIDE) for side in sides)
         coils, snr = int(rng.choice(self._coils)), log_uniform(rng, self._snr[0], self._snr[-1])
-        full = simulate_kspace(image, rng, coils=coils, snr=snr, matrix=(ky, kx), fold=fold, refinement=1.5)
+        array = draw_array(self._arrays, self._dressed, rng)
+        full = simulate_kspace(
+            image, rng, coils=coils, snr=snr, matrix=(ky, kx), fold=fold, refinement=1.5, array=array
+        )
         if rng.random() < 0.25:
             # Motion and flow make the lines of a measured scan disagree a little.
             drift = log_uniform(rng, 0.003, 0.03) * (rng.normal(size=(ky, 1)) + 1j * rng.normal(size=(ky, 1)))

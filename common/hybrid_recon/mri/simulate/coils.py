@@ -45,11 +45,13 @@ def coil_array(image: Tensor, coils: int, rng: np.random.Generator) -> Tensor:
     return resample(torch.from_numpy(maps).to(torch.complex64), image.shape)
 
 
-def coil_noise(shape: Sequence[int], deviation: float, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def coil_noise(
+    shape: Sequence[int], deviation: float, rng: np.random.Generator, colouring: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Correlated noise of `shape`, (coil, ...); and more of the same as a noise scan (coil, sample)."""
     generator = torch.Generator().manual_seed(int(rng.integers(2**62)))
     white = torch.randn(shape[0], math.prod(shape[1:]) + _NOISE_SAMPLES, dtype=torch.complex64, generator=generator)
-    noise = noise_colouring(shape[0], rng) * deviation @ white
+    noise = (noise_colouring(shape[0], rng) if colouring is None else colouring) * deviation @ white
     return noise[:, _NOISE_SAMPLES:].view(*shape), noise[:, :_NOISE_SAMPLES].clone()
 
 

@@ -11,6 +11,7 @@ from hybrid_recon.core.fields import coordinates, log_uniform, object_mask, rand
 from hybrid_recon.core.lesions import Plant, unchanged
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.coils import coil_array, coil_noise
+from hybrid_recon.mri.simulate.dressing import MeasuredArray
 from hybrid_recon.operators import fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.settings import as_count, as_number
@@ -54,6 +55,7 @@ def simulate_kspace(
     fold: float = 0.0,
     refinement: float = 2.0,
     phase: float = 1.0,
+    array: MeasuredArray | None = None,
 ) -> FullKspace:
     """Scans a magnitude image (y, x) with a random phase, coil array and noise correlation.
 
@@ -67,21 +69,32 @@ def simulate_kspace(
         refinement: how many times finer than `matrix` the object is modelled, so that the data does not come from
             the model that reconstructs it.
         phase: scales the random phase; at 0 the object is real.
+        array: a measured one in place of a random one, with at most `coils` channels.
     """
     coils, snr = as_count("coils", coils), as_number("snr", snr, 1e-3)
     rows, columns = matrix or image.shape
     seen = round(rows * as_number("refinement", refinement, 1))
     height = round(seen / (1 - as_number("fold", fold, 0, 0.5)))
     fine = resample(image.float(), (height, round(columns * refinement))).clamp_min(0)
-    maps = coil_array(fine, coils, rng)
+    maps, colouring = receivers(fine, coils, rng, array)
     coil_images = _wrap(maps * torch.polar(fine, as_number("phase", phase) * image_phase(fine, rng)), seen)
     shrink = math.sqrt(rows * columns / coil_images[0].numel())
     truth = resize_centred(fftc(coil_images), (rows, columns)) * shrink * _realign((rows, columns), coil_images.shape)
 
     inside = _wrap(object_mask(fine)[None], seen)[0]
     signal = float(torch.linalg.vector_norm(coil_images[:, ::4, ::4], dim=0)[inside[::4, ::4]].mean().nan_to_num())
-    added, alone = coil_noise(truth.shape, signal / snr, rng)
+    added, alone = coil_noise(truth.shape, signal / snr, rng, colouring)
     return FullKspace(truth + added, truth, alone)
+
+
+def receivers(
+    image: Tensor, coils: int, rng: np.random.Generator, array: MeasuredArray | None
+) -> tuple[Tensor, Tensor | None]:
+    """Sensitivities (coil, y, x) around a magnitude image (y, x), and the colouring of a measured array's noise."""
+    if array is None:
+        return coil_array(image, coils, rng), None
+    array = array.with_coils(coils)
+    return array.around(image, rng), array.colouring
 
 
 def image_phase(image: Tensor, rng: np.random.Generator) -> Tensor:
