@@ -1,5 +1,6 @@
-"""Taking part of a scan that is too large: rows, binning, and inputs that are not hashed."""
+"""Scans that are too large for the memory: temporary files, slabs, rows, binning, and inputs that are not hashed."""
 
+import errno
 import os
 import tracemalloc
 from dataclasses import replace
@@ -8,22 +9,29 @@ import h5py
 import numpy as np
 import pytest
 import tifffile
+import torch
 
 from ct_helpers import (
     AXES,
     COUNTS,
     EXACT,
     GEOMETRY,
+    LAB,
     PARTS,
     PHOTONS,
     SLICES,
     counts_of,
     described,
+    rod,
+    scan_of,
     write_nikon,
 )
 from helpers import error
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.app import fingerprint
+from hybrid_recon.core import scratch
+from hybrid_recon.ct import parts as cutting
+from hybrid_recon.errors import HybridReconError
 from xray_helpers import describe_ct, voxelised
 
 
@@ -81,3 +89,65 @@ def test_large_inputs_are_known_by_their_sizes_and_times(tmp_path, monkeypatch):
         before = fingerprint.content_hash([path])
         os.utime(tmp_path / "scan-data.npy", (limit, limit))
         assert (fingerprint.content_hash([path]) != before) == changes
+
+
+@pytest.fixture
+def spoiled(tmp_path):
+    """With a wide object, a drifting beam, rings, zingers, metal, a dead pixel, and views out of order."""
+    rng = np.random.default_rng(0)
+    geometry = replace(SLICES, angles_deg=rng.permutation(120) * 1.5, image_shape=(96, 96, 24))
+    counts = counts_of(geometry, [rod(-14, 0, 44, 0.02, 30), rod(5, 5, 3, 4.0)])
+    counts[..., 70] *= 1.1
+    counts[:, 3, 20], counts[rng.integers(120, size=9), 5, 40] = np.nan, 5 * PHOTONS
+    return describe_ct(tmp_path, geometry, counts, values="counts", photons=PHOTONS, water_per_mm=0.02)
+
+
+def in_small_pieces(monkeypatch):
+    monkeypatch.setattr(scratch, "LARGEST_IN_MEMORY", 50_000)
+    monkeypatch.setattr(scratch, "VALUES_AT_ONCE", 20_000)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bundle", ["deep_ir", "pd_unet"])
+def test_a_scan_in_temporary_files_gives_the_same_result(spoiled, monkeypatch, bundle):
+    usual = reconstruct(load_scan(spoiled), bundle, method="fbp")
+    in_small_pieces(monkeypatch)
+    files, opened = [], scratch.keep_released
+    monkeypatch.setattr(
+        scratch, "keep_released", lambda pages: files.append(np.frombuffer(pages, np.uint8)) or opened(pages)
+    )
+    result = reconstruct(scan := load_scan(spoiled), bundle, method="fbp")
+    assert {"rings", "zingers", "metal", "truncation"} <= scan.summary()["corrections"].keys()
+    for part in (scan.line_integrals, scan.measured, result.image, result.plain, result.residual, result.scores):
+        assert any(np.may_share_memory(part.numpy(), file) for file in files)
+    assert torch.allclose(result.image, usual.image, atol=0.1)
+    assert (result.warnings, result.fidelity["verdict"]) == (usual.warnings, usual.fidelity["verdict"])
+
+
+def test_a_full_disk_is_named(monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "posix_fallocate", refuse, raising=False)
+    with pytest.raises(HybridReconError, match="no room for 4 GiB more; set TMPDIR"):
+        scratch.large_zeros([2**30])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["fbp", "deep_ir"])
+def test_a_large_circular_cone_is_solved_in_bands(tmp_path, monkeypatch, method):
+    geometry = replace(LAB, rows=40, image_shape=(48, 48, 32), voxel_mm=(1.5, 1.5, 1.2))
+    parts = [rod(0, 0, 30, 0.02), ((10, -8, 9), (8, 6, 7), 0.02), ((-9, 4, -6), (6, 8, 9), 0.02)]
+    scan, truth = scan_of(tmp_path, geometry, counts_of(geometry, parts)), voxelised(geometry, parts)
+    whole = reconstruct(scan, "deep_ir", method=method)
+    monkeypatch.setattr(cutting, "_SLAB_VOXELS", 48 * 48 * 15)
+    assert max(part.geometry.rows for part in cutting.cut_into_slabs(scan.geometry)) < 30
+    cut = reconstruct(scan, "deep_ir", method=method)
+    assert error(cut.image.numpy(), truth) < 1.05 * error(whole.image.numpy(), truth)
+    assert cut.fidelity["verdict"] == whole.fidelity["verdict"]
+
+
+def test_a_wide_image_gets_thinner_slabs():
+    wide = replace(SLICES, image_shape=(1024, 1024, 256))
+    depths = [max(part.geometry.image_shape[2] for part in cutting.cut_into_slabs(wide, most)) for most in (None, 48)]
+    assert depths == [24, 47]

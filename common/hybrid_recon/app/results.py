@@ -125,7 +125,7 @@ class ResultFolders:
                 stream_nifti(file, result.change().numpy(), result.grid.affine, None)
         if (record["settings"].get("verify") or not record["bundle"]) and result.scores is not None:
             with new("scores.nii.gz") as file:
-                stream_nifti(file, result.scores.float().numpy(), result.grid.affine, None)
+                stream_nifti(file, result.scores.numpy(), result.grid.affine, None)
         if result.factors:
             with new("factors.npz") as file:
                 factors: dict[str, Any] = {

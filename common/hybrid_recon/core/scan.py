@@ -7,11 +7,13 @@ from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.figures import Figure
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.errors import SettingError
 from hybrid_recon.operators import LinearOperator
 
@@ -121,5 +123,5 @@ class Reconstruction:
     def change(self) -> Tensor:
         """The image less the plain one. Of a series in time, that of their root mean squares, (z, y, x)."""
         if self.frame_seconds is None:
-            return self.image - self.plain
+            return piecewise(torch.sub, self.image, self.plain)
         return self.image.norm(dim=0) / len(self.image) ** 0.5 - self.plain[0]

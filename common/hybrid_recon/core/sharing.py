@@ -6,9 +6,9 @@ from contextvars import ContextVar
 from datetime import timedelta
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, distributed
 
+from hybrid_recon.core.scratch import VALUES_AT_ONCE, large_tensor
 from hybrid_recon.errors import HybridReconError
 
 Item = TypeVar("Item")
@@ -51,6 +51,7 @@ def sum_of_shares(items: Sequence[Item], work: Callable[[Sequence[Item]], Tensor
     shapes, failures = zip(*gathered((None if total is None else total.shape, failure)), strict=True)
     if failure := next(filter(None, failures), None):
         raise failure
-    total = torch.zeros(shapes[0]) if total is None else total
-    distributed.all_reduce(total, group=group)
+    total = large_tensor(shapes[0]) if total is None else total
+    for piece in total.view(-1).split(VALUES_AT_ONCE):
+        distributed.all_reduce(piece, group=group)
     return total

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.scratch import large_tensor
 from hybrid_recon.core.slices import turn_order
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
@@ -15,6 +16,8 @@ from hybrid_recon.operators.xray.geometry import centred_positions
 
 _SLAB_REACHES = 6  # A slab also holds what its rays cross beyond it, so a thinner one is mostly waste.
 _NARROW_SLAB_MARGINS = 9  # A slab's margins then add under a quarter to it.
+_USUAL_SLICES, _FEWEST_SLICES = 48, 16
+_SLAB_VOXELS = 24 * 2**20  # A learned method needs about 150 bytes for each.
 _BLENDED_SLICES = 4
 _CONTEXT_SLICES = 3  # are solved beyond those that are kept, for a 3D prior to lean on
 _STILL_ROWS = 0.02  # A table that moves by less than this share of a row stands still.
@@ -22,7 +25,7 @@ _STILL_ROWS = 0.02  # A table that moves by less than this share of a row stands
 
 @dataclass(frozen=True)
 class Part:
-    """Slices of a parallel or fan beam, all of a circular cone, or a slab of a helical one.
+    """Slices of a parallel or fan beam, or a slab of a cone, which may be all of a circular one.
 
     Attributes:
         geometry: its own, with the views in order of angle. Slices share one.
@@ -51,20 +54,22 @@ def cut_into_parts(geometry: XrayGeometry) -> Iterator[Part]:
     order, angles = turn_order(geometry.angles_deg)
     geometry = replace(geometry.subset(order), angles_deg=angles)
     if geometry.beam == "cone":
-        yield _slab(geometry, order, 0, nz, np.ones(nz))
+        whole = nx * ny * nz <= 2 * _SLAB_VOXELS
+        yield from [_slab(geometry, order, 0, nz, np.ones(nz))] if whole else _bands(geometry, order)
         return
     single = replace(geometry, image_shape=(nx, ny, 1))
     for row in range(nz):
         yield Part(single, order, slice(row, row + 1), slice(None), slice(row, row + 1), np.ones(1))
 
 
-def cut_into_slabs(geometry: XrayGeometry, most_slices: int) -> Iterator[Part]:
+def cut_into_slabs(geometry: XrayGeometry, most_slices: int | None = None) -> Iterator[Part]:
     """As `cut_into_parts`, but a parallel or fan beam's slices stay together, up to `most_slices` with the overlap.
 
-    A helix's slab holds only the rays that come near its own slices.
+    By default that is 48, or fewer of a wide image. A helix's slab holds only the rays that come near its own slices.
     """
     if geometry.is_helical and not _table_stops(geometry):
-        yield from map(_narrowed, _slabs(geometry, _margin_slices(geometry) * _NARROW_SLAB_MARGINS))
+        margin, room = _margin_slices(geometry), _affordable_slices(geometry)
+        yield from map(_narrowed, _slabs(geometry, min(margin * _NARROW_SLAB_MARGINS, max(room - 2 * margin, margin))))
         return
     if geometry.beam == "cone":
         yield from cut_into_parts(geometry)
@@ -72,6 +77,7 @@ def cut_into_slabs(geometry: XrayGeometry, most_slices: int) -> Iterator[Part]:
     nx, ny, nz = geometry.image_shape
     order, angles = turn_order(geometry.angles_deg)
     overlap = _BLENDED_SLICES + 2 * _CONTEXT_SLICES
+    most_slices = most_slices or min(_affordable_slices(geometry), _USUAL_SLICES)
     for first, stop, weights in _blended(nz, 1 if nz <= most_slices else math.ceil(nz / (most_slices - overlap))):
         low, high = max(first - _CONTEXT_SLICES, 0), min(stop + _CONTEXT_SLICES, nz)
         own = replace(geometry, angles_deg=angles, image_shape=(nx, ny, high - low))
@@ -87,13 +93,28 @@ def assemble(parts: Iterable[Part], solve: Callable[[Part], Tensor], shape: tupl
             for size, larger in zip(shape[1::-1], part.geometry.image_shape[1::-1], strict=True)
         )
         images = solve(part)
-        volume = images.new_zeros(*images.shape[:2], *shape[::-1]) if volume is None else volume
+        volume = large_tensor((*images.shape[:2], *shape[::-1]), images.dtype) if volume is None else volume
         volume[:, :, part.target] += (
             images[:, :, part.kept, y, x] * torch.from_numpy(part.weights).float()[:, None, None]
         )
     if volume is None:
         raise InputError("has no view that reaches the image; check the geometry")
     return volume
+
+
+def _affordable_slices(geometry: XrayGeometry) -> int:
+    return max(_SLAB_VOXELS // math.prod(geometry.image_shape[:2]), _FEWEST_SLICES)
+
+
+def _bands(geometry: XrayGeometry, views: np.ndarray) -> Iterator[Part]:
+    """Slabs of a circular cone, each from the rows that cross it. Off the source's plane they reach far beyond it."""
+    nz, dz = geometry.image_shape[2], geometry.voxel_mm[2]
+    places = (geometry.heights.mean() + _rises_mm(geometry)) / dz + (nz - 1) / 2
+    for first, stop, weights in _blended(nz, math.ceil(nz / (_affordable_slices(geometry) - 2 * _BLENDED_SLICES))):
+        near = (places.max(0) >= first - _CONTEXT_SLICES) & (places.min(0) < stop + _CONTEXT_SLICES)
+        if len(rows := np.flatnonzero(near)):
+            band = replace(geometry, rows=len(rows), row_offset_mm=float(geometry.row_positions[rows].mean()))
+            yield replace(_slab(band, views, first, stop, weights), rows=slice(int(rows[0]), int(rows[-1]) + 1))
 
 
 def _blended(nz: int, count: int) -> Iterator[tuple[int, int, np.ndarray]]:

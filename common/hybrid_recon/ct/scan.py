@@ -16,6 +16,7 @@ from hybrid_recon.core.figures import Figure, Picture
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.ct.calibration.hardening import hardened
 from hybrid_recon.ct.calibration.noise import RayNoise
@@ -108,7 +109,7 @@ class CtScan(ProjectionScan):
             "energies": energies,
             "sparsity": round(self.sparsity, 2),
             "column_offset_mm": float(f"{self._column_offset_mm:.5g}"),
-            "unusable_values": 0 if real is None else int((~real).count_nonzero()),
+            "unusable_values": 0 if real is None else real.numel() - int(np.count_nonzero(real.numpy())),
             **({"corrections": dict(counts)} if counts else {}),
             "image_shape": list(self.grid.shape),
             "voxel_mm": [float(f"{size:.5g}") for size in self.grid.voxel_mm],
@@ -159,9 +160,9 @@ class CtScan(ProjectionScan):
         return self.with_data(self.line_integrals + added, self.measured, self.noise)
 
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:
-        if self.water_per_mm is None:
+        if (water := self.water_per_mm) is None:
             return image
-        return (image * (1000 / self.water_per_mm)).sub_(0 if difference else 1000)
+        return piecewise(lambda slices: (slices * (1000 / water)).sub_(0 if difference else 1000), image)
 
     def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
         """Each part is solved on a grid that holds all that its rays cross, and then cut to `grid`."""

@@ -52,7 +52,7 @@ class Reconstructor:
         with _watching(self.network) as calls:
             result: Reconstruction = self.for_kind(scan.kind).inferer(scan, self.network, progress)
         figures = [value for value in result.diagnostics.values() if isinstance(value, float)]
-        if not (result.image.isfinite().all() and all(map(math.isfinite, figures))):
+        if not all(map(math.isfinite, [*figures, *map(float, result.image.detach().aminmax())])):
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
         facts = scan.summary() | result.diagnostics | {"pixel_mm": float(f"{max(scan.grid.voxel_mm[:2]):.3g}")}
         outside = outside_training(facts, self._limits if calls else {})

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybrid_recon.core.residual import inner
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.evaluation.spots import find_spots
 from hybrid_recon.operators.fourier import resize_centred
 
@@ -115,7 +116,7 @@ def judge(
         result.evidence = None
     findings = dict(_findings(result.diagnostics, tolerance, withheld))
     change, plain = result.change(), result.plain[0] if result.frame_seconds else result.plain
-    plain = plain + 1000 if result.units == "HU" else plain
+    plain = piecewise(torch.add, plain, 1000) if result.units == "HU" else plain
     if (roughness := _roughness(plain, change, result.grid.slice_axis)) > roughest:
         findings["roughness"] = (
             f"The image is {roughness:.1f} times as rough as the direct reconstruction, so the network has added "

@@ -12,6 +12,7 @@ from torch.nn.functional import interpolate
 
 from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.scratch import large_tensor
 from hybrid_recon.evaluation.matching import Matches, matches
 
 MOST_SPOTS = 50
@@ -30,7 +31,7 @@ def find_spots(
     evidence: Evidence, grid: ImageGrid, covered: Tensor | None = None
 ) -> tuple[list[dict[str, Any]], float, Tensor]:
     """The peaks, strongest first; their threshold; and each voxel's strongest score, as float16 like `evidence`."""
-    strongest = torch.zeros(evidence.pull.shape, dtype=torch.float16)
+    strongest = large_tensor(evidence.pull.shape, torch.float16)
     threshold = -NormalDist().inv_cdf(_FALSE_SCANS / 2 / max(strongest.numel() / _VOXELS_A_TRIAL, 100))
     order = [grid.slice_axis, *(axis for axis in range(3) if axis != grid.slice_axis)]
     voxel_mm = [grid.voxel_mm[2 - axis] for axis in order]

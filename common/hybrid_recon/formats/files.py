@@ -32,13 +32,16 @@ def reading(path: Path, what: str) -> Iterator[None]:
         raise InputError(f"is damaged, or is not {what}: {str(error)[:300] or type(error).__name__}", path) from error
 
 
-def check_size(shape: Sequence[int], item_bytes: int) -> None:
-    """Refuses an array that a header declares, before memory is taken for it."""
+def check_size(shape: Sequence[int], item_bytes: int, in_memory: bool = True) -> None:
+    """Refuses an array that a header declares, before memory or a temporary file is taken for it."""
     sizes = [int(size) for size in shape]
     text = " x ".join(map(str, sizes))
     if any(size < 1 for size in sizes):
         raise InputError(f"declares an empty or impossible size, {text}")
-    needed, limit = math.prod(sizes) * item_bytes, min(MAX_ARRAY_BYTES, _memory_bytes())
+    needed, limit = (
+        math.prod(sizes) * item_bytes,
+        min(MAX_ARRAY_BYTES, _memory_bytes()) if in_memory else MAX_ARRAY_BYTES,
+    )
     if needed > limit:
         raise InputError(f"declares a size of {text} ({needed / 2**30:.3g} GiB), over the limit of {limit >> 30} GiB")
 

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO
 import nibabel
 import numpy as np
 
+from hybrid_recon.core.scratch import copied
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size, reading, suffix_of
 
@@ -102,7 +103,8 @@ def stream_nifti(file: BinaryIO, image: np.ndarray, affine: np.ndarray, frame_se
 
 def _as_nifti(image: np.ndarray, affine: np.ndarray, frame_seconds: float | None) -> nibabel.Nifti1Image:
     to_ras = _LPS_TO_RAS @ affine
-    nifti = nibabel.Nifti1Image(np.asarray(image, np.float32).T, to_ras)
+    image = np.asarray(image)
+    nifti = nibabel.Nifti1Image((image if image.dtype == np.float32 else copied(image, np.float32)).T, to_ras)
     nifti.set_qform(to_ras, "scanner")
     nifti.set_sform(to_ras, "scanner")
     nifti.header.set_xyzt_units("mm", None if frame_seconds is None else "sec")

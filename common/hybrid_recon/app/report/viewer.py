@@ -12,6 +12,7 @@ from torch import Tensor
 from hybrid_recon.app.report.marks import marks_of
 from hybrid_recon.app.report.pictures import encoded, shrunk
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.scratch import piecewise
 
 _MOST_CHARACTERS = 8_000_000  # of all slices. With the still pictures that keeps a page under 15 MB.
 _MOST_EXACT_VALUES = 2_500_000  # At about two characters each, they fit whatever they hold.
@@ -140,7 +141,7 @@ def _including(kept: list[int], wanted: Sequence[int]) -> list[int]:
 
 def _scores(volumes: np.ndarray) -> _Layer:
     """What is plainly noise is left out, which also makes the pictures small."""
-    shown = np.where(np.abs(volumes) > _FAINTEST_SCORE, volumes, 0)
+    shown = piecewise(lambda few: np.where(np.abs(few) > _FAINTEST_SCORE, few, 0), volumes)
     return _Layer("Score", "", shown, False, np.array([0, _LOSSY_LEVELS - 1]), np.array([-1, 1]) * _HIGHEST_SCORE)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.scratch import large_tensor
 from hybrid_recon.settings import choose
 
 # Shares by mass. Bone is the cortical bone of ICRU Report 44.
@@ -78,8 +79,8 @@ def decompose(images: Tensor, basis: np.ndarray, deviations: Sequence[float], no
     # There are few materials, so every set of them is tried, and each voxel keeps its best fit with no negative part.
     sizes = range(1, count + 1) if non_negative else [count]
     subsets = [list(subset) for size in sizes for subset in itertools.combinations(range(count), size)]
-    parts = []
-    for voxels in images.flatten(1).split(_VOXELS_AT_ONCE, 1):
+    result = large_tensor((count, *images.shape[1:]))
+    for voxels, found in zip(*(each.flatten(1).split(_VOXELS_AT_ONCE, 1) for each in (images, result)), strict=True):
         values = whitening @ voxels.double().numpy()
         best, least = np.zeros((count, values.shape[1])), np.square(values).sum(0)
         for subset in subsets:
@@ -88,5 +89,5 @@ def decompose(images: Tensor, basis: np.ndarray, deviations: Sequence[float], no
             misfit = np.square(values - whitened @ amounts).sum(0)
             better = (misfit < least) & ((amounts >= 0).all(0) | (not non_negative))
             best, least = np.where(better, amounts, best), np.where(better, misfit, least)
-        parts.append(torch.from_numpy(best).float())
-    return torch.cat(parts, 1).view(count, *images.shape[1:])
+        found.copy_(torch.from_numpy(best))
+    return result

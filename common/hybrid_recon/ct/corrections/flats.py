@@ -3,6 +3,7 @@
 import numpy as np
 
 from hybrid_recon.core.figures import Plot
+from hybrid_recon.core.scratch import large_zeros
 from hybrid_recon.ct.corrections.readings import deviation
 from hybrid_recon.ct.corrections.record import Correction
 
@@ -62,6 +63,7 @@ def flats_over_time(stack: np.ndarray, taken: np.ndarray, views: np.ndarray) -> 
         return robust_mean(stack)
     place = np.interp(views, [taken[each].mean() for each in members], np.arange(len(members)))
     before = np.minimum(place.astype(int), len(members) - 2)
-    flats = change[:, before]
-    flats *= (place - before).astype(np.float32)[:, None, None]
-    return np.add(flats, means[:, before], out=flats)
+    flats = large_zeros((len(stack), len(views), *stack.shape[2:]))
+    for view, run in enumerate(before):
+        flats[:, view] = means[:, run] + np.float32(place[view] - run) * change[:, run]
+    return flats

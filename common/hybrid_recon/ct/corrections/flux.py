@@ -6,6 +6,7 @@ import numpy as np
 from scipy import ndimage
 
 from hybrid_recon.core.figures import Plot
+from hybrid_recon.core.scratch import large_zeros, piecewise
 from hybrid_recon.ct.corrections.readings import FEWEST_COLUMNS, Readings, contrast, deviation, sampled
 from hybrid_recon.ct.corrections.record import Correction
 from hybrid_recon.errors import InputError
@@ -55,7 +56,8 @@ def air_drift(lines: np.ndarray, band: int | None = None) -> Drift | None:
     if band is None and (columns < FEWEST_COLUMNS or len(lines) < 3):
         return None
     for width in [band] if band else sorted({max(columns // share, _NARROWEST_BAND) for share in (12, 32, 80)})[::-1]:
-        strips = np.stack([lines[..., :width], lines[..., : -width - 1 : -1]])  # Each runs inward.
+        strips = large_zeros((2, *lines.shape[:2], width), lines.dtype)
+        strips[0], strips[1] = lines[..., :width], lines[..., : -width - 1 : -1]  # Each runs inward.
         edges = _mean(strips)
         noise = (
             deviation(np.diff(np.diff(strips[:, :, :: max(lines.shape[1] // 8, 1)], axis=1))) / 2 if width > 1 else 0
@@ -79,7 +81,7 @@ def air_drift(lines: np.ndarray, band: int | None = None) -> Drift | None:
 
 def _mean(strips: np.ndarray) -> np.ndarray:
     """Over the columns, before the logarithm, which few counts would bias."""
-    return -np.log(np.exp(-strips.clip(-20, 50)).mean(-1))
+    return piecewise(lambda few: -np.log(np.exp(-few.clip(-20, 50)).mean(-1)), strips)
 
 
 def _is_air(strips: np.ndarray, edges: np.ndarray, noise: float, lines: np.ndarray) -> np.ndarray:
@@ -87,7 +89,7 @@ def _is_air(strips: np.ndarray, edges: np.ndarray, noise: float, lines: np.ndarr
     width, depth = strips.shape[3], contrast(lines)
     half, share = width // 2, (width - width // 2) / (lines.shape[2] - width)
     rise = ndimage.uniform_filter1d(_mean(strips[..., -half:]) - _mean(strips[..., :half]), _SMOOTHED_VIEWS, 1)
-    pattern = deviation(np.diff(np.median(strips, 1), 2)) / 6**0.5
+    pattern = deviation(np.diff(piecewise(lambda rows: np.median(rows, 1, keepdims=True), strips, axis=2), 2)) / 6**0.5
     chance = 4 * np.hypot(noise / _SMOOTHED_VIEWS**0.5, pattern) * (2 / half) ** 0.5
     allowed = chance + share * np.clip(0.15 * np.abs(edges), 0.03, max(0.25 * depth, 0.03))
     across = edges[::-1] - edges

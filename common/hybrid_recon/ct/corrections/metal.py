@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy import ndimage
 
+from hybrid_recon.core.scratch import large_zeros
 from hybrid_recon.ct.corrections.readings import Readings
 from hybrid_recon.ct.corrections.record import Correction, marked_pictures, sinogram_picture
 from hybrid_recon.ct.grid import as_plane, with_grid
@@ -20,9 +21,9 @@ def find_stopped_rays(readings: Readings, transmission: np.ndarray) -> np.ndarra
 
     `transmission` is signed, and NaN where a pixel is of no use.
     """
-    stopped = np.zeros(transmission.shape, bool)
+    stopped = large_zeros(transmission.shape, bool)
     for light, lines, marks in zip(transmission, readings.values, stopped, strict=True):
-        for row in np.flatnonzero((light <= 0).any((0, 2)) & (light > 0).any((0, 2))):
+        for row in np.flatnonzero((np.fmin.reduce(light, (0, 2)) <= 0) & (np.fmax.reduce(light, (0, 2)) > 0)):
             marks[:, row], largest = _stopped(light[:, row])
             lines[:, row][marks[:, row]] = largest
     if stopped.any():

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch.nn.functional import pad
 
+from hybrid_recon.core.scratch import copied, piecewise, reordered
 from hybrid_recon.ct.corrections.axis import Axis, AxisRequest, locate_axis, resample, straighten
 from hybrid_recon.ct.corrections.flux import normalise_flux
 from hybrid_recon.ct.corrections.frames import leave_out_frames
@@ -41,15 +42,15 @@ def correct(data: LineIntegrals, scanner: XrayGeometry, settings: Corrections, r
     """The arrays of `data` may be changed in place."""
     order = angle_order(scanner.angles_deg, scanner.is_helical)
     views = order if (np.diff(order) != 1).any() else slice(None)
-    measured = None if data.measured is None else data.measured[:, views]
-    readings = Readings(data.values[:, views], measured, scanner.angles_deg[order], order)
+    measured = None if data.measured is None else reordered(data.measured, views)
+    readings = Readings(reordered(data.values, views), measured, scanner.angles_deg[order], order)
     done: list[Correction] = []
 
     if settings.frames is not False:
         done += leave_out_frames(readings, None if settings.frames is True else settings.frames)
     stopped = None
     if settings.metal and data.transmission is not None:
-        transmission = data.transmission[:, views]
+        transmission = reordered(data.transmission, views)
         assert readings.measured is not None
         transmission[~readings.measured.any((2, 3))] = np.nan
         stopped = find_stopped_rays(readings, transmission)
@@ -70,7 +71,7 @@ def correct(data: LineIntegrals, scanner: XrayGeometry, settings: Corrections, r
         done += normalise_flux(readings, None if settings.flux is True else settings.flux)
 
     # From here on a value no longer belongs to one pixel of the detector.
-    marks = None if stopped is None else Readings(stopped.astype(np.float32), None, readings.angles_deg, order)
+    marks = None if stopped is None else Readings(copied(stopped, np.float32), None, readings.angles_deg, order)
     moved = [readings] if marks is None else [readings, marks]
     if data.shifts is not None:
         for each in moved:
@@ -80,7 +81,7 @@ def correct(data: LineIntegrals, scanner: XrayGeometry, settings: Corrections, r
         straighten(each, axis)
     done += axis.corrections
     if marks is not None:
-        done += fill_metal(readings, marks.values > 0.5, axis.scanner, _number(settings.metal))
+        done += fill_metal(readings, piecewise(np.greater, marks.values, 0.5), axis.scanner, _number(settings.metal))
 
     sides, wider, added = cut_off_sides(readings, axis.scanner), axis.scanner, (0, 0)
     if settings.truncation and sides.any():
@@ -89,11 +90,13 @@ def correct(data: LineIntegrals, scanner: XrayGeometry, settings: Corrections, r
     stored = views if isinstance(views, slice) else np.argsort(order)
     noise = data.noise and [each.part(slice(None), data.kept_rows or slice(None)) for each in data.noise]
     if noise and any(added) and noise[0].photons.shape[2] > 1:
-        noise = [replace(each, photons=pad(each.photons, added, "replicate")) for each in noise]
+        noise = [
+            replace(each, photons=piecewise(lambda few: pad(few, added, "replicate"), each.photons)) for each in noise
+        ]
     data = replace(
         data,
-        values=np.ascontiguousarray(readings.values[:, stored]),
-        measured=None if readings.measured is None else np.ascontiguousarray(readings.measured[:, stored]),
+        values=reordered(readings.values, stored),
+        measured=None if readings.measured is None else reordered(readings.measured, stored),
         warnings=[*data.warnings, *axis.warnings, *(each.note for each in [*data.corrections, *done] if each.warns)],
         noise=noise,
         transmission=None,

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.core.scratch import copied
 from hybrid_recon.core.slices import turn_order
 from hybrid_recon.ct.io.values import fill_gaps
 
@@ -34,13 +35,14 @@ class Readings:
 
     def distrust(self, rays: np.ndarray) -> None:
         """Gives them no weight. The mask broadcasts to `values`."""
-        self.measured = np.ones(self.values.shape, bool) if self.measured is None else self.measured
-        self.measured &= ~rays
+        if self.measured is None:
+            self.measured = copied(np.broadcast_to(True, self.values.shape))
+        np.copyto(self.measured, False, where=rays)
 
     def discard(self, rays: np.ndarray) -> None:
         """The same, and fills them in from their neighbours."""
         self.distrust(rays)
-        fill_gaps(self.values, np.broadcast_to(rays, self.values.shape).copy())
+        fill_gaps(self.values, copied(np.broadcast_to(rays, self.values.shape)))
 
 
 def angle_order(angles_deg: np.ndarray, helical: bool) -> np.ndarray:

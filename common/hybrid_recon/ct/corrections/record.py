@@ -40,7 +40,7 @@ def sinogram_picture(name: str, sinogram: np.ndarray) -> Picture:
 
 def marked_pictures(values: np.ndarray, marks: np.ndarray, what: str) -> list[Picture]:
     """The sinogram with the most `marks`, and those. Both arrays are (energy, view, row, column)."""
-    counts = np.count_nonzero(marks, axis=(1, 3))
+    counts = marks.sum((1, 3))
     energy, row = np.unravel_index(counts.argmax(), counts.shape)
     shown = marks[energy, :, row]
     for axis, size in enumerate(shown.shape):  # No mark is lost as the picture shrinks.

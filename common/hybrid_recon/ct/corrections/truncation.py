@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
+from hybrid_recon.core.scratch import large_zeros, piecewise
 from hybrid_recon.ct.corrections.readings import FEWEST_COLUMNS, Readings, contrast, deviation, sampled
 from hybrid_recon.ct.corrections.record import Correction, sinogram_picture
 from hybrid_recon.ct.coverage import is_half_fan
@@ -57,9 +58,11 @@ def extend(
         return scanner, (0, 0), []
     row = readings.values.shape[2] // 2
     pictures = [sinogram_picture(f"The sinogram of row {row}, as measured", readings.values[0, :, row])]
-    measured = np.ones(readings.values.shape, bool) if readings.measured is None else readings.measured
-    readings.values = np.concatenate([tails[0], readings.values, tails[1]], 3)
-    readings.measured = np.pad(measured, [(0, 0)] * 3 + [(before, after)])
+    shape = (*readings.values.shape[:3], scanner.columns + before + after)
+    measured = large_zeros(shape, bool)
+    measured[..., before : before + scanner.columns] = True if readings.measured is None else readings.measured
+    readings.values = np.concatenate([tails[0], readings.values, tails[1]], 3, large_zeros(shape))
+    readings.measured = measured
     pictures.append(sinogram_picture("Extended", readings.values[0, :, row]))
     note = (
         f"The object is wider than the detector, so the projections were extended by {before + after} columns. The "
@@ -85,7 +88,7 @@ def _tail(values: np.ndarray, places: np.ndarray, beyond: np.ndarray, known_end:
     band = max(len(places) // 12, 4)
     squares, end = places[-band:] * np.abs(places[-band:]), beyond[-1] * abs(beyond[-1])
     centred = (squares - squares.mean()).astype(np.float32)
-    slope = np.square(values[..., -band:].clip(0, 1e6)) @ centred / (centred @ centred)
+    slope = piecewise(lambda few: np.square(few.clip(0, 1e6)) @ centred, values[..., -band:]) / (centred @ centred)
     last = values[..., -2:].mean(3).clip(0, 1e6)
     # Detail within the object sways each view's slope, and its outline changes slowly.
     size = (1, max(values.shape[1] // 24, 1) | 1, 1)
@@ -98,5 +101,8 @@ def _tail(values: np.ndarray, places: np.ndarray, beyond: np.ndarray, known_end:
     if known_end:
         run = np.minimum(run * room / np.quantile(run, 0.75), room)
     beyond = beyond[: np.searchsorted(beyond * np.abs(beyond), squares[-1] + run.max()) + 1]
-    gone = ((beyond * np.abs(beyond) - squares[-1]) / run[..., None]).astype(np.float32)
-    return last[..., None] * np.sqrt((1 - gone).clip(0))
+    return piecewise(_falling, last[..., None], beyond * np.abs(beyond) - squares[-1], run[..., None])
+
+
+def _falling(last: np.ndarray, gone: np.ndarray, run: np.ndarray) -> np.ndarray:
+    return last * np.sqrt((1 - (gone / run).astype(np.float32)).clip(0))

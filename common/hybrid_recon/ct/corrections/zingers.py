@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hybrid_recon.core.scratch import large_zeros
 from hybrid_recon.ct.corrections.readings import FEWEST_COLUMNS, Readings, deviation
 from hybrid_recon.ct.corrections.record import Correction, marked_pictures
 
@@ -14,7 +15,7 @@ _AROUND = np.array([-3, -2, -1, 0, 1, 2, 3])
 def remove_zingers(readings: Readings, deviations: float | None) -> list[Correction]:
     if len(readings.views) < 5 or readings.values.shape[3] < FEWEST_COLUMNS:
         return []
-    found = np.zeros(readings.values.shape, bool)
+    found = large_zeros(readings.values.shape, bool)
     for lines, marks in zip(readings.values, found, strict=True):
         for row in range(lines.shape[1]):
             views, columns = _zingers_of(lines, row, deviations)

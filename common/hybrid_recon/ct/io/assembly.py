@@ -20,7 +20,7 @@ from hybrid_recon.formats.files import check_size
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.weights import angular_spacing
 
-_MIN_COLUMNS = 8
+_MIN_COLUMNS, _SLAB_SLICES = 8, 48
 _INNER_SHARE = 0.8  # of the field's radius. A slice counts as covered if that much of it is.
 _MARKED = "They are 0 in covered.nii.gz."
 
@@ -75,8 +75,9 @@ def assemble_ct(
 
 
 def _check_grid(data: LineIntegrals, geometry: XrayGeometry) -> None:
-    # A run holds the image, the plain image and the residual.
-    check_size((len(data.values), *geometry.image_shape), 12)
+    # A run holds the image, the plain image and the residual. Of many slices they may lie in files.
+    check_size((len(data.values), *geometry.image_shape), 12, in_memory=False)
+    check_size((len(data.values), *geometry.image_shape[:2], min(geometry.image_shape[2], _SLAB_SLICES)), 12)
 
 
 def _along_helix(geometry: XrayGeometry, trim: bool) -> tuple[XrayGeometry, np.ndarray | None, list[str]]:

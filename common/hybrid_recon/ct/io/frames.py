@@ -8,13 +8,13 @@ from functools import reduce
 
 import numpy as np
 
+from hybrid_recon.core.scratch import VALUES_AT_ONCE, keep_released, large_zeros
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import arrange
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.stacks import StoredArray
 
 ORDER = ("energy", "view", "row", "column")
-_VALUES_AT_ONCE = 2**24
 _BYTES_A_VALUE = 14  # while a scan is read and corrected
 
 
@@ -83,13 +83,14 @@ class Frames:
             for size, factor in zip((len(wanted), columns), window.binning, strict=True)
         ]
         try:
-            check_size((energies, views, *binned), _BYTES_A_VALUE)
+            check_size((energies, views, *binned), _BYTES_A_VALUE, in_memory=False)
             check_size((energies, len(wanted), columns), 8)
         except InputError as error:
             raise InputError(f"{error.cause}; read a part of it with `rows` or `binning`") from error
-        result = np.empty((energies, views, *binned), np.float32)
+        result = large_zeros((energies, views, *binned))
+        keep_released(getattr(self.stored, "_mmap", None))
         chosen = np.arange(views) if self.chosen is None else self.chosen
-        step, named = max(_VALUES_AT_ONCE // (energies * len(wanted) * columns), 1), [a for a in self.axes if a]
+        step, named = max(VALUES_AT_ONCE // (energies * len(wanted) * columns), 1), [a for a in self.axes if a]
         starts = np.union1d(np.arange(0, views, step), np.flatnonzero(np.diff(chosen) != 1) + 1)
         for start, stop in zip(starts, [*starts[1:], views], strict=True):
             index = {"view": slice(chosen[start], chosen[stop - 1] + 1), "row": slice(wanted.start, wanted.stop)}

@@ -40,7 +40,7 @@ def open_beam(
     shadowed = 0 < middle < _DARKER * max(sides) and max(sides) > 0.7 * peak
     raised = middle > 2 * max(sides) or (min(sides) < 0.1 * middle and max(sides) > middle and not shadowed)
     near_one = shadowed and _AIR_TRANSMISSION[0] < max(sides) and peak < _AIR_TRANSMISSION[1]
-    flat = None if photons is None else float(np.median(np.nan_to_num(photons[0])))
+    flat = None if photons is None else float(np.median(np.nan_to_num(photons[0, :: -(-photons.shape[1] // 64)])))
     meaning = stated
     if stated is None:
         if (
@@ -62,7 +62,7 @@ def open_beam(
             raise InputError(
                 "holds counts, so it needs `photons`: the counts with nothing in the beam, or auto; or set `values`"
             )
-        if not (photons > 0).any():
+        if not np.nanmax(photons, initial=0) > 0:
             raise InputError("photons must be above 0")
         if flat > LARGEST_LINE_INTEGRAL and near_one and not integers:
             raise InputError(f"reads 1 in air, not the {flat:.4g} of `photons`; set `values: transmission`")

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.flats import flats_over_time, robust_mean, sound_frames
 from hybrid_recon.ct.corrections.record import Correction
@@ -182,7 +183,8 @@ def read_values(recording: Recording, window: Window, keys: ScanKeys) -> LineInt
     values, pixels = line_integrals(data, beam, floor, bad_pixels), window.binning[0] * window.binning[1]
     noise = None
     if photons is not None and recording.in_photons and np.nanmax(photons) > 1:
-        noise = stated_noise((photons - dark) * pixels, len(data), keys.electronic_noise * pixels**0.5)
+        in_air = piecewise(lambda flat, low: (flat - low) * pixels, photons, dark)
+        noise = stated_noise(in_air, len(data), keys.electronic_noise * pixels**0.5)
     shifts = recording.shifts
     return replace(
         values,

@@ -1,17 +1,21 @@
 """From what a CT detector recorded to line integrals. Arrays are (energy, view, row, column)."""
 
+from collections import Counter
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from scipy import ndimage
 
+from hybrid_recon.core.scratch import large_zeros, piece_of, piecewise, runs
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.operators import XrayGeometry
+
+_SAMPLED_VIEWS = 64
 
 
 @dataclass(frozen=True)
@@ -52,11 +56,15 @@ def stated_noise(photons: np.ndarray, energies: int, electronic: float = 0.0) ->
     """From counts in air that broadcast to (energy, view, row, column); None if some energy has none above 0."""
     noise = []
     for flat in np.broadcast_to(photons, (energies, *photons.shape[1:])):
-        sound = np.isfinite(flat) & (flat > 0)
-        if not sound.any():
+        few = flat[:: -(-len(flat) // _SAMPLED_VIEWS)]
+        if not (sound := few[np.isfinite(few) & (few > 0)]).size:
             return None
-        noise.append(RayNoise(torch.from_numpy(np.where(sound, flat, np.median(flat[sound]))).float(), electronic))
+        noise.append(RayNoise(torch.from_numpy(piecewise(_or_usual, flat, np.median(sound))), electronic))
     return noise
+
+
+def _or_usual(flat: np.ndarray, usual: float) -> np.ndarray:
+    return np.where(np.isfinite(flat) & (flat > 0), flat, usual).astype(np.float32)
 
 
 def line_integrals(
@@ -68,41 +76,59 @@ def line_integrals(
     """With `photons`, data is counts, and becomes −log((data − dark) / (photons − dark)). All broadcast to it."""
     if np.iscomplexobj(data):
         raise InputError("holds complex values, which CT data never does; for k-space the kind is mri or mri_radial")
-    check_size(data.shape, 4)
+    check_size(data.shape, 4, in_memory=False)
+    values, unusable, counts = large_zeros(data.shape), large_zeros(data.shape, bool), Counter[str]()
+    levels = photons, dark, bad_pixels
     with np.errstate(all="ignore"):
-        values = np.array(data, np.float32, order="C")
-        faults = {"NaN or infinite": ~np.isfinite(values)}
-        if bad_pixels is not None:
-            faults["marked as bad pixels"] = bad_pixels
-        constant = np.ptp(values, axis=1, keepdims=True) == 0
-        if photons is not None:
-            values -= dark
-            open_beam = np.subtract(photons, dark, dtype=float).astype(np.float32)
-            faults["in dead pixels"] = ~(np.isfinite(open_beam) & (open_beam > 0))
-            faults["zero or negative counts"] = values <= 0
-            np.log(np.divide(open_beam, values, out=values), out=values)
-            faults["out of range"] = ~np.isfinite(values)
-        faults["in stuck pixels"] = _stuck(values, constant)
-
-    unusable, counts = np.zeros(values.shape, bool), []
-    for cause, mask in faults.items():
-        if count := np.count_nonzero(mask & ~unusable):
-            counts.append(f"{count} {cause}")
-            unusable |= mask
+        for index in runs(data.shape, 1):
+            values[index] = data[index]
+            for cause, mask in _convert(values[index], *(piece_of(x, index, data.shape) for x in levels)).items():
+                counts[cause] += int(np.count_nonzero(mask & ~unusable[index]))
+                unusable[index] |= mask
+        if (stuck := _stuck(values, np.ptp(data, axis=1, keepdims=True) == 0)).any():
+            before = np.count_nonzero(unusable)
+            unusable |= stuck
+            counts["in stuck pixels"] = int(np.count_nonzero(unusable) - before)
+    told = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)
     if unusable.all((1, 2, 3)).any():
-        raise InputError(f"has no usable values ({', '.join(counts)})")
-    if not counts:
+        raise InputError(f"has no usable values ({told})")
+    if not told:
         return LineIntegrals(values, None, [])
-    fill_gaps(values, unusable.copy())
-    return LineIntegrals(values, ~unusable, [f"Some values were given no weight: {', '.join(counts)}."])
+    measured = piecewise(np.logical_not, unusable)
+    fill_gaps(values, unusable)
+    return LineIntegrals(values, measured, [f"Some values were given no weight: {told}."])
+
+
+def _convert(
+    values: np.ndarray, photons: np.ndarray | None, dark: np.ndarray | float, bad_pixels: np.ndarray | None
+) -> dict[str, np.ndarray]:
+    """Makes line integrals in place, and returns which are of no use, by cause."""
+    faults = {"NaN or infinite": ~np.isfinite(values)}
+    if bad_pixels is not None:
+        faults["marked as bad pixels"] = bad_pixels
+    if photons is not None:
+        values -= dark
+        open_beam = np.subtract(photons, dark, dtype=float).astype(np.float32)
+        faults["in dead pixels"] = ~(np.isfinite(open_beam) & (open_beam > 0))
+        faults["zero or negative counts"] = values <= 0
+        np.log(np.divide(open_beam, values, out=values), out=values)
+        faults["out of range"] = ~np.isfinite(values)
+    return faults
 
 
 def signed_transmission(
     data: np.ndarray, photons: np.ndarray | None, dark: np.ndarray | float, bad_pixels: np.ndarray | None
 ) -> np.ndarray | None:
     """Of what `line_integrals` takes, with NaN for pixels of no use. None unless some ray let nothing through."""
-    if not (np.isposinf(data) if photons is None else data <= dark).any():
+    pieces = ((data[index], piece_of(dark, index, data.shape)) for index in runs(data.shape, 1))
+    if not any((np.isposinf(few) if photons is None else few <= low).any() for few, low in pieces):
         return None
+    return piecewise(_transmission, data, photons, dark, bad_pixels)
+
+
+def _transmission(
+    data: np.ndarray, photons: np.ndarray | None, dark: np.ndarray | float, bad_pixels: np.ndarray | None
+) -> np.ndarray:
     with np.errstate(all="ignore"):
         light = np.exp(-data) if photons is None else (data - dark) / np.where(photons > dark, photons - dark, np.nan)
     light[np.isinf(light) | (False if bad_pixels is None else bad_pixels)] = np.nan
@@ -113,7 +139,7 @@ def _stuck(values: np.ndarray, constant: np.ndarray) -> np.ndarray:
     """Pixels that never change, and stand out from neighbours that do."""
     if not constant.any():
         return constant
-    means = np.nan_to_num(values, posinf=0, neginf=0).mean(1, keepdims=True)
+    means = piecewise(lambda rows: np.nan_to_num(rows, posinf=0, neginf=0).mean(1, keepdims=True), values, axis=2)
     around = ndimage.median_filter(means, (1, 1, 1, 7), mode="nearest")
     isolated = ~ndimage.median_filter(constant, (1, 1, 1, 7), mode="nearest")
     return constant & isolated & (np.abs(means - around) > 0.1 * around.max())

@@ -11,6 +11,7 @@ from hybrid_recon.core.evidence import Evidence, WhiteNoise
 from hybrid_recon.core.protocols import MethodWith, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.core.sharing import gathered, own_share
 from hybrid_recon.ct.evidence import ray_pulls
 from hybrid_recon.ct.low_dose.problem import split_slab
@@ -39,11 +40,12 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
         self,
         method: MethodWith[Any, Patchwise],
         patchwise: PatchwiseInferer,
-        slab_slices: int = 48,
+        slab_slices: int | None = None,
         keep_every: int = 1,
         dose: float = 1.0,
     ) -> None:
-        self._method, self._patchwise, self._slab_slices = method, patchwise, as_count("slab_slices", slab_slices, 16)
+        self._method, self._patchwise = method, patchwise
+        self._slab_slices = None if slab_slices is None else as_count("slab_slices", slab_slices, 16)
         self._keep_every, self._dose = as_count("keep_every", keep_every), as_number("dose", dose, 1e-4, 1)
 
     def settings(self) -> dict[str, Any]:
@@ -86,7 +88,7 @@ class SlabwiseInferer(ScanInferer[CtScan], Inferer):
             "noise": float(f"{deviations.max():.3g}"),
             "noise_estimated": slabs.estimated,
         }
-        residual = scan.to_output(residual, difference=True).abs()
+        residual = scan.to_output(residual, difference=True).abs_()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
         result = Reconstruction(*images, diagnostics, scan.warnings + slabs.warnings, scan.units, evidence=evidence)
         self._add_maps(result, scan, (np.maximum(deviations, 1e-6) * slabs.scales).tolist())
@@ -119,5 +121,6 @@ def _evidence(images: Tensor, pulls: Tensor, scales: Tensor) -> Evidence:
     if len(scales) == 1:  # A large scan has no memory for copies.
         return Evidence(images[0], *pulls[:, 0].div_(scales).div_(scales))
     # A lesion is taken to change each energy by the same share of the object's bulk.
-    x, pull, draw = (torch.tensordot(1 / scales, each, 1) for each in (images, *pulls))
-    return Evidence(x / len(scales), pull, draw)
+    shares = (1 / scales)[None]
+    x, pull, draw = (piecewise(lambda few: torch.tensordot(shares, few, 1), each)[0] for each in (images, *pulls))
+    return Evidence(x.div_(len(scales)), pull, draw)

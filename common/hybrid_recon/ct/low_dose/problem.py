@@ -17,6 +17,7 @@ from hybrid_recon.ct.evidence import step_for_noise
 from hybrid_recon.ct.grid import with_end_rows
 from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators._box import box_mean
+from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.solvers import WeightedLeastSquares, edge_preserving
 
@@ -24,6 +25,8 @@ from hybrid_recon.solvers import WeightedLeastSquares, edge_preserving
 _SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR_VOXELS = 0.05, 0.03
 _FULLY_COVERED = 0.95  # of the best slice's coverage
 _FEW_VALUES = 2**20
+_TEXTURE_STEPS, _TEXTURE_STIFFNESS = 4, 0.3
+_LESION_PIXELS = 4.0  # the FWHM of the filter that gave the most contrast for its error, on validation
 
 
 @dataclass(frozen=True)
@@ -123,6 +126,18 @@ class Slab:
         variance = self.variance[::step] / step
         draw = WhiteNoise().like(variance)
         return _fbp(draw.mul_(variance.sqrt_()), self.geometry.subset(slice(None, None, step)), "ram-lak", 1.0)
+
+    def eased(self, x: Tensor, result: Tensor, strength: float) -> Tensor:
+        """`result`, a stiff data step from a network's `x`, with what a loose one finds missing in it.
+
+        From a `strength` of 1 down to 0.5 that is only its coarse part, which holds a lesion's contrast and little of
+        the noise. From there to 0 ever finer detail follows, and with it the texture of an FBP.
+        """
+        if strength == 1:
+            return result
+        share, width = min(2 - 2 * strength, 1), _LESION_PIXELS * min(2 * strength, 1)
+        loose = self.least_squares.solve(x, _TEXTURE_STEPS, _TEXTURE_STIFFNESS)
+        return result + share * blur(loose - result, [0, width, width])
 
     def edge_preserving(self, weight: float, corner: float, z_share: float, iterations: int) -> Tensor:
         """The solver of that name, from a smooth FBP. `weight` is for a lone slice, and `z_share` for cubic voxels."""

@@ -24,7 +24,7 @@ class CtSlabs:
     """What is the same in all slabs is settled here once, so that they agree where they meet.
 
     Args:
-        most_slices: of a slab of a parallel or fan beam, with its overlap.
+        most_slices: of a slab of a parallel or fan beam, with its overlap; see `cut_into_slabs`.
 
     Attributes:
         parts: the slabs' places.
@@ -33,7 +33,7 @@ class CtSlabs:
         warnings: about the stated noise.
     """
 
-    def __init__(self, scan: CtScan, most_slices: int = 48) -> None:
+    def __init__(self, scan: CtScan, most_slices: int | None = None) -> None:
         self._scan, self.warnings, self.estimated = scan, list[str](), False
         self.parts = list(cut_into_slabs(covering(scan.geometry, scan.line_integrals), most_slices))
         _, views, rows, columns = scan.line_integrals.shape

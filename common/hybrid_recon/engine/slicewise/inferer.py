@@ -12,6 +12,7 @@ from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.core.withholding import split_slice
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
@@ -64,14 +65,14 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
             return torch.cat([images, pulls, torch.ones_like(pulls[:1])]).cpu()
 
         volumes, pulls, (gain,) = scan.map_slices(images_of).split([3, 2, 1])
-        pulls = pulls.div_(gain).div_(gain.abs()).real.nan_to_num_(0, 0, 0)
+        pulls = pulls.div_(gain).div_(piecewise(torch.abs, gain)).real.nan_to_num_(0, 0, 0)
         phase = volumes[0].angle() if volumes.is_complex() else None
         image, plain, residual = volumes if phase is None else volumes.abs()
         evidence = Evidence(image, *pulls)
         warnings = scan.warnings + ["The scan has no phase, so none was written."] * (self._complex and phase is None)
         share = lenient.figures()["unexplained_share"]
         diagnostics = tally.figures() | {"unexplained_share": share, "sparsity": round(scan.sparsity, 2)}
-        residual = scan.to_output(residual, difference=True).abs()
+        residual = scan.to_output(residual, difference=True).abs_()
         images = scan.to_output(image), scan.grid, scan.to_output(plain), residual
         facts: dict[str, Any] = {"acquisition": dict(scan.acquisition), "frame_times": scan.frame_times, "phase": phase}
         return Reconstruction(*images, diagnostics, warnings, scan.units, evidence=evidence, **facts)
