@@ -1,5 +1,7 @@
 """The DCNwPDC bundle and its guides."""
 
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -153,3 +155,13 @@ def test_a_baseline_trains_and_lesions_come_from_the_query_alone(pairs, tmp_path
     )
     assert kept > 70
     assert abs(invented) < 15
+
+
+def test_errors_within_lesions_count_for_more(pairs):
+    samples = itertools.islice(GuidedStrips(pairs, Calibration(map_sets=1), coils=[1], lesion_weight=4), 20)
+    target = max((target for _, target in samples), key=lambda each: float(each.weights.max()))
+    assert (float(target.weights.min()), float(target.weights.max())) == pytest.approx((1, 5), abs=0.1)
+    places = [target.weights.flatten().argmin(), target.weights.flatten().argmax()]
+    spoiled = [target.images.flatten().index_add(0, at[None], torch.tensor([500 + 0j])) for at in places]
+    outside, inside = (log_mse(image.view_as(target.images), target) for image in spoiled)
+    assert float((inside - outside).exp()) == pytest.approx(5, rel=0.05)

@@ -23,6 +23,8 @@ from helpers import (
     write_mrd,
 )
 from hybrid_recon import InputError, load_scan, reconstruct
+from hybrid_recon.core.lesions import Lesions
+from hybrid_recon.mri.dynamic.eval_data import DynamicCases
 from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.mri.simulate.dynamic import dynamic_lines
 
@@ -154,3 +156,17 @@ def test_the_supervised_network_trains_and_is_evaluated(tmp_path):
     psnr = {name: np.mean([float(row["psnr"]) for row in rows if row["method"] == name]) for name in options["methods"]}
     assert psnr["supervised"] > psnr["zero_filled"] + 0.2
     assert psnr["admm_tv"] > psnr["zero_filled"] + 2
+
+
+@pytest.mark.slow
+def test_virtual_lesions_teach_the_fit_to_keep_real_ones():
+    case = (cases := DynamicCases(None, shape=[20, 28, 12], frames=12, acceleration=6, coils=4, snr=10))[0]
+    lesions = Lesions.scattered(case.truth.mean(0), case.voxel_mm, [20] * 4, 0.8, np.random.default_rng(0))
+    twin, kept = cases.case(0, lesions), []
+    fit_alone = {"iterations": 60, "jitter": 2, "methods::dip::final_stiffness": 100}
+    for share in (0, 0.3):
+        healthy, lesioned = (
+            reconstruct(each.scan, "dip_multitasking", lesion_share=share, **fit_alone).image for each in (case, twin)
+        )
+        kept.append(np.mean(lesions.recovered(lesioned - healthy, twin.truth - case.truth)))
+    assert kept[1] > kept[0] + 0.01

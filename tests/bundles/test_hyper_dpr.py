@@ -13,6 +13,7 @@ from hybrid_recon.core.balls import Ball
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.pet.eval_data import false_spots
 from hybrid_recon.pet.simulate.uptake import nema_phantom
+from hybrid_recon.pet.train_data import RandomPetScans
 from hyper_dpr_bundle.example import write_example
 
 VOXEL_MM = (3.5, 3.5, 3.0)
@@ -116,3 +117,12 @@ def test_evaluation(bodies, tmp_path):
     assert mean("peak_recovery", 120, "lesion", 8) < 85 < mean("peak_recovery", 120, "lesion", 28)
     assert mean("contrast_recovery", 120, "sphere", 10) < 65 < mean("contrast_recovery", 120, "sphere", 37) < 100
     assert "Liver SNR" in (tmp_path / "summary.md").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_a_training_scan_on_a_cylinder_reconstructs_to_its_truth(ct_volumes):
+    scans = RandomPetScans(ct_volumes, sides=[48], counts=[500], cylinder_share=1)
+    known = scans.draw(*np.random.default_rng(0).spawn(2))
+    image = reconstruct(known.scan, "hyper_dpr", method="osem").image
+    assert (known.scan.geometry.beam, len(known.scan.geometry.segments)) == ("cylinder", 3)
+    assert image.sum((1, 2)).numpy() == pytest.approx(known.truth.sum((1, 2)).numpy(), rel=0.1)

@@ -25,10 +25,19 @@ def _noise(problem: SenseProblem) -> float:
 
 
 def acs(
-    problem: SenseProblem, network: AcsNetwork, *, wavelet_weight: float, prior_weight: float, iterations: int
+    problem: SenseProblem,
+    network: AcsNetwork,
+    *,
+    wavelet_weight: float,
+    prior_weight: float,
+    iterations: int,
+    strength: float = 1.0,
 ) -> Tensor:
-    """Equation 1: argmin ‖Ex − y‖² + λ₁‖Φx‖₁ + λ₂‖x − x_AI‖₁."""
-    x_ai = network.reconstruct(problem)
+    """Equation 1: argmin ‖Ex − y‖² + λ₁‖Φx‖₁ + λ₂‖x − x_AI‖₁.
+
+    A lower `strength` gives back that much of what the image leaves unexplained, noise included.
+    """
+    strength, x_ai = as_number("strength", strength, 0, 1), network.reconstruct(problem)
     # Where anatomy folds in, the network leaves a ghost that clean data can resolve if it is given more say.
     easing = min(_noise(problem) / _CLEAN_SCAN, 1) if len(problem.maps) > 1 else 1
     lambda_1 = as_number("wavelet_weight", wavelet_weight) * _noise(problem) * easing
@@ -36,7 +45,7 @@ def acs(
     phi = Wavelet(x_ai.shape)
     # The solver's data term is ½‖Ex − y‖², hence the halves.
     penalties = [wavelet_l1(phi, lambda_1 / 2), l1_distance(x_ai, lambda_2 / 2)]
-    return admm(
+    x = admm(
         problem.operator.gram,
         problem.adjoint_data,
         penalties,
@@ -45,6 +54,7 @@ def acs(
         coupling=0.25 * easing**2,
         cg_iterations=2,
     )
+    return x if strength == 1 else torch.lerp(problem.loosened(x), x, strength)
 
 
 def network_alone(problem: SenseProblem, network: Any) -> Tensor:

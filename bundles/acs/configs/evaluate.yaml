@@ -11,6 +11,9 @@ varnet_weights: null
 keep_measured: true
 # The last is tested against the others.
 methods: [zero_filled, parallel_imaging, compressed_sensing, network, parallel_imaging_network, acs]
+presets:  # names for sets of inference.json's keys
+  strength_0: {method: acs, strength: 0}
+  strength_50: {method: acs, strength: 0.5}
 
 split: test
 kinds: [mri]
@@ -40,6 +43,7 @@ contenders:
   _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
+  presets: "@presets"
   options:  # any keys of inference.json
     weights: "@weights"
     device: "@device"

@@ -12,6 +12,9 @@ d5c5_ipdc_weights: null
 tv_weight: null  # as in inference.json
 # The last is tested against the others.
 methods: [zero_filled, tv, dcnwpdc]
+presets:  # names for sets of inference.json's keys
+  strength_0: {method: dcnwpdc, strength: 0}
+  strength_50: {method: dcnwpdc, strength: 0.5}
 
 split: test
 guide_contrast: t1
@@ -47,6 +50,7 @@ contenders:
   _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
+  presets: "@presets"
   network_method: dcnwpdc
   options:  # any keys of inference.json
     weights: "@weights"

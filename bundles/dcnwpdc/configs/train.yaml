@@ -16,6 +16,7 @@ bfloat16: auto
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 guide_contrast: t1
+lesion_weight: 4  # how many times more an error counts within a lesion of either image
 
 networks:
   dcnwpdc:
@@ -80,6 +81,7 @@ train:
     guide_contrast: "@guide_contrast"
     coils: [1, 1, 1, 1, 1, 1, 4, 8]
     accelerations: [3.5, 13]
+    lesion_weight: "@lesion_weight"
     seed: "@seed"
     transform: "@train::preprocessing"
   inferer:

@@ -11,11 +11,20 @@ from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import fista, total_variation
 
 
-def dcnwpdc(problem: SenseProblem, network: Any) -> Tensor:
+def dcnwpdc(problem: SenseProblem, network: Any, *, strength: float = 1.0) -> Tensor:
     """Equations 2 to 6, which are `Dcn.reconstruct`; or the image of a learned baseline.
 
-    The network knows one set of coil maps. Anatomy that folds in is found by least squares, and taken out of its data.
+    A lower `strength` leads toward the image of this scan alone: with a blank guide, and fitted closely to the data.
     """
+    if (strength := as_number("strength", strength, 0, 1)) == 1:
+        return _unfolded(problem, network)
+    assert problem.guide is not None
+    alone = problem.loosened(_unfolded(replace(problem, guide=torch.zeros_like(problem.guide)), network))
+    return torch.lerp(alone, _unfolded(problem, network), strength) if strength else alone
+
+
+def _unfolded(problem: SenseProblem, network: Any) -> Tensor:
+    """The network knows one set of maps. Anatomy that folds in is found by least squares, and taken out of its data."""
     if len(problem.maps) == 1:
         return network.reconstruct(problem)
     x, damping = torch.zeros_like(problem.adjoint_data), problem.fold_damping

@@ -7,29 +7,20 @@ from torch import Tensor
 
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.nn.patchwise import Patchwise
-from hybrid_recon.operators.blur import blur
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import conjugate_gradient
 
-_TEXTURE_STEPS, _TEXTURE_STIFFNESS = 4, 0.3
-_LESION_PIXELS = 4.0  # the FWHM of the filter that gave the most contrast for its error, on validation
 _COARSE_ONLY = 30.0  # At this stiffness the preconditioner speeds up the coarse features alone.
 
 
 def deep_ir(slab: Slab, network: Any, patchwise: Patchwise, *, strength: float, stiffness: float) -> Tensor:
     """Equation 4, which is `DeepIr.estimates`, ending on a stiff data step, so that broad values are the data's.
 
-    A lower `strength` adds back what a loose data step finds missing. Down to 0.5 that is only its coarse part, which
-    holds a lesion's contrast and little of the noise. From there to 0 ever finer detail follows, and with it the
-    texture of an FBP.
+    For `strength`, see `Slab.eased`.
     """
-    strength, fit = as_number("strength", strength, 0, 1), slab.least_squares
+    strength = as_number("strength", strength, 0, 1)
     *_, x = network.estimates(slab, patchwise)
-    u = fit.solve(x, network.data_steps, stiffness)
-    if strength == 1:
-        return u
-    share, width = min(2 - 2 * strength, 1), _LESION_PIXELS * min(2 * strength, 1)
-    return u + share * blur(fit.solve(x, _TEXTURE_STEPS, _TEXTURE_STIFFNESS) - u, [0, width, width])
+    return slab.eased(x, slab.least_squares.solve(x, network.data_steps, stiffness), strength)
 
 
 def fbp_denoiser(slab: Slab, network: Any, patchwise: Patchwise) -> Tensor:

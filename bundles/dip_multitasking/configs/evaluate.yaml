@@ -16,6 +16,8 @@ presets:  # names for sets of inference.json's keys
   admm_tv_weak: {method: admm_tv, tv_weight: 0.2}
   admm_tv_strong: {method: admm_tv, tv_weight: 0.7}
   admm_tv_stronger: {method: admm_tv, tv_weight: 1.3}
+  strength_0: {method: dip, strength: 0}
+  strength_50: {method: dip, strength: 0.5}
 
 split: test
 abdomens: 1

@@ -15,6 +15,7 @@ from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.nn.fast_training import train_with_fast_convolutions
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
+_FAINTEST, _STRONGEST = 0.15, 0.6  # of a virtual lesion, as shares of its tissue
 _CHECK_EVERY = 20
 _TOLERANCE = 1.02  # Few readouts are withheld, so a smaller rise in their error may be chance.
 _STIFFNESS = 1.5  # of the data step that renews the network's input
@@ -45,12 +46,15 @@ def fit(
     jitter: float,
     patience: int,
     progress: Callable[[int, int], None],
+    lesion_share: float = 0.0,
 ) -> Fit:
     """Fits a new network so that its output, from the zero-filled factor, explains the data.
 
     Noise of `jitter` times the scan's is added to the input, which the network can undo only by learning what the
     planes have in common. The input drifts toward the output, made consistent with the data again. The fit ends once
     `withheld` has been predicted worse than at its best for `patience` iterations.
+
+    That `lesion_share` of the input's voxels is made brighter or darker, and the network must let the change through.
     """
     inputs, sizes = problem.zero_filled.clone(), component_sizes(problem.zero_filled)
     generator, device = torch.Generator().manual_seed(0), inputs.device
@@ -77,8 +81,9 @@ def fit(
         planes = next(batches)
         given = inputs[..., planes]
         noise = torch.randn(given.shape, dtype=given.dtype, generator=generator).to(device)
+        lesions = given * _lesion_contrasts(given.shape[1:], lesion_share, generator).to(device) if lesion_share else 0
         with torch.enable_grad():
-            u = mirrored(given + deviation * noise, mirrors[done % len(mirrors)])
+            u = mirrored(given + lesions + deviation * noise, mirrors[done % len(mirrors)]) - lesions
             optimizer.zero_grad()
             gram, consistent = data_step(u.detach(), planes)
             kspace_loss(u, gram, problem.adjoint_data[..., planes]).backward()
@@ -98,6 +103,12 @@ def fit(
             break
     network, inputs = best
     return Fit(output(inputs), done, best_iteration, best_error / max(problem.noise, 1e-6))
+
+
+def _lesion_contrasts(shape: torch.Size, share: float, generator: torch.Generator) -> Tensor:
+    """(z, y, x), zero but for that share of the voxels."""
+    chance, size, sign = torch.rand(3, *shape, generator=generator)
+    return (chance < share) * (sign - 0.5).sign() * (_FAINTEST + size * (_STRONGEST - _FAINTEST))
 
 
 def _batches(factor: Tensor, generator: torch.Generator) -> Iterator[Tensor]:

@@ -26,9 +26,16 @@ def dip(
     patience: int,
     final_tv_weight: float,
     final_stiffness: float,
+    lesion_share: float = 0.0,
+    strength: float = 1.0,
 ) -> Tensor:
-    """U_dip, and then argmin ½‖AU − b‖² + (μ/2)‖U − U_dip‖² + λ‖∇U‖₁, which brings back the withheld readouts."""
-    mu, penalty = as_number("final_stiffness", final_stiffness), _tv(problem, "final_tv_weight", final_tv_weight)
+    """U_dip, and then argmin ½‖AU − b‖² + (μ/2)‖U − U_dip‖² + λ‖∇U‖₁, which brings back the withheld readouts.
+
+    `strength` scales both μ and λ.
+    """
+    strength = as_number("strength", strength, 0, 1)
+    mu = strength * as_number("final_stiffness", final_stiffness)
+    penalty = _tv(problem, "final_tv_weight", strength * as_number("final_tv_weight", final_tv_weight))
     fitted = fit(
         *problem.split(as_number("withheld", withheld, 0.001, 0.5)),
         iterations=as_count("iterations", iterations),
@@ -36,6 +43,7 @@ def dip(
         jitter=as_number("jitter", jitter),
         patience=as_count("patience", patience),
         progress=monitor.progress,
+        lesion_share=as_number("lesion_share", lesion_share, 0, 1),
     )
     monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
     gram, target = (lambda u: problem.operator.gram(u) + mu * u), problem.adjoint_data + mu * fitted.factor

@@ -14,6 +14,8 @@ presets:  # names for sets of inference.json's keys
   fdk_all_cosine: {method: fdk, keep_every: 1, window: cosine}
   fdk_all_hann: {method: fdk, keep_every: 1, window: hann}
   no_texture: {method: dir_pcct, texture: false}
+  strength_0: {method: dir_pcct, strength: 0}
+  strength_50: {method: dir_pcct, strength: 0.5}
 keep_every: 2  # for all other methods
 
 split: test

@@ -15,18 +15,22 @@ _TEXTURE_PATCHES = PatchwiseInferer((16, 96, 96), (0, 16, 16))
 _TV_CORNER = 0.002
 
 
-def dir_pcct(bins: Bins, network: Any, patchwise: Patchwise, *, texture: bool | str, stiffness: float) -> Tensor:
+def dir_pcct(
+    bins: Bins, network: Any, patchwise: Patchwise, *, texture: bool | str, stiffness: float, strength: float = 1.0
+) -> Tensor:
     """One structural prior from all counts; ADMM for each bin from there; and RFCAN across the bins.
 
-    A last, stiff data step makes each bin's broad values the data's.
+    A last, stiff data step makes each bin's broad values the data's. For `strength`, see `Slab.eased`.
     """
-    tune = as_flag("texture", texture)
+    tune, strength = as_flag("texture", texture), as_number("strength", strength, 0, 1)
     summed, _ = bins.summed()
     prior = network.structural_prior(summed, patchwise)
     refined = [network.refine(slab, prior, summed, patchwise) for slab in bins] if len(bins) > 1 else [prior]
     images = network.tune_texture(bins, torch.stack(refined), _TEXTURE_PATCHES) if tune else refined
     pairs = zip(bins, images, strict=True)
-    return torch.stack([slab.least_squares.solve(x, network.data_steps, stiffness) for slab, x in pairs])
+    return torch.stack(
+        [slab.eased(x, slab.least_squares.solve(x, network.data_steps, stiffness), strength) for slab, x in pairs]
+    )
 
 
 def fdk(bins: Bins, network: Any, patchwise: Patchwise, *, window: str, cutoff: float) -> Tensor:

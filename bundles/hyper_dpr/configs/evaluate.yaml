@@ -15,6 +15,8 @@ presets:  # names for sets of inference.json's keys, with which methods can be s
   osem_denoiser_60: {method: osem_denoiser, fusion: 0.6}
   osem_denoiser_80: {method: osem_denoiser, fusion: 0.8}
   hyper_dpr_80: {method: hyper_dpr, fusion: 0.8}
+  strength_0: {method: hyper_dpr, strength: 0}
+  strength_50: {method: hyper_dpr, strength: 0.5}
 
 split: test
 kinds: [pet]  # with ct, activity phantoms are built on the CT volumes too

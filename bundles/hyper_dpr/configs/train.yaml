@@ -16,6 +16,7 @@ seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 voxel_mm: [2, 5.6]
 counts: [3, 2000]  # true counts for each voxel of tissue
+cylinder_share: 0.25  # of the scans, which have oblique planes
 peak_weight: 0.8
 false_weight: 0
 fusion: 1  # kept with the weights, as their default
@@ -58,6 +59,7 @@ train:
       dataset_dir: "@dataset_dir"
       voxel_mm: "@voxel_mm"
       counts: "@counts"
+      cylinder_share: "@cylinder_share"
       transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer

@@ -16,6 +16,9 @@ tv_weight: null
 tv_iterations: 200
 # The last is tested against the others. For MRI, fbp is gridding.
 methods: [fbp, bilinear_fbp, tv, pd_unet_consistent, pd_unet]
+presets:  # names for sets of inference.json's keys
+  strength_0: {method: pd_unet, strength: 0}
+  strength_50: {method: pd_unet, strength: 0.5}
 
 split: test
 slices_per_file: 4
@@ -35,6 +38,7 @@ needle: true
 angles: uniform  # or golden
 coils: 8
 snr: [15, 60]
+dressed: false  # takes the coil maps, phase and noise of a measured scan of the split
 
 cases:
   ct:
@@ -49,6 +53,7 @@ cases:
     angles: "@angles"
     coils: "@coils"
     snr: "@snr"
+    dressed: "@dressed"
 dataset:
   _target_: hybrid_recon.settings.construct
   what: modality
@@ -67,6 +72,7 @@ contenders:
   _target_: hybrid_recon.engine.evaluation.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
+  presets: "@presets"
   network_method: pd_unet
   options:  # any keys of inference.json
     weights: "@weights"

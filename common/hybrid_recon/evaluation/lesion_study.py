@@ -18,7 +18,7 @@ from hybrid_recon.formats.files import replacing
 from hybrid_recon.settings import as_count, as_list, as_number
 
 _log = logging.getLogger(__name__)
-_COLUMNS = ("case", "condition", "lesion_in", "method", "diameter_mm", "recovered_percent")
+_COLUMNS = ("case", "condition", "lesion_in", "method", "diameter_mm", "recovered_percent", "error_percent")
 
 
 class LesionStudy:
@@ -69,18 +69,19 @@ class LesionStudy:
             twins["the guide alone"] = case.with_guide_changed(lesions)
         true_change = _volumes(twins["the truth"].truth) - truth
         condition = " ".join(f"{value:g}" if isinstance(value, float) else value for value in case.condition.values())
-        rows = []
+        rows, inside = [], tissue > 0.2 * float(np.quantile(tissue.numpy(), 0.99))
         for method, reconstructor in self._contenders.items():
             plain = _volumes(case.image(reconstructor))
+            error = 100 * float((plain - truth)[:, inside].square().mean().sqrt() / tissue[inside].mean())
             for where, twin in twins.items():
                 shares = lesions.recovered(_volumes(twin.image(reconstructor)) - plain, true_change)
                 for ball, share in zip(lesions.balls, shares, strict=True):
-                    rows.append((case.name, condition, where, method, ball.diameter_mm, 100 * share))
+                    rows.append((case.name, condition, where, method, ball.diameter_mm, 100 * share, error))
         return rows
 
     def _table(self, rows: list[tuple[Any, ...]]) -> str:
         cells: dict[tuple[str, ...], dict[float, list[float]]] = {}
-        for _, *key, size, percent in rows:
+        for _, *key, size, percent, _ in rows:
             cells.setdefault(tuple(key), {}).setdefault(size, []).append(percent)
         sizes = sorted(set(self._sizes))
         table = [["Condition", "Lesion in", "Method", *(f"{size:g} mm" for size in sizes)]]

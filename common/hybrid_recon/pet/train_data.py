@@ -25,7 +25,7 @@ from hybrid_recon.engine.subjects import (
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.scan import PetScan
-from hybrid_recon.pet.simulate.scans import coarsened, direct_scanner, expected_scan, with_noise
+from hybrid_recon.pet.simulate.scans import as_cylinder, coarsened, direct_scanner, expected_scan, with_noise
 from hybrid_recon.pet.simulate.uptake import add_random_lesions, uptake_from_ct
 from hybrid_recon.pet.subjects import Body, read_bodies
 from hybrid_recon.settings import as_count, as_list, as_number
@@ -51,6 +51,7 @@ class RandomPetScans:
         voxel_mm, counts: the ranges to draw from. The latter are true counts for each voxel of tissue.
         sides: the image sizes to draw from.
         transform: is applied to each body, `ct` and any `pet`, that is drawn; see `as_transform`.
+        cylinder_share: of the scans, which have oblique planes. Those have time of flight twice as often.
     """
 
     def __init__(
@@ -62,7 +63,9 @@ class RandomPetScans:
         counts: Sequence[float] = (4, 1500),
         sides: Sequence[int] = (64, 80, 96),
         transform: Transform | None = None,
+        cylinder_share: float = 0.0,
     ) -> None:
+        self._cylinder_share = as_number("cylinder_share", cylinder_share, 0, 1)
         self._transform = as_transform(transform)
         self._source = dataset_dir, split, as_list(kinds)
         self._voxels = [as_number("voxel_mm", size, 0.1) for size in as_list(voxel_mm)]
@@ -78,12 +81,14 @@ class RandomPetScans:
     def draw(self, rng: np.random.Generator, shared: np.random.Generator) -> KnownScan:
         """Whatever sets the cost comes from `shared`, so that no process waits for another."""
         side, finer = int(shared.choice(self._sides)), 2 if shared.random() < 0.7 else 1
-        views, has_tof = int(shared.choice([80, 100, 120, 160])), shared.random() < 0.25
+        cylinder = self._cylinder_share > 0 and shared.random() < self._cylinder_share
+        views, has_tof = int(shared.choice([80, 100, 120, 160])), shared.random() < 0.25 * (1 + cylinder)
         pixel = self._voxels[0] + (self._voxels[-1] - self._voxels[0]) * rng.random() ** 0.7
         voxel_mm = pixel, pixel, float(np.clip(pixel * log_uniform(rng, 0.5, 1.3), 1.6, 5.5))
         geometry = direct_scanner(
             (side, side, _SLICES), voxel_mm, 80 if has_tof else views, has_tof * rng.uniform(300, 600)
         )
+        geometry = as_cylinder(geometry, int(shared.choice([5, 7]))) if cylinder else geometry
         fine_mm, shape = [size / finer for size in voxel_mm], (_SLICES * finer, side * finer, side * finer)
         uptake, hounsfield = self._anatomy(shape, fine_mm, rng)
         field = ((0.97 - torch.hypot(*coordinates(shape[1:]))) * shape[1] / 2).clamp(0, 1)

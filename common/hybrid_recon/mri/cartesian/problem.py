@@ -16,6 +16,7 @@ from hybrid_recon.solvers import conjugate_gradient
 
 # What the coil model cannot explain acts as noise of this share of bright tissue, even in a noiseless scan.
 MODEL_ERROR = 0.002
+_LOOSE_STEPS = 15
 
 
 @dataclass(frozen=True)
@@ -114,6 +115,10 @@ class SenseProblem:
         return start + conjugate_gradient(
             lambda x: gram(x) + damping * x, self.adjoint_data - gram(start), iterations=iterations
         )
+
+    def loosened(self, x: Tensor) -> Tensor:
+        """With all that the coils can tell of what `x` leaves unexplained, and the noise that comes with it."""
+        return self.least_squares(x, self.fold_damping, _LOOSE_STEPS)
 
     def predict(self, x: Tensor) -> Tensor:
         """All of the scanner's k-space (coil, row, column) that the images `x` imply, on the CPU."""

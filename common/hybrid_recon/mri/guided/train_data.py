@@ -18,9 +18,10 @@ from hybrid_recon.engine.subjects import (
 )
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import true_images, virtual_coil_images
+from hybrid_recon.mri.cartesian.loss import Weighted
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
 from hybrid_recon.mri.guided.subjects import Subject, read_subjects
-from hybrid_recon.mri.simulate.contrast_pairs import vary_pair
+from hybrid_recon.mri.simulate.contrast_pairs import vary_marked_pair
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators import fftc
@@ -35,11 +36,12 @@ class _Calibrated:
     problem: SenseProblem
     coil_images: Tensor
     target: Tensor
+    lesions: Tensor
     acceleration: float
     centre_lines: int
 
 
-class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
+class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
     """An endless stream of strips, across the whole phase-encoding axis, with their true images (1, row, column).
 
     A whole slice is scanned and calibrated as at inference, and then gives several strips, each under a new mask.
@@ -49,6 +51,8 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         coils: the channel counts to draw from.
         accelerations, snr: the ranges to draw from.
         transform: is applied to each pair of slices, `query` and `guide`, that is drawn; see `as_transform`.
+        lesion_weight: how many times more an error counts within a lesion of either image. Above 0 the targets are
+            `Weighted`.
     """
 
     def __init__(
@@ -62,7 +66,9 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         strip_pixels: int = 14336,
         seed: int = 0,
         transform: Transform | None = None,
+        lesion_weight: float = 0.0,
     ) -> None:
+        self._lesion_weight = as_number("lesion_weight", lesion_weight)
         self._transform = as_transform(transform)
         self._dataset_dir, self._calibration, self._guide_contrast = dataset_dir, calibration, guide_contrast
         self._coils = [as_count("coils", count) for count in as_list(coils)]
@@ -71,7 +77,7 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         self._pixels = as_count("strip_pixels", strip_pixels, 1024)
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
-    def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor]]:
+    def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor | Weighted]]:
         subjects = read_subjects(self._dataset_dir, "train", self._guide_contrast)
         slices = [subject.slices_with_anatomy() for subject in subjects]
         weights = np.array([subject.guide[0].numel() * len(subject.queries) ** 0.5 for subject in subjects])
@@ -94,7 +100,7 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
     def _calibrate(self, query: Tensor, guide: Tensor, coils: int, rng: np.random.Generator) -> _Calibrated:
         side = min(max(query.shape), 384)
         ky, kx = (max(16 * round(side * share / 16), 32) for share in (rng.uniform(0.8, 1.08), 0.9))
-        query, guide = vary_pair(query, guide, (ky, kx), rng)
+        query, guide, lesions = vary_marked_pair(query, guide, (ky, kx), rng)
         snr, phase = log_uniform(rng, self._snr[0], self._snr[-1]), float(rng.choice([0, 0, 0.3, 0.6, 1, 1]))
         full = simulate_kspace(query, rng, coils=coils, snr=snr, refinement=1, phase=phase)
         rate = rng.uniform(self._rates[0], self._rates[-1])
@@ -102,10 +108,10 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
         plane = full.undersampled(sampling_mask((ky, kx), "random_1d", rate, rng, centre=centre))
         problem = self._calibration(replace(plane, guide=guide.T, noise=plane.noise if rng.random() < 0.4 else None))
         return _Calibrated(
-            problem, virtual_coil_images(problem, full.measured), true_images(problem, full), rate, centre
+            problem, virtual_coil_images(problem, full.measured), true_images(problem, full), lesions.T, rate, centre
         )
 
-    def _strip(self, whole: _Calibrated, rng: np.random.Generator) -> tuple[SenseProblem, Tensor]:
+    def _strip(self, whole: _Calibrated, rng: np.random.Generator) -> tuple[SenseProblem, Tensor | Weighted]:
         _, all_rows, columns = whole.target.shape
         rows = min(all_rows, max(8 * round(self._pixels / columns / 8), 16))
         windows = [(..., slice(top, top + rows), slice(None)) for top in rng.integers(all_rows - rows + 1, size=3)]
@@ -124,7 +130,10 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor]]):
             eigenvalues=whole.problem.eigenvalues[window],
             guide=whole.problem.guide[window],
         )
-        return problem, whole.target[window]
+        target = whole.target[window]
+        if not self._lesion_weight:
+            return problem, target
+        return problem, Weighted(target, 1 + self._lesion_weight * whole.lesions[window])
 
 
 def _draw_pair(subject: Subject, index: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:

@@ -21,7 +21,14 @@ _NOISE = tio.RandomNoise(std=(0.005, 0.04), p=0.2)
 
 
 def vary_pair(query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """Magnitude slices (y, x) with tissue near 1, in a new pose and contrast on a matrix of `shape`.
+    """The first two of `vary_marked_pair`."""
+    return vary_marked_pair(query, guide, shape, rng)[:2]
+
+
+def vary_marked_pair(
+    query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.random.Generator
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Magnitude slices (y, x) with tissue near 1, in a new pose and contrast on a matrix of `shape`; and their lesions.
 
     Lesions go into either or both, and the guide may be blurred, noisy, a little out of place, or partly missing.
     A network then learns to take from the guide only what the query's own data bears out.
@@ -34,10 +41,10 @@ def vary_pair(query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.rand
     else:  # Interpolation weakens the finest detail, so some slices do without it.
         pair = resize_centred(pair.roll(rng.integers(-12, 13, 2).tolist(), (1, 2)), shape)
     query, guide = (_with_new_contrast(image, rng) for image in pair)
-    tissue = np.argwhere((guide > 0.2).numpy())
-    for _ in range(rng.poisson(5) if len(tissue) and rng.random() < 0.7 else 0):
-        _add_lesion(query, guide, tissue[rng.integers(len(tissue))], rng)
-    return query, _degraded(guide, rng)
+    tissue, marks = np.argwhere((guide > 0.2).numpy()), torch.zeros(shape)
+    for _ in range(rng.poisson(10) if len(tissue) and rng.random() < 0.7 else 0):
+        _add_lesion(query, guide, marks, tissue[rng.integers(len(tissue))], rng)
+    return query, _degraded(guide, rng), marks
 
 
 def _warped(pair: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> Tensor:
@@ -59,14 +66,18 @@ def _with_new_contrast(image: Tensor, rng: np.random.Generator) -> Tensor:
     return image
 
 
-def _add_lesion(query: Tensor, guide: Tensor, centre: np.ndarray, rng: np.random.Generator) -> None:
+def _add_lesion(query: Tensor, guide: Tensor, marks: Tensor, centre: np.ndarray, rng: np.random.Generator) -> None:
     radius, aspect, angle = log_uniform(rng, 1.5, 11), rng.uniform(0.5, 1), rng.uniform(0, math.pi)
     window = tuple(slice(max(at - 14, 0), min(at + 15, size)) for at, size in zip(centre, query.shape, strict=True))
     y, x = (torch.arange(span.start, span.stop) - float(at) for span, at in zip(window, centre, strict=True))
     along, across = (x * math.cos(turn) + y[:, None] * math.sin(turn) for turn in (angle, angle + math.pi / 2))
     share = torch.sigmoid((radius - torch.hypot(along, across / aspect)) / log_uniform(rng, 0.25, 1.0))
+    marks[window] = torch.maximum(marks[window], share)
     for image in [[query], [guide], [guide], [query, guide]][rng.integers(4)]:
-        image[window] = torch.lerp(image[window], rng.uniform(0, 0.8) * image[window] + rng.uniform(0, 0.8), share)
+        gain, level = (
+            rng.uniform(0, 0.8, 2) if rng.random() < 0.5 else (1 + rng.choice([-1, 1]) * rng.uniform(0.2, 0.8), 0)
+        )
+        image[window] = torch.lerp(image[window], gain * image[window] + level, share)
 
 
 def _degraded(guide: Tensor, rng: np.random.Generator) -> Tensor:
@@ -79,4 +90,4 @@ def _degraded(guide: Tensor, rng: np.random.Generator) -> Tensor:
     guide = transformed_slice(_NOISE, "guide", guide, 1.0, rng)
     if rng.random() < 0.04:
         guide = guide * (random_field(guide.shape, 2, rng) > 0)
-    return guide.abs()
+    return guide.abs() * (rng.random() > 0.02)

@@ -1,5 +1,6 @@
 """PET scans of known activity."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,9 +11,11 @@ from torch.nn.functional import avg_pool3d
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.operators import PetGeometry, PetProjector
 from hybrid_recon.operators.blur import blur
-from hybrid_recon.operators.pet.geometry import MM_PER_PS
+from hybrid_recon.operators.pet.geometry import MM_PER_PS, span_segments
 from hybrid_recon.pet.calibration.attenuation import attenuation_factors
 from hybrid_recon.pet.scan import PetScan
+
+_RADII_A_FIELD = 0.75
 
 
 def direct_scanner(
@@ -31,6 +34,22 @@ def direct_scanner(
         tof_bins=bins,
         tof_bin_ps=bin_ps,
         tof_fwhm_ps=tof_fwhm_ps,
+    )
+
+
+def as_cylinder(direct: PetGeometry, span: int) -> PetGeometry:
+    """Rings of crystals around the same image, with oblique planes and no arc correction."""
+    (nx, _, nz), (dx, _, dz) = direct.image_shape, direct.voxel_mm
+    rings, radius = nz // 2 + 1, _RADII_A_FIELD * nx * dx
+    return replace(
+        direct,
+        beam="cylinder",
+        columns=math.ceil(2 * radius * math.asin(0.5 / _RADII_A_FIELD) / direct.column_mm),
+        arc_corrected=False,
+        radius_mm=radius,
+        rings=rings,
+        ring_mm=(nz - 1) * dz / (rings - 1),
+        segments=span_segments(span, max(rings - 2, 0)),
     )
 
 
