@@ -2,6 +2,8 @@
 
 import shutil
 import subprocess
+from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +72,15 @@ class RadialBart:
         maps, image = (torch.from_numpy(np.array(read_cfl(self._folder / f"{name}.cfl"))) for name in ("maps", "image"))
         coil_images = (maps.reshape(*image.shape, -1) * image[..., None]).permute(2, 1, 0)
         return root_sum_of_squares(mix_coils(self._colouring, coil_images)) * self._scale
+
+
+def best_weight(score: Callable[[float], float], usual: float) -> tuple[float, float]:
+    """The highest `score` as λ is halved or doubled from the `usual` one, and that λ."""
+    score_at, step = cache(lambda step: score(usual * 2**step)), 0
+    for direction in (-1, 1):
+        while abs(step) < 6 and score_at(step + direction) > score_at(step):
+            step += direction
+    return score_at(step), usual * 2**step
 
 
 def _bart(folder: Path, *arguments: str) -> None:

@@ -7,7 +7,6 @@ the measured samples, as ACS does.
 import argparse
 import tempfile
 from collections.abc import Callable
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -26,7 +25,7 @@ from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators import fftc
 from hybrid_recon.operators.coils import plain_image
 from scripts.benchmarks.timing import Figures, show
-from scripts.peers.bart import Bart
+from scripts.peers.bart import Bart, best_weight
 
 
 def best_of_bart(plane: Plane, score: Callable[[Tensor], float], sets: int) -> tuple[float, float]:
@@ -35,16 +34,11 @@ def best_of_bart(plane: Plane, score: Callable[[Tensor], float], sets: int) -> t
         bart = Bart(plane, Path(folder))
         bart.ecalib(sets)
 
-        @cache
-        def score_at(step: int) -> float:
-            bart.pics(0.004 * 2**step)
+        def score_of(weight: float) -> float:
+            bart.pics(weight)
             return score(fftc(bart.coil_images()))
 
-        step = 0
-        for direction in (-1, 1):
-            while abs(step) < 6 and score_at(step + direction) > score_at(step):
-                step += direction
-        return score_at(step), 0.004 * 2**step
+        return best_weight(score_of, 0.004)
 
 
 def compare(case: Case, acs: Reconstructor, sets: int) -> tuple[float, float]:

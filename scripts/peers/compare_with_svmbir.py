@@ -43,8 +43,8 @@ def simulated(
             show(name := Path(case.name).name.partition(".")[0], tried)
             figures[f"{name}/svmbir"] = min(tried.values())
             figures[f"{name}/deep_ir"] = rmse(case, reconstruct(case.scan, "deep_ir").image)
-            for_lesions = bundle_root("deep_ir") / "models" / "model_lesions.pt"
-            figures[f"{name}/lesion_weights"] = rmse(case, reconstruct(case.scan, "deep_ir", weights=for_lesions).image)
+            smooth = bundle_root("deep_ir") / "models" / "model_smooth.pt"
+            figures[f"{name}/smooth_weights"] = rmse(case, reconstruct(case.scan, "deep_ir", weights=smooth).image)
     return figures
 
 

@@ -1,4 +1,4 @@
-"""Measures every figure, keeps them in docs/results.json, and writes the page and the README's picture.
+"""Measures every figure, keeps them in docs/results.json, and writes the page and the pictures.
 
 All of it takes about four hours on two cores. Run it on a quiet machine.
 """
@@ -18,6 +18,7 @@ from hybrid_recon.formats.files import replacing
 from scripts.benchmarks.timing import show
 from scripts.results.page import render_page
 from scripts.results.picture import draw
+from scripts.results.strengths import draw_strengths
 from scripts.results.studies import STUDIES
 
 DOCS = Path(__file__).resolve().parents[2] / "docs"
@@ -60,6 +61,8 @@ def main() -> None:
         raise SystemExit(f"The page needs these studies too: {', '.join(missing)}")
     with replacing(options.docs / "results.md") as path:
         path.write_text(render_page(stored(options.docs)), "utf-8")
+    if options.docs.resolve() == DOCS:
+        draw_strengths(stored(DOCS))
 
 
 if __name__ == "__main__":

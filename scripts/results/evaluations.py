@@ -59,7 +59,9 @@ def evaluation(bundle: str, groups: Mapping[str, str], data: Path, **overrides: 
         monai.bundle.run(
             config_file=_config(bundle, "evaluate.yaml"), **{"dataset_dir": data, "output_dir": folder, **overrides}
         )
-        figures = _means(_rows(folder / "lesions.csv"), ["lesion_in", "method", "diameter_mm"], ["recovered_percent"])
+        lesions = _rows(folder / "lesions.csv")
+        figures = _means(lesions, ["lesion_in", "method", "diameter_mm"], ["recovered_percent"])
+        figures |= _means(lesions, ["method"], ["error_percent"])
         detectable = _rows(folder / "detectable.csv")
         figures |= _means(detectable, ["subject", "method"], ["recovered_percent", "false_percent", "rmse_hu"])
         figures |= {f"{name}/rows": count for name, count in Counter(row["subject"] for row in detectable).items()}

@@ -3,7 +3,7 @@
 import importlib
 import json
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from scripts.results.fidelity import measure_check
 from scripts.results.fine_tuning import SCANNERS, gains
 from scripts.results.local_check import measure_spots
 from scripts.results.probe import agreement
+from scripts.results.strengths import PRESETS
 
 Study = Callable[[Path], Figures]
 
@@ -30,18 +31,19 @@ _BENCHMARKS = {
     "scaling": (2, list(available_bundles())),
 }
 _FEW_SOURCES = ("ms", "head-ct", "lungdx", "acrin", "dcemri", None)
+_BODY_SOURCES = ("scd", "spine-generic", "prostatex", "pulseq-physics")
 _WINDOWS = ["ram_lak", "shepp_logan", "cosine", "hann"]
 
 
-def _on_few(study: Study, data: Path) -> Figures:
-    """With only the test subjects of `_FEW_SOURCES`, which keeps the whole page to hours."""
+def _on_few(sources: Sequence[str | None], study: Study, data: Path) -> Figures:
+    """With only the test subjects of those `sources`, which keeps the whole page to hours."""
     with tempfile.TemporaryDirectory() as name:
         for entry in data.resolve().iterdir():
             if entry.name != "manifest.json":
                 Path(name, entry.name).symlink_to(entry)
         if (manifest := data / "manifest.json").exists():
             entries = json.loads(manifest.read_text("utf-8"))
-            kept = [each for each in entries if each["split"] != "test" or each.get("source") in _FEW_SOURCES]
+            kept = [each for each in entries if each["split"] != "test" or each.get("source") in sources]
             Path(name, "manifest.json").write_text(json.dumps(kept), "utf-8")
         return study(Path(name))
 
@@ -61,7 +63,7 @@ def _evaluation(bundle: str, by: str, metrics: str, **overrides: Any) -> Study:
 
 def _lesions(bundle: str, sizes: list[float], methods: list[str], **overrides: Any) -> Study:
     only = ["$launch.run('lesion_study')"]
-    return partial(evaluation, bundle, {}, lesion_mm=sizes, methods=methods, run=only, **overrides)
+    return partial(evaluation, bundle, {}, lesion_mm=sizes, methods=[*PRESETS, *methods], run=only, **overrides)
 
 
 def _detectable(methods: list[str], **overrides: Any) -> Study:
@@ -112,7 +114,7 @@ _STUDIES: dict[str, Study] = {
         "rmse_hu ssim bias_hu",
         study_scans=0,
         most_files=2,
-        methods=[*(f"fbp_{window}" for window in _WINDOWS), "ir", "mbir", "fbp_denoiser", "lesion_weights", "deep_ir"],
+        methods=[*(f"fbp_{window}" for window in _WINDOWS), "ir", "mbir", "fbp_denoiser", "smooth_weights", "deep_ir"],
     ),
     "deep_ir.low_contrast": partial(evaluation, "deep_ir", {}, run=["$launch.run('study')"]),
     "deep_ir.svmbir": partial(_comparison, "with_svmbir", "simulated"),
@@ -120,16 +122,16 @@ _STUDIES: dict[str, Study] = {
     "deep_ir.lesions": _lesions(
         "deep_ir",
         [3, 3, 6, 6, 12, 12],
-        ["fbp_hann", "mbir", "deep_ir", "lesion_weights"],
+        ["fbp_hann", "mbir", "deep_ir", "smooth_weights"],
         photons=[10_000],
         slices_per_file=5,
         most_files=2,
     ),
     "deep_ir.detectable": _detectable(
-        ["fbp_hann", "mbir", "deep_ir", "strength_50", "lesion_weights"], slices_per_file=6, most_files=3
+        ["fbp_hann", "mbir", "deep_ir", "smooth_weights"], slices_per_file=6, most_files=3
     ),
     "deep_ir.detectable_val": _detectable(
-        ["mbir", "deep_ir", "strength_50", "lesion_weights"], split="val", slices_per_file=4, most_files=2
+        ["mbir", "deep_ir", "smooth_weights"], split="val", slices_per_file=4, most_files=2
     ),
     "dir_pcct.quality": partial(
         evaluation,
@@ -145,6 +147,14 @@ _STUDIES: dict[str, Study] = {
             "region seconds method": "snr true_snr false_spots mean_error nrmse suv_max",
             "region seconds method diameter_mm": "peak_recovery contrast_recovery",
         },
+    ),
+    "hyper_dpr.strength": partial(
+        evaluation,
+        "hyper_dpr",
+        {"region seconds method": "nrmse snr false_spots", "region seconds method diameter_mm": "contrast_recovery"},
+        seconds=[120, 40],
+        nema=False,
+        methods=["osem", *PRESETS, "hyper_dpr"],
     ),
     "dcnwpdc.quality": _evaluation("dcnwpdc", "acceleration", "psnr", slices_per_file=4),
     "dcnwpdc.phase": _evaluation(
@@ -190,4 +200,7 @@ _STUDIES: dict[str, Study] = {
         for entry in entries
     },
 }
-STUDIES = {name: study if name.startswith("deep_ir.") else partial(_on_few, study) for name, study in _STUDIES.items()}
+STUDIES = {
+    name: study if name.startswith("deep_ir.") else partial(_on_few, _FEW_SOURCES, study)
+    for name, study in _STUDIES.items()
+} | {"pd_unet.bart_body": partial(_on_few, _BODY_SOURCES, partial(_comparison, "radial_with_bart", "dressed"))}

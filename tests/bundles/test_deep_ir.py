@@ -32,6 +32,7 @@ from scripts.peers.measured_ct import load_quail
 from xray_helpers import CONE, FAN, PARALLEL, describe_ct, exact_sinogram, voxelised
 
 LONG_BODY = [((0, 0, 0), (28, 24, 400), 0.02), ((12, -9, 0), (8, 6, 90), 0.02)]
+SMOOTH = DEEP_IR / "models" / "model_smooth.pt"
 COARSE = replace(CONE, voxel_mm=(2, 2, 2), image_shape=(32, 28, 60), columns=56, column_mm=2.4, rows=6, row_mm=2.4)
 
 
@@ -54,7 +55,9 @@ def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path):
     image, truth = (read_nifti(tmp_path / name) for name in ("out/example/image.nii.gz", "scan/truth.nii.gz"))
     brain = np.abs(truth - 35) < 1
     assert abs((image - truth)[brain].mean()) < 3
-    assert np.std((image - truth)[brain]) < 12
+    smooth = reconstruct(tmp_path / "scan" / "example.yaml", "deep_ir", weights=SMOOTH)
+    assert np.std((smooth.image.numpy() - truth)[brain]) < 12
+    assert np.std((image - truth)[brain]) < 0.25 * np.std((smooth.plain.numpy() - truth)[brain])
     record = json.loads((tmp_path / "out" / "example" / "report.json").read_text())
     assert (record["units"], record["diagnostics"]["noise_estimated"], record["warnings"]) == ("HU", False, [])
 
@@ -63,8 +66,9 @@ def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path):
 @pytest.mark.slow
 def test_the_shipped_weights_beat_the_baselines(ct_volumes, beam, slices):
     case = LowDoseCases(ct_volumes, photons=3000, beam=beam, side=80, views=120, slices_per_file=slices)[0]
-    errors = {method: rmse(case, method=method) for method in ("fbp", "ir", "mbir", "fbp_denoiser", "deep_ir")}
-    assert errors["deep_ir"] < min(errors["fbp_denoiser"], errors["mbir"])
+    errors = {method: rmse(case, method=method) for method in ("fbp", "ir", "mbir", "deep_ir")}
+    assert errors["deep_ir"] < 0.85 * errors["mbir"]
+    assert rmse(case, weights=SMOOTH) < rmse(case, weights=SMOOTH, method="fbp_denoiser")
     assert errors["mbir"] < min(errors["fbp"], errors["ir"])
 
 
@@ -152,7 +156,7 @@ def test_no_seam_shows_in_a_helix():
     scan = scan_at_dose(
         torch.from_numpy(exact_sinogram(geometry, LONG_BODY)), geometry, 3000, 0, np.random.default_rng(0)
     )
-    result, truth = reconstruct(scan, "deep_ir"), 1000 * voxelised(geometry, LONG_BODY) / 0.0192
+    result, truth = reconstruct(scan, "deep_ir", weights=SMOOTH), 1000 * voxelised(geometry, LONG_BODY) / 0.0192
     errors = [error(*pair) for pair in zip(result.image + 1000, truth, strict=True)]
     assert scan.slice_count == 2
     assert max(errors[24:34]) < 1.1 * max(errors[12:22] + errors[38:48])
@@ -236,19 +240,19 @@ def test_the_low_contrast_study(ct_volumes, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_lesion_weights_keep_what_the_data_shows(ct_volumes, tmp_path):
+def test_the_default_weights_keep_what_the_data_shows(ct_volumes, tmp_path):
     options = {
         "side": 80,
         "views": 120,
         "photons": 1000,
-        "methods": ["mbir", "lesion_weights"],
+        "methods": ["mbir", "smooth_weights", "deep_ir"],
         "detectable_lesions": 12,
     }
     only = ["$launch.run('detectability_study')"]
     run_config(DEEP_IR, "evaluate.yaml", dataset_dir=ct_volumes, output_dir=tmp_path, run=only, **options)
     rows = read_scores(tmp_path, "detectable.csv")
-    mbir, own = (
+    mbir, smooth, own = (
         np.mean([float(row["recovered_percent"]) for row in rows if row["method"] == name])
         for name in options["methods"]
     )
-    assert own > max(mbir, 72)
+    assert own > max(mbir, smooth + 10, 72)

@@ -15,7 +15,7 @@ presets:  # names for sets of inference.json's keys
   fbp_shepp_logan: {method: fbp, window: shepp-logan}
   fbp_cosine: {method: fbp, window: cosine}
   fbp_hann: {method: fbp, window: hann}
-  lesion_weights: {method: deep_ir, weights: "$str(@bundle_root) + '/models/model_lesions.pt'"}
+  smooth_weights: {method: deep_ir, weights: "$str(@bundle_root) + '/models/model_smooth.pt'"}
   strength_0: {method: deep_ir, strength: 0}
   strength_50: {method: deep_ir, strength: 0.5}
 options:  # any keys of inference.json, for all methods

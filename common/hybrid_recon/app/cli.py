@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections.abc import Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
     if arguments is None and options.command in (_run, _simulate):  # The process is this command's own.
         start_quickly()
+    elif arguments is None and options.command is _check:
+        import_module("hybrid_recon.engine.runtime").tune_process()
     with exit_on_error():
         options.command(options)
 

@@ -24,7 +24,7 @@ _TURN = np.arange(16) * np.pi / 8
 _FAR_PIXELS = 8
 _LEAST_PROMINENCE = 0.55  # of a peak's score; less is part of a line, such as the skin's
 _CONTRAST_ERROR = 0.1  # the share by which the contrast of a spot that is in both data and image may be off
-_SLAB_VOXELS, _SLAB_SLICES, _MARGIN = 2**24, 32, 6  # bound the memory
+_SLAB_VOXELS, _SLAB_SLICES, _MARGIN = 2**24, 16, 6  # bound the memory
 
 
 def find_spots(
@@ -52,6 +52,7 @@ def find_spots(
                     if kept.start <= nearest[0] < kept.stop and (covered is None or covered.permute(order)[*nearest]):
                         size = {"size_mm": float(f"{each.diameter_mm:.3g}"), "score": round(score, 2)}
                         found.append(grid.place_of(place[np.argsort(order)][::-1]) | size)
+                del each, scores  # A large slab has no memory for two sizes at once.
         spots += [spot | ({"frame": frame} if strongest.ndim > 3 else {}) for spot in _apart(found)]
     return sorted(spots, key=lambda spot: -abs(spot["score"]))[:MOST_SPOTS], round(threshold, 2), strongest
 
