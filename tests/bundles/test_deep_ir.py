@@ -55,7 +55,7 @@ def test_the_example_runs_and_is_right_in_hounsfield_units(tmp_path):
     image, truth = (read_nifti(tmp_path / name) for name in ("out/example/image.nii.gz", "scan/truth.nii.gz"))
     brain = np.abs(truth - 35) < 1
     assert abs((image - truth)[brain].mean()) < 3
-    smooth = reconstruct(tmp_path / "scan" / "example.yaml", "deep_ir", weights=SMOOTH)
+    smooth = reconstruct(next((tmp_path / "scan").glob("*.yaml")), "deep_ir", weights=SMOOTH)
     assert np.std((smooth.image.numpy() - truth)[brain]) < 12
     assert np.std((image - truth)[brain]) < 0.25 * np.std((smooth.plain.numpy() - truth)[brain])
     record = json.loads((tmp_path / "out" / "example" / "report.json").read_text())

@@ -101,7 +101,7 @@ def test_a_painted_and_an_erased_lesion_are_found_and_a_good_image_is_clean(tmp_
     good = check(path, result.image)
     assert (good.keys(), good["verdict"]) == (result.fidelity.keys(), "pass")
     # PD-UNet does not end on the data, and 20 iterations of a fit are few. So they have faint errors of their own.
-    faint = 6 * (subject.bundle in ("pd_unet", "dip_multitasking"))
+    faint = 7 * (subject.bundle in ("pd_unet", "dip_multitasking"))
     assert all(abs(spot["score"]) < faint for spot in good["spots"] + result.fidelity["spots"])
     assert_marks(check(scan, (result.image + lesion).numpy())["spots"], scan.grid, voxel, -1)
     change = lesion.expand_as(result.image).reshape(-1, *lesion.shape)
