@@ -2,6 +2,7 @@
 
 import argparse
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -17,34 +18,42 @@ from scripts.peers.bart import RadialBart, best_weight
 _USUAL_WEIGHT = 0.024
 
 
-def simulated(data: Path, split: str = "test", slices: int = 2, weights: Path | None = None) -> Figures:
-    """Mean PSNR, with uniform spokes and simulated coils."""
-    return _compare(RadialCases(data, split, slices_per_file=slices, sparsities=16), weights)
+def simulated(
+    data: Path,
+    split: str = "test",
+    slices: int = 2,
+    weights: Sequence[float] | None = None,
+    iterations: int = 100,
+    dressed: bool = False,
+) -> Figures:
+    """Mean PSNR. For each slice BART gets the best of `weights`, or by default of all in steps of two.
 
-
-def dressed(data: Path, split: str = "test", slices: int = 1, weights: Path | None = None) -> Figures:
-    """The same with golden angles, and with the coil maps, phase and noise of the split's measured scans."""
-    return _compare(
-        RadialCases(data, split, slices_per_file=slices, sparsities=16, angles="golden", dressed=True), weights
-    )
-
-
-def _compare(cases: RadialCases, weights: Path | None) -> Figures:
-    pairs = []
+    `dressed` has golden angles, and the coil maps, phase and noise of the split's measured scans.
+    """
+    angles, pairs = "golden" if dressed else "uniform", []
+    cases = RadialCases(data, split, slices_per_file=slices, sparsities=16, angles=angles, dressed=dressed)
     for case in (cases[index] for index in range(len(cases))):
-        own = case.metrics(reconstruct(case.scan, "pd_unet", weights=weights).image[0])["psnr"]
-        peer, weight = _best_of_bart(case)
+        own = case.metrics(reconstruct(case.scan, "pd_unet").image[0])["psnr"]
+        peer, weight = _best_of_bart(case, weights, iterations)
         pairs.append((own, peer))
         show(case.name, {"pd_unet": own, "bart": peer, "λ": weight})
     own, peer = np.array(pairs).T
     return {"pd_unet": own.mean(), "bart": peer.mean(), "slices": len(own), "behind": (own < peer).sum()}
 
 
-def _best_of_bart(case: SliceCase) -> tuple[float, float]:
+def dressed(data: Path) -> Figures:
+    return simulated(data, slices=1, dressed=True)
+
+
+def _best_of_bart(case: SliceCase, weights: Sequence[float] | None, iterations: int) -> tuple[float, float]:
     assert isinstance(case.scan, RadialScan)
     with tempfile.TemporaryDirectory() as folder:
         bart = RadialBart(case.scan, Path(folder))
-        return best_weight(lambda weight: case.metrics(bart.pics(weight, 100))["psnr"], _USUAL_WEIGHT)
+
+        def psnr(weight: float) -> float:
+            return case.metrics(bart.pics(weight, iterations))["psnr"]
+
+        return max((psnr(each), each) for each in weights) if weights else best_weight(psnr, _USUAL_WEIGHT)
 
 
 def main() -> None:
@@ -53,11 +62,12 @@ def main() -> None:
     parser.add_argument("--split", default="test")
     parser.add_argument("--slices_per_file", type=int, default=2)
     parser.add_argument("--dressed", action="store_true", help="golden angles, and a measured array")
-    parser.add_argument("--weights", type=Path)
+    parser.add_argument("--weights", type=float, nargs="+", help="BART's λ, in place of a search")
+    parser.add_argument("--iterations", type=int, default=100)
     options = parser.parse_args()
     tune_process()
-    study = dressed if options.dressed else simulated
-    show("mean", study(options.data, options.split, options.slices_per_file, options.weights))
+    settings = options.split, options.slices_per_file, options.weights, options.iterations, options.dressed
+    show("mean", simulated(options.data, *settings))
 
 
 if __name__ == "__main__":
