@@ -16,11 +16,11 @@ _COARSE_ONLY = 30.0  # At this stiffness the preconditioner speeds up the coarse
 def deep_ir(slab: Slab, network: Any, patchwise: Patchwise, *, strength: float, stiffness: float) -> Tensor:
     """Equation 4, which is `DeepIr.estimates`, ending on a stiff data step, so that broad values are the data's.
 
-    For `strength`, see `Slab.eased`.
+    For `strength`, see `Slab.finished`.
     """
     strength = as_number("strength", strength, 0, 1)
     *_, x = network.estimates(slab, patchwise)
-    return slab.eased(x, slab.least_squares.solve(x, network.data_steps, stiffness), strength)
+    return slab.finished(x, network.data_steps, stiffness, strength)
 
 
 def fbp_denoiser(slab: Slab, network: Any, patchwise: Patchwise) -> Tensor:

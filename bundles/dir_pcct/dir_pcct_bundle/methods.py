@@ -20,7 +20,7 @@ def dir_pcct(
 ) -> Tensor:
     """One structural prior from all counts; ADMM for each bin from there; and RFCAN across the bins.
 
-    A last, stiff data step makes each bin's broad values the data's. For `strength`, see `Slab.eased`.
+    A last, stiff data step makes each bin's broad values the data's. For `strength`, see `Slab.finished`.
     """
     tune, strength = as_flag("texture", texture), as_number("strength", strength, 0, 1)
     summed, _ = bins.summed()
@@ -28,9 +28,7 @@ def dir_pcct(
     refined = [network.refine(slab, prior, summed, patchwise) for slab in bins] if len(bins) > 1 else [prior]
     images = network.tune_texture(bins, torch.stack(refined), _TEXTURE_PATCHES) if tune else refined
     pairs = zip(bins, images, strict=True)
-    return torch.stack(
-        [slab.eased(x, slab.least_squares.solve(x, network.data_steps, stiffness), strength) for slab, x in pairs]
-    )
+    return torch.stack([slab.finished(x, network.data_steps, stiffness, strength) for slab, x in pairs])
 
 
 def fdk(bins: Bins, network: Any, patchwise: Patchwise, *, window: str, cutoff: float) -> Tensor:

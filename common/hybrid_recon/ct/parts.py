@@ -16,7 +16,7 @@ from hybrid_recon.operators.xray.geometry import centred_positions
 
 _SLAB_REACHES = 6  # A slab also holds what its rays cross beyond it, so a thinner one is mostly waste.
 _NARROW_SLAB_MARGINS = 9  # A slab's margins then add under a quarter to it.
-_USUAL_SLICES, _FEWEST_SLICES = 48, 16
+USUAL_SLAB_SLICES, _FEWEST_SLICES = 48, 16
 _SLAB_VOXELS = 24 * 2**20  # A learned method needs about 150 bytes for each.
 _BLENDED_SLICES = 4
 _CONTEXT_SLICES = 3  # are solved beyond those that are kept, for a 3D prior to lean on
@@ -77,7 +77,7 @@ def cut_into_slabs(geometry: XrayGeometry, most_slices: int | None = None) -> It
     nx, ny, nz = geometry.image_shape
     order, angles = turn_order(geometry.angles_deg)
     overlap = _BLENDED_SLICES + 2 * _CONTEXT_SLICES
-    most_slices = most_slices or min(_affordable_slices(geometry), _USUAL_SLICES)
+    most_slices = most_slices or min(_affordable_slices(geometry), USUAL_SLAB_SLICES)
     for first, stop, weights in _blended(nz, 1 if nz <= most_slices else math.ceil(nz / (most_slices - overlap))):
         low, high = max(first - _CONTEXT_SLICES, 0), min(stop + _CONTEXT_SLICES, nz)
         own = replace(geometry, angles_deg=angles, image_shape=(nx, ny, high - low))

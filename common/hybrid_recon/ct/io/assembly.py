@@ -13,6 +13,7 @@ from hybrid_recon.ct.corrections.settings import Corrections
 from hybrid_recon.ct.coverage import seen_along_z, seen_radius_mm, within
 from hybrid_recon.ct.grid import with_grid
 from hybrid_recon.ct.io.values import LineIntegrals
+from hybrid_recon.ct.parts import USUAL_SLAB_SLICES
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError, as_input_error
 from hybrid_recon.formats.description import ImageSection
@@ -20,7 +21,7 @@ from hybrid_recon.formats.files import check_size
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.weights import angular_spacing
 
-_MIN_COLUMNS, _SLAB_SLICES = 8, 48
+_MIN_COLUMNS = 8
 _INNER_SHARE = 0.8  # of the field's radius. A slice counts as covered if that much of it is.
 _MARKED = "They are 0 in covered.nii.gz."
 
@@ -77,7 +78,7 @@ def assemble_ct(
 def _check_grid(data: LineIntegrals, geometry: XrayGeometry) -> None:
     # A run holds the image, the plain image and the residual. Of many slices they may lie in files.
     check_size((len(data.values), *geometry.image_shape), 12, in_memory=False)
-    check_size((len(data.values), *geometry.image_shape[:2], min(geometry.image_shape[2], _SLAB_SLICES)), 12)
+    check_size((len(data.values), *geometry.image_shape[:2], min(geometry.image_shape[2], USUAL_SLAB_SLICES)), 12)
 
 
 def _along_helix(geometry: XrayGeometry, trim: bool) -> tuple[XrayGeometry, np.ndarray | None, list[str]]:

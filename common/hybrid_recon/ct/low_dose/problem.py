@@ -127,12 +127,13 @@ class Slab:
         draw = WhiteNoise().like(variance)
         return _fbp(draw.mul_(variance.sqrt_()), self.geometry.subset(slice(None, None, step)), "ram-lak", 1.0)
 
-    def eased(self, x: Tensor, result: Tensor, strength: float) -> Tensor:
-        """`result`, a stiff data step from a network's `x`, with what a loose one finds missing in it.
+    def finished(self, x: Tensor, steps: int, stiffness: float, strength: float) -> Tensor:
+        """A stiff data step from a network's `x`, with what a loose one finds missing in it.
 
         From a `strength` of 1 down to 0.5 that is only its coarse part, which holds a lesion's contrast and little of
         the noise. From there to 0 ever finer detail follows, and with it the texture of an FBP.
         """
+        result = self.least_squares.solve(x, steps, stiffness)
         if strength == 1:
             return result
         share, width = min(2 - 2 * strength, 1), _LESION_PIXELS * min(2 * strength, 1)

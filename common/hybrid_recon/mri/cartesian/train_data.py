@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 
 import ignite.distributed
@@ -23,7 +22,7 @@ from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import MIN_SIDE, Slice, read_slices, true_images, virtual_coil_images
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
 from hybrid_recon.mri.simulate.anatomy import vary_anatomy
-from hybrid_recon.mri.simulate.dressing import MeasuredArray, draw_array, read_arrays
+from hybrid_recon.mri.simulate.dressing import TrainingArrays
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators import fftc
@@ -71,7 +70,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         transform: Transform | None = None,
         dressed_share: float = 0.0,
     ) -> None:
-        self._dressed = as_number("dressed_share", dressed_share, 0, 1)
+        self._arrays = TrainingArrays(dataset_dir, dressed_share)
         self._transform = as_transform(transform)
         self._dataset_dir, self._kinds, self._calibration = dataset_dir, as_list(kinds), calibration
         self._coils, self._masks = as_list(coils), as_list(masks)
@@ -81,10 +80,6 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         self._pool_size = as_count("pool_size", pool_size)
         self._reuse = as_count("patches_per_slice", patches_per_slice)
         self._seed, self.first_step = as_count("seed", seed, 0), 0
-
-    @cached_property
-    def _arrays(self) -> list[MeasuredArray]:
-        return read_arrays(self._dataset_dir, "train") if self._dressed else []
 
     def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor]]:
         paths = dataset_files(self._dataset_dir, "train", self._kinds)
@@ -109,7 +104,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         sides = image.shape[0] * zoom * (1 - fold) * rng.uniform(0.8, 1.1), image.shape[1] * zoom
         ky, kx = (max(8 * round(side / 8), MIN_SIDE) for side in sides)
         coils, snr = int(rng.choice(self._coils)), log_uniform(rng, self._snr[0], self._snr[-1])
-        array = draw_array(self._arrays, self._dressed, rng)
+        array = self._arrays.draw(rng)
         full = simulate_kspace(
             image, rng, coils=coils, snr=snr, matrix=(ky, kx), fold=fold, refinement=1.5, array=array
         )

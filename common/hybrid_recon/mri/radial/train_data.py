@@ -1,7 +1,6 @@
 """The training stream for radial MRI."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -20,7 +19,7 @@ from hybrid_recon.mri.calibration.radial import calibrate_spokes
 from hybrid_recon.mri.radial.eval_data import read_mri_slices
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.simulate.anatomy import vary_anatomy
-from hybrid_recon.mri.simulate.dressing import MeasuredArray, draw_array, read_arrays
+from hybrid_recon.mri.simulate.dressing import TrainingArrays
 from hybrid_recon.mri.simulate.radial import simulate_spokes, spoke_angles
 from hybrid_recon.settings import as_list, as_number
 
@@ -50,11 +49,7 @@ class RadialStream(SliceStream):
     ) -> None:
         super().__init__(dataset_dir, kinds, sides, views, seed, transform)
         self._coils, self._snr = as_list(coils), [as_number("snr", value, 1e-3) for value in as_list(snr)]
-        self._dressed = as_number("dressed_share", dressed_share, 0, 1)
-
-    @cached_property
-    def _arrays(self) -> list[MeasuredArray]:
-        return read_arrays(self._dataset_dir, "train") if self._dressed else []
+        self._arrays = TrainingArrays(dataset_dir, dressed_share)
 
     def _read(self, path: Path) -> list[SourceSlice]:
         return read_mri_slices(path, 64)
@@ -68,7 +63,7 @@ class RadialStream(SliceStream):
         # A real scan's delays are never corrected exactly.
         true_spokes = spokes.delayed(rng.normal(0, 0.02, 3) * (rng.random() < 0.3))
         coils, snr = int(shared.choice(self._coils)), log_uniform(rng, self._snr[0], self._snr[-1])
-        image, array = self._anatomy(side, rng), draw_array(self._arrays, self._dressed, rng)
+        image, array = self._anatomy(side, rng), self._arrays.draw(rng)
         scanned = simulate_spokes(image, true_spokes, rng, coils=coils, snr=snr, refinement=_REFINEMENT, array=array)
         calibrated = calibrate_spokes(scanned.measured, spokes, scanned.noise if rng.random() < 0.5 else None)
         problem = calibrated.problem.normalised()

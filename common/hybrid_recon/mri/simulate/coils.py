@@ -22,12 +22,7 @@ def coil_array(image: Tensor, coils: int, rng: np.random.Generator) -> Tensor:
     """
     if coils == 1:
         return torch.exp(0.15 * random_field(image.shape, 3, rng))[None].to(torch.complex64)
-    box = bounding_box(object_mask(image))
-    # Lengths are in units of the object's half-width on each axis.
-    y, x = (
-        (np.linspace(0, size, _GRID) - (span.start + span.stop) / 2) / max((span.stop - span.start) / 2, size / 8)
-        for size, span in zip(image.shape, box, strict=True)
-    )
+    y, x = object_axes(image, _GRID)
     points = np.stack(np.broadcast_arrays(x[None], y[:, None], 0.0), axis=-1)
     # The main field crosses an axial slice and lies within a sagittal or coronal one.
     transverse = np.array([1, 1j, 0] if rng.random() < 0.6 else [1, 0, 1j] if rng.random() < 0.5 else [0, 1, 1j])
@@ -43,6 +38,14 @@ def coil_array(image: Tensor, coils: int, rng: np.random.Generator) -> Tensor:
     maps /= np.linalg.norm(maps, axis=0) ** rng.uniform(0.3, 1.0)
     maps /= np.median(np.linalg.norm(maps, axis=0))
     return resample(torch.from_numpy(maps).to(torch.complex64), image.shape)
+
+
+def object_axes(image: Tensor, count: int) -> list[np.ndarray]:
+    """So many y and x across a magnitude image (y, x), from its object's middle, in its half-widths on each axis."""
+    return [
+        (np.linspace(0, size, count) - (span.start + span.stop) / 2) / max((span.stop - span.start) / 2, size / 8)
+        for size, span in zip(image.shape, bounding_box(object_mask(image)), strict=True)
+    ]
 
 
 def coil_noise(

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -10,14 +11,16 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from hybrid_recon.core.fields import bounding_box, coordinates, object_mask, resample
+from hybrid_recon.core.fields import bounding_box, coordinates, resample
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.dataset import dataset_files, is_image
 from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.simulate.coils import object_axes
 from hybrid_recon.operators import ifftc
 from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.settings import as_number
 
 _GRID = 64
 _REACH = 1.5  # of the kept maps, in half-widths of the object
@@ -68,19 +71,15 @@ class MeasuredArray:
 
     def around(self, image: Tensor, rng: np.random.Generator) -> Tensor:
         """Sensitivities (coil, y, x), turned at random and stretched over the object in a magnitude image (y, x)."""
-        y, x = (
-            (torch.linspace(0, size, _GRID) - (span.start + span.stop) / 2)
-            / max((span.stop - span.start) / 2, size / 8)
-            for size, span in zip(image.shape, bounding_box(object_mask(image)), strict=True)
-        )
+        y, x = map(torch.from_numpy, object_axes(image, _GRID))
         turn = complex(np.exp(2j * np.pi * rng.random())) * rng.uniform(0.75, 1) / _REACH
         return resample(_sampled(self.maps, (x * rng.choice([-1, 1]) + 1j * y[:, None]) * turn), image.shape)
 
 
-def read_arrays(dataset_dir: Path | None, split: str, kinds: Sequence[str] = ("kspace",)) -> list[MeasuredArray]:
+def read_arrays(dataset_dir: Path | None, split: str) -> list[MeasuredArray]:
     """Of the middle plane of each fully sampled Cartesian scan of a split that has several coils."""
     arrays = []
-    for path in dataset_files(dataset_dir, split, kinds, required=False):
+    for path in dataset_files(dataset_dir, split, ["kspace"], required=False):
         if not is_image(path) and isinstance(scan := load_scan(path), CartesianScan) and scan.fully_sampled:
             planes = [plane.kspace for plane in scan.planes() if plane.kspace.any()]
             arrays += [MeasuredArray.of(planes[len(planes) // 2])] if planes else []
@@ -96,12 +95,22 @@ def required_arrays(dataset_dir: Path | None, split: str) -> list[MeasuredArray]
     return arrays
 
 
-def draw_array(arrays: Sequence[MeasuredArray], share: float, rng: np.random.Generator) -> MeasuredArray | None:
-    """One of `arrays` for that share of the draws. Those with more coils are drawn more."""
-    if not arrays or rng.random() >= share:
-        return None
-    weights = np.array([min(len(array.maps), 8) for array in arrays])
-    return arrays[rng.choice(len(arrays), p=weights / weights.sum())]
+class TrainingArrays:
+    """Those of a folder's training split, for that `share` of the draws. They are read at the first."""
+
+    def __init__(self, dataset_dir: Path | None, share: float) -> None:
+        self._dataset_dir, self._share = dataset_dir, as_number("dressed_share", share, 0, 1)
+
+    @cached_property
+    def _arrays(self) -> list[MeasuredArray]:
+        return read_arrays(self._dataset_dir, "train") if self._share else []
+
+    def draw(self, rng: np.random.Generator) -> MeasuredArray | None:
+        """Those with more coils are drawn more."""
+        if not self._arrays or rng.random() >= self._share:
+            return None
+        weights = np.array([min(len(array.maps), 8) for array in self._arrays])
+        return self._arrays[rng.choice(len(weights), p=weights / weights.sum())]
 
 
 def _main_body(magnitude: Tensor) -> Tensor:
