@@ -22,19 +22,24 @@ class _Beam:
         self._shares = torch.from_numpy(shares[:, used] / shares[:, used].sum(1, keepdims=True)).float().T
         self._moments = (self._shares[:, :, None] * self._table[:, None]).flatten(1)
 
-    def _transmission(self, paths: Tensor) -> Tensor:
-        # Noise makes some paths negative, which the softest photons would turn into an overflow.
-        return (paths @ -self._table.T).clamp_(-60, 2).exp_()
-
     def record(self, paths: Tensor) -> Tensor:
         """Line integrals (ray, energy)."""
-        return -(self._transmission(paths) @ self._shares).log_()
+        return -(_transmission(paths @ -self._table.T) @ self._shares).log_()
 
     def linearise(self, paths: Tensor) -> tuple[Tensor, Tensor]:
-        """The same, and their derivatives (ray, energy, material)."""
-        transmission = self._transmission(paths)
-        passed = transmission @ self._shares
-        return -passed.log(), (transmission @ self._moments).view(*passed.shape, -1) / passed[..., None]
+        """Of paths (material, ray): line integrals (energy, ray), and their derivatives (energy, material, ray).
+
+        With the rays last, each step of their small systems of equations is one operation on long rows.
+        """
+        transmission = _transmission(-self._table @ paths)
+        passed = self._shares.T @ transmission
+        slopes = (self._moments.T @ transmission).view(len(passed), *paths.shape)
+        return -passed.log(), slopes.div_(passed[:, None])
+
+
+def _transmission(exponents: Tensor) -> Tensor:
+    # Noise makes some paths negative, which the softest photons would turn into an overflow.
+    return exponents.clamp_(-60, 2).exp_()
 
 
 def polychromatic(paths: Tensor, spectra: np.ndarray) -> Tensor:
@@ -51,19 +56,19 @@ def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) ->
     of that with much noise, which would bias the loss, so each step smooths them and refits water and bone to match.
     """
     beam = _Beam(spectra, [list(MATERIALS)[index] for index in separable(basis_of(list(MATERIALS), spectra))])
-    data, variances = sinograms.flatten(1).T, variances.flatten(1).T
-    paths = data.new_zeros(len(data), len(beam.units))
-    paths[:, 0] = data.mean(1)
-    most = data.mean(1).abs() + 0.1  # One wild ray must not spoil its neighbours.
-    tissue, agents = paths[:, :2], paths[:, 2:]
-    trade = data.new_empty(len(data), tissue.shape[1], agents.shape[1])
-    chunks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, len(data), _RAYS_AT_ONCE)]
+    data, variances = sinograms.flatten(1), variances.flatten(1)
+    paths = data.new_zeros(len(beam.units), data.shape[1])
+    paths[0] = data.mean(0)
+    most = paths[0].abs() + 0.1  # One wild ray must not spoil its neighbours.
+    tissue, agents = paths[:2], paths[2:]
+    trade = data.new_empty(len(tissue), *agents.shape)
+    chunks = [slice(first, first + _RAYS_AT_ONCE) for first in range(0, data.shape[1], _RAYS_AT_ONCE)]
 
     def newton_step(rays: slice, free: Tensor) -> tuple[Tensor, Tensor]:
-        recorded, slopes = beam.linearise(paths[rays])
-        weights = variances[rays].amin(1, keepdim=True) / variances[rays]
-        misfit = (data[rays] - recorded)[..., None]
-        free[rays] += _least_squares(slopes[..., : free.shape[1]], misfit, weights)[..., 0]
+        recorded, slopes = beam.linearise(paths[:, rays])
+        weights = variances[:, rays].amin(0) / variances[:, rays]
+        misfit = (data[:, rays] - recorded)[:, None]
+        free[:, rays] += _least_squares(slopes[:, : len(free)], misfit, weights)[:, 0]
         return slopes, weights
 
     for rays in chunks * _TISSUE_STEPS:
@@ -71,20 +76,20 @@ def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) ->
     for _ in range(_NEWTON_STEPS):
         for rays in chunks:
             slopes, weights = newton_step(rays, paths)
-            trade[rays] = _least_squares(slopes[..., :2], slopes[..., 2:], weights)
-        for agent, exchange in zip(agents.T, trade.unbind(2), strict=True):
+            trade[..., rays] = _least_squares(slopes[:, :2], slopes[:, 2:], weights)
+        for agent, exchange in zip(agents, trade.unbind(1), strict=True):
             roughness = agent - _blurred(agent.nan_to_num().clamp(-most, most).reshape(sinograms.shape[1:])).flatten()
             agent -= roughness
-            tissue += exchange * roughness[:, None]
-    loss = torch.cat([paths[rays] @ beam.basis.T - beam.record(paths[rays]) for rays in chunks])
-    return torch.minimum(loss.nan_to_num_().clamp_min_(0), data.abs()).T.reshape(sinograms.shape)
+            tissue += exchange * roughness
+    loss = torch.cat([beam.basis @ paths[:, rays] - beam.record(paths[:, rays].T).T for rays in chunks], 1)
+    return torch.minimum(loss.nan_to_num_().clamp_min_(0), data.abs()).reshape(sinograms.shape)
 
 
 def hardened(added: Tensor, sinograms: Tensor, spectra: np.ndarray) -> Tensor:
     """What is recorded of a little more attenuation, if water has hardened each ray's beam. Axes are as above."""
     beam = _Beam(spectra, ["water"])
-    recorded, slopes = beam.linearise(torch.linspace(0, 20, 200)[:, None])
-    tables = zip(sinograms.numpy(), recorded.T.numpy(), (slopes / beam.basis)[..., 0].T.numpy(), strict=True)
+    recorded, slopes = beam.linearise(torch.linspace(0, 20, 200)[None])
+    tables = zip(sinograms.numpy(), recorded.numpy(), (slopes[:, 0] / beam.basis).numpy(), strict=True)
     return added * torch.stack([torch.from_numpy(np.interp(*each)).float() for each in tables])
 
 
@@ -93,7 +98,14 @@ def _blurred(sinogram: Tensor) -> Tensor:
 
 
 def _least_squares(matrices: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
-    """For each ray, with a slight ridge for those in which some bins have run out of photons."""
-    weighted = (matrices * weights[..., None]).mT
-    normal = weighted @ matrices + 1e-5 * torch.eye(matrices.shape[2])
-    return torch.linalg.solve_ex(normal, weighted @ targets)[0]
+    """(energy, unknown, ray) and (energy, target, ray) -> (unknown, target, ray), with `weights` (energy, ray)."""
+    unknowns, both = matrices.shape[1], torch.cat([matrices, targets], 1)
+    system = both.new_zeros(unknowns, *both.shape[1:])
+    for row, weight in zip(both, weights, strict=True):
+        system.addcmul_((row[:unknowns] * weight)[:, None], row)
+    system.diagonal().add_(1e-5)  # for rays in which some bins have run out of photons
+    for pivot in range(unknowns):  # Gauss-Jordan; a positive definite system needs no exchange of rows.
+        row = system[pivot, pivot + 1 :] / system[pivot, pivot]
+        system[:, pivot + 1 :].addcmul_(system[:, pivot, None], row, value=-1)
+        system[pivot, pivot + 1 :] = row
+    return system[:, unknowns:]
