@@ -170,3 +170,14 @@ def test_virtual_lesions_teach_the_fit_to_keep_real_ones():
         )
         kept.append(np.mean(lesions.recovered(lesioned - healthy, twin.truth - case.truth)))
     assert kept[1] > kept[0] + 0.01
+
+
+@pytest.mark.slow
+def test_total_variation_in_the_fit_calms_a_small_scan():
+    case = DynamicCases(None, shape=[20, 28, 12], frames=12, acceleration=6, coils=4, snr=10)[0]
+    fit_alone = {"iterations": 60, "methods::dip::final_stiffness": 100}
+    off, on = (
+        reconstruct(case.scan, "dip_multitasking", **fit_alone, **weight).image - case.truth
+        for weight in ({"methods::dip::fit_tv_weight": 0}, {})
+    )
+    assert on.diff(dim=1).norm() < 0.94 * off.diff(dim=1).norm()

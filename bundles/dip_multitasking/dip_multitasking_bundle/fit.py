@@ -16,6 +16,7 @@ from hybrid_recon.nn.fast_training import train_with_fast_convolutions
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
 _FAINTEST, _STRONGEST = 0.15, 0.6  # of a virtual lesion, as shares of its tissue
+_DRIFTING_SHARE = 0.15  # of the planes in a batch; with less, the total variation is not worth its time
 _CHECK_EVERY = 20
 _TOLERANCE = 1.02  # Few readouts are withheld, so a smaller rise in their error may be chance.
 _STIFFNESS = 1.5  # of the data step that renews the network's input
@@ -47,6 +48,7 @@ def fit(
     patience: int,
     progress: Callable[[int, int], None],
     lesion_share: float = 0.0,
+    tv_weight: float = 0.0,
 ) -> Fit:
     """Fits a new network so that its output, from the zero-filled factor, explains the data.
 
@@ -55,6 +57,8 @@ def fit(
     `withheld` has been predicted worse than at its best for `patience` iterations.
 
     That `lesion_share` of the input's voxels is made brighter or darker, and the network must let the change through.
+    A small scan's planes are each fitted many times, and then drift where k-space is seldom sampled. Total variation
+    stops that. Its weight is `tv_weight` times the noise, times the share of the planes that a batch holds.
     """
     inputs, sizes = problem.zero_filled.clone(), component_sizes(problem.zero_filled)
     generator, device = torch.Generator().manual_seed(0), inputs.device
@@ -63,7 +67,7 @@ def fit(
         network = FactorNet(len(inputs)).to(device)
     train_with_fast_convolutions(network)
     optimizer, data_step = Muon(network.parameters(), learning_rate), problem.data_step(_STIFFNESS)
-    batches, deviation = _batches(inputs, generator), jitter * max(problem.noise, 0.004)
+    batches, level = _batches(inputs, generator), max(problem.noise, 0.004)
     checked = next(batches)
 
     # A few slices are little to learn from, so they are mirrored. Planes are not, since a breath has a direction.
@@ -83,10 +87,13 @@ def fit(
         noise = torch.randn(given.shape, dtype=given.dtype, generator=generator).to(device)
         lesions = given * _lesion_contrasts(given.shape[1:], lesion_share, generator).to(device) if lesion_share else 0
         with torch.enable_grad():
-            u = mirrored(given + lesions + deviation * noise, mirrors[done % len(mirrors)]) - lesions
+            u = mirrored(given + lesions + jitter * level * noise, mirrors[done % len(mirrors)]) - lesions
             optimizer.zero_grad()
             gram, consistent = data_step(u.detach(), planes)
-            kspace_loss(u, gram, problem.adjoint_data[..., planes]).backward()
+            loss = kspace_loss(u, gram, problem.adjoint_data[..., planes])
+            if tv_weight and len(planes) > _DRIFTING_SHARE * inputs.shape[3]:
+                loss = loss + 2 * tv_weight * level * len(planes) / inputs.shape[3] * _variation(u)
+            loss.backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.1)
         optimizer.param_groups[0]["lr"] = learning_rate * min(done / 10, 1) * (1 - (done - 1) / iterations)
         optimizer.step()
@@ -103,6 +110,11 @@ def fit(
             break
     network, inputs = best
     return Fit(output(inputs), done, best_iteration, best_error / max(problem.noise, 1e-6))
+
+
+def _variation(factor: Tensor) -> Tensor:
+    """Along the two phase-encoding axes, since a batch's planes are no neighbours."""
+    return factor.diff(dim=1).abs().sum() + factor.diff(dim=2).abs().sum()
 
 
 def _lesion_contrasts(shape: torch.Size, share: float, generator: torch.Generator) -> Tensor:

@@ -28,6 +28,7 @@ def dip(
     final_stiffness: float,
     lesion_share: float = 0.0,
     strength: float = 1.0,
+    fit_tv_weight: float = 0.0,
 ) -> Tensor:
     """U_dip, and then argmin ½‖AU − b‖² + (μ/2)‖U − U_dip‖² + λ‖∇U‖₁, which brings back the withheld readouts.
 
@@ -44,6 +45,7 @@ def dip(
         patience=as_count("patience", patience),
         progress=monitor.progress,
         lesion_share=as_number("lesion_share", lesion_share, 0, 1),
+        tv_weight=as_number("fit_tv_weight", fit_tv_weight),
     )
     monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
     gram, target = (lambda u: problem.operator.gram(u) + mu * u), problem.adjoint_data + mu * fitted.factor
