@@ -34,7 +34,7 @@ class CtStream(SliceStream):
     Args:
         phantom_share: how many of the slices are random phantoms.
         lesions: above 0, each sample is `Twins` that differ by up to this many.
-        close_up_share: how many of the real slices are seen in pixels down to half of the usual size.
+        close_up_share: how many of the real slices are seen in smaller pixels, down to about 0.4 mm.
     """
 
     def __init__(
@@ -66,7 +66,7 @@ class CtStream(SliceStream):
             fine = random_phantom(2 * side, rng)
         else:
             zoom = rng.uniform(0.85, 1.2) * max(256 / side, 1) ** rng.uniform(0, 1.2)
-            zoom = zoom if rng.random() >= self._close_ups else log_uniform(rng, 1, 2.2) * 256 / side
+            zoom = zoom if rng.random() >= self._close_ups else log_uniform(rng, 1, 3.5) * 256 / side
             image = self._draw(rng)
             # An image that is cut from a slice keeps the size of its anatomy.
             fine = vary_slice(image, 2 * side, max(zoom * min(len(image) / _WHOLE_SLICE, 1), 0.85), rng)
