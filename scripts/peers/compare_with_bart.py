@@ -17,7 +17,7 @@ from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.engine.runtime import tune_process
-from hybrid_recon.mri.cartesian.eval_data import Case, EvaluationCases
+from hybrid_recon.mri.cartesian.eval_data import Case, EvaluationCases, read_slices
 from hybrid_recon.mri.cartesian.inferer import solve_plane
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.kspace import FullKspace
@@ -95,6 +95,12 @@ def measured(data: Path, mask: str = "random_1d", weights: Path | None = None) -
         lines = sampling_mask((256, 256), mask, rate, np.random.default_rng(0))
         case = Case(f"head-1coil.npy at {rate}×", {}, FullKspace(head, head), lines)
         figures[f"head/{rate}/acs"], figures[f"head/{rate}/bart"] = compare(case, acs, sets=1)
+    for name in ("16coil", "bodycoil"):
+        (full,) = read_slices(data / "kspace" / f"pulseq-brain-{name}.npy", 1)
+        assert isinstance(full, FullKspace)
+        masks = [sampling_mask((128, 128), mask, 4, np.random.default_rng(seed), centre=16) for seed in range(3)]
+        scores = [compare(Case(f"pulseq-brain-{name}.npy at 4×", {}, full, lines), acs, sets=1) for lines in masks]
+        figures[f"{name}/4/acs"], figures[f"{name}/4/bart"] = np.mean(scores, 0)
     return figures
 
 

@@ -73,6 +73,16 @@ def _detectable(methods: list[str], **overrides: Any) -> Study:
     )
 
 
+def _noisy_views(data: Path) -> Figures:
+    """PD-UNet at sparsity 8 with noise, and TV at each of several weights."""
+    scans: dict[str, Any] = {"slices_per_file": 6, "sparsities": [8], "needle": False, "photons": 100_000}
+    run = partial(evaluation, "pd_unet", {"method": "rmse_hu"}, data, **scans)
+    figures = run(methods=["fbp", "tv", "pd_unet"])
+    for weight in (0.006, 0.012, 0.024):
+        figures[f"tv/{weight}"] = run(methods=["tv"], tv_weight=weight)["tv/rmse_hu"]
+    return figures | {"best_tv": min(error for name, error in figures.items() if name.startswith("tv/"))}
+
+
 _STUDIES: dict[str, Study] = {
     "acs.quality": _evaluation("acs", "acceleration", "psnr"),
     "acs.bart": partial(_comparison, "with_bart", "simulated"),
@@ -82,6 +92,7 @@ _STUDIES: dict[str, Study] = {
     ),
     "acs.baselines": partial(equal_budget, "acs", ["modl", "varnet"], 9, accelerations=[4]),
     "pd_unet.ct": _evaluation("pd_unet", "region sparsity", "rmse_hu ssim", slices_per_file=6),
+    "pd_unet.noisy": _noisy_views,
     "pd_unet.best_tv": _evaluation(
         "pd_unet", "", "rmse_hu", slices_per_file=6, sparsities=[16], needle=False, methods=["tv"], tv_weight=0.0012
     ),
@@ -203,4 +214,7 @@ _STUDIES: dict[str, Study] = {
 STUDIES = {
     name: study if name.startswith("deep_ir.") else partial(_on_few, _FEW_SOURCES, study)
     for name, study in _STUDIES.items()
-} | {"pd_unet.bart_body": partial(_on_few, _BODY_SOURCES, partial(_comparison, "radial_with_bart", "dressed"))}
+} | {
+    "pd_unet.bart_body": partial(_on_few, _BODY_SOURCES, partial(_comparison, "radial_with_bart", "dressed")),
+    "acs.grappa": partial(_on_few, ("ms", "pulseq-physics"), partial(_comparison, "with_grappa", "margins")),
+}
