@@ -128,3 +128,14 @@ def test_the_gram_of_a_subspace(monkeypatch, coils, nz, ny, in_kernel):
     expected = operator.H(operator(x))
     assert error(operator.grams(x, 2j * operator.kernel), torch.stack([expected, 2j * expected])) < 1e-5
     assert len(calls) == in_kernel
+
+
+@pytest.mark.parametrize(("coils", "nz", "ny"), [(11, 7, 22), (3, 1, 13), (8, 6, 9)])
+def test_the_adjoint_of_a_subspace(monkeypatch, coils, nz, ny):
+    calls = calls_of(monkeypatch, _subspace_gram, "adjoint")
+    maps, lines = noise(coils, nz, ny, 3), torch.from_numpy(np.random.default_rng(0).integers((ny, nz), size=(90, 2)))
+    operator = Subspace(maps, noise(90, 3), lines)
+    fast = operator.H(y := noise(*operator.range_shape, seed=1))
+    monkeypatch.setattr(Subspace, "_has_kernels", lambda *_: False)
+    assert error(fast, operator.H(y)) < 1e-5
+    assert len(calls) == 1

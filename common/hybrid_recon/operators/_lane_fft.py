@@ -117,6 +117,24 @@ def _radix_5(x: np.ndarray, at: int, gap: int, roots: np.ndarray, turn: int, swa
 
 
 @part
+def _give_twins(
+    x: np.ndarray,
+    at: int,
+    gap: int,
+    roots: np.ndarray,
+    turn: int,
+    swap: int,
+    radix: int,
+    k: int,
+    even: Complex,
+    odd: Complex,
+) -> None:
+    last, first = _both_turned(even, odd)
+    _give(x, at + k * gap, roots, k * turn, swap, first)
+    _give(x, at + (radix - k) * gap, roots, (radix - k) * turn, swap, last)
+
+
+@part
 def _odd_radix(
     x: np.ndarray, at: int, gap: int, roots: np.ndarray, turn: int, swap: int, radix: int, spare: np.ndarray
 ) -> None:
@@ -130,16 +148,20 @@ def _odd_radix(
         total = plus(total, a)
     put(x, at, total, swap)
     size, unit = len(roots), len(roots) // radix
-    for k in range(1, radix // 2 + 1):
+    # Two outputs at a time share their loads, and give the processor eight sums that do not wait for each other.
+    for k in range(1, radix // 2 + 1, 2):
         even, odd, index = zeroth, nought(), 0
+        next_even, next_odd, next_index = zeroth, nought(), 0
         for j in range(1, radix // 2 + 1):
             index += k * unit - (size if index + k * unit >= size else 0)
-            root = roots[np.uint64(index)]
-            even = plus(even, scaled(root.real, get(spare, (2 * j - 1) * ELEMENT)))
-            odd = plus(odd, scaled(root.imag, get(spare, 2 * j * ELEMENT)))
-        last, first = _both_turned(even, odd)
-        _give(x, at + k * gap, roots, k * turn, swap, first)
-        _give(x, at + (radix - k) * gap, roots, (radix - k) * turn, swap, last)
+            next_index += (k + 1) * unit - (size if next_index + (k + 1) * unit >= size else 0)
+            root, next_root = roots[np.uint64(index)], roots[np.uint64(next_index)]
+            a, b = get(spare, (2 * j - 1) * ELEMENT), get(spare, 2 * j * ELEMENT)
+            even, odd = plus(even, scaled(root.real, a)), plus(odd, scaled(root.imag, b))
+            next_even, next_odd = plus(next_even, scaled(next_root.real, a)), plus(next_odd, scaled(next_root.imag, b))
+        _give_twins(x, at, gap, roots, turn, swap, radix, k, even, odd)
+        if k < radix // 2:
+            _give_twins(x, at, gap, roots, turn, swap, radix, k + 1, next_even, next_odd)
 
 
 @part

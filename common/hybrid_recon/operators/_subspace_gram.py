@@ -1,5 +1,6 @@
-"""AᴴA of `Subspace` on the CPU. One x at a time goes through every step in the cache, with eight coils in a vector."""
+"""AᴴA and Aᴴ of `Subspace` on the CPU. One x at a time goes through all steps in the cache, eight coils in a vector."""
 
+import math
 from typing import NamedTuple
 
 import numba
@@ -38,15 +39,31 @@ class _Plane(NamedTuple):
 def grams(u: Tensor, maps: Tensor, kernels: list[Tensor]) -> Tensor:
     """For each kernel (point, rank, rank): u (rank, z, y, x) -> the same. `maps` is (z, y, coil, x); all complex64."""
     rank, nz, ny, nx = u.shape
-    along_z, along_y = fft.plan_for(nz), fft.plan_for(ny)
-    # The whole is a circular convolution, which commutes with the shifts that centre the image.
-    kz, ky = ((fft.frequency_order(plan) + size // 2) % size for plan, size in ((along_z, nz), (along_y, ny)))
-    plane = _Plane(*along_z, *along_y, (kz[:, None] * ny + ky).ravel())
+    plane = _plane_of(nz, ny)  # The whole is a circular convolution, which commutes with the shifts that centre it.
     results = torch.zeros(nx, len(kernels), rank, nz * ny, dtype=u.dtype)
     images, coils = u.flatten(1, 2).permute(2, 0, 1), maps.flatten(0, 1).permute(2, 0, 1)
     arrays = map(as_array, (images, coils, torch.stack(kernels)))
     _grams(plane, *arrays, results.numpy(), follow_torch_threads())
     return results.permute(1, 2, 3, 0).unflatten(2, (nz, ny))
+
+
+def adjoint(y: Tensor, maps: Tensor, weights: Tensor, points: Tensor) -> Tensor:
+    """(readout, coil, x) -> (rank, z, y, x), given each readout's `weights` (readout, rank) and point of k-space."""
+    nz, ny, _, nx = maps.shape
+    plane, results = _plane_of(nz, ny), torch.zeros(nx, weights.shape[1], nz * ny, dtype=y.dtype)
+    # The kernel's transform is neither centred in the image nor orthonormal, which the weights make up for.
+    turns = sum((k.double() - n // 2) * (n // 2) / n for k, n in ((points // ny, nz), (points % ny, ny)))
+    weights = (weights.conj() * (math.sqrt(nz * ny) * torch.exp(-2j * math.pi * turns))[:, None]).to(y.dtype)
+    arrays = map(as_array, (y.permute(2, 0, 1), maps.flatten(0, 1).permute(2, 0, 1), weights))
+    follow_torch_threads()
+    _adjoint(plane, *arrays, np.argsort(plane.points)[points.numpy()], results.numpy())
+    return results.permute(1, 2, 0).unflatten(1, (nz, ny)).contiguous()
+
+
+def _plane_of(nz: int, ny: int) -> _Plane:
+    along_z, along_y = fft.plan_for(nz), fft.plan_for(ny)
+    kz, ky = ((fft.frequency_order(plan) + size // 2) % size for plan, size in ((along_z, nz), (along_y, ny)))
+    return _Plane(*along_z, *along_y, (kz[:, None] * ny + ky).ravel())
 
 
 @inner
@@ -118,3 +135,32 @@ def _grams(
     for thread in numba.prange(threads):
         first, stop = np.int64(thread) * len(u) // threads, (np.int64(thread) + 1) * len(u) // threads
         _some_planes(plane, u, maps, kernels, results, first, stop)
+
+
+@numba.njit(cache=True, fastmath=True)
+def _adjoint_plane(
+    plane: _Plane, y: np.ndarray, maps: np.ndarray, weights: np.ndarray, places: np.ndarray, result: np.ndarray
+) -> None:
+    (rank, pixels), coils, readouts, all_maps = result.shape, maps.shape[1], y.ravel(), maps.ravel()
+    pitch = (pixels | 1) * ELEMENT
+    own, spare = aligned_zeros(pitch), aligned_zeros((len(plane.z_roots) + len(plane.y_roots)) * ELEMENT)
+    for coil in range(0, coils, LANES):
+        kspace = aligned_zeros(rank * pitch).reshape(rank, pitch)
+        for pixel in range(pixels):
+            pack(all_maps, pixel * coils + coil, 1, coils - coil, own, pixel * ELEMENT)
+        for readout, place in enumerate(places):
+            pack(readouts, readout * coils + coil, 1, coils - coil, spare, 0)
+            for row in range(rank):
+                weight, at = weights[readout, row], row * pitch + place * ELEMENT
+                put(kspace, at, plus(get(kspace, at), times((weight.real, weight.imag), get(spare, 0))))
+        for row in range(rank):
+            _transform(plane, kspace[row], spare, np.bool_(True))
+            _combine(own, kspace[row], spare, result[row])
+
+
+@numba.njit(cache=True, parallel=True)
+def _adjoint(
+    plane: _Plane, y: np.ndarray, maps: np.ndarray, weights: np.ndarray, places: np.ndarray, results: np.ndarray
+) -> None:
+    for x in numba.prange(len(y)):
+        _adjoint_plane(plane, y[x], maps[x], weights, places, results[x])

@@ -64,8 +64,12 @@ class Subspace(LinearOperator):
         """`gram`, stacked on the same with another `kernel`. They share the way to k-space."""
         return self._grams(x, [self.kernel, kernel])
 
+    def _has_kernels(self, values: Tensor) -> bool:
+        on_cpu = values.device.type == "cpu"
+        return on_cpu and self._maps.dtype == torch.complex64 and self.range_shape[1] >= _FEWEST_COILS
+
     def _grams(self, x: Tensor, kernels: list[Tensor]) -> Tensor:
-        if x.device.type == "cpu" and self._maps.dtype == torch.complex64 and self.range_shape[1] >= _FEWEST_COILS:
+        if self._has_kernels(x):
             from hybrid_recon.operators import _subspace_gram  # Reading a scan needs no Numba.
 
             return _subspace_gram.grams(x.to(torch.complex64), self._maps[:, :, 0], kernels)
@@ -97,6 +101,10 @@ class Subspace(LinearOperator):
         return self._in_parts(apply, x)
 
     def _adjoint(self, y: Tensor) -> Tensor:
+        if self._has_kernels(y):
+            from hybrid_recon.operators import _subspace_gram
+
+            return _subspace_gram.adjoint(y.to(torch.complex64), self._maps[:, :, 0], self._weights, self.points)
         rank = self.domain_shape[0]
 
         def apply(values: Tensor, maps: Tensor) -> Tensor:
