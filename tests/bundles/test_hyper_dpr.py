@@ -1,5 +1,6 @@
 """The HYPER DPR bundle."""
 
+import itertools
 import json
 from dataclasses import replace
 
@@ -15,6 +16,8 @@ from hybrid_recon.pet.eval_data import false_spots
 from hybrid_recon.pet.simulate.uptake import nema_phantom
 from hybrid_recon.pet.train_data import RandomPetScans
 from hyper_dpr_bundle.example import write_example
+from hyper_dpr_bundle.network import Dpr
+from hyper_dpr_bundle.training import PatchStream, dpr_loss
 
 VOXEL_MM = (3.5, 3.5, 3.0)
 
@@ -61,7 +64,7 @@ def test_the_calibration_only_scales_the_image(example):
 def test_blocks_and_fusion(example):
     scan, _ = example
     block = {"iterations": 2, "subsets": 20, "network": "denoise"}
-    denoised = reconstruct(scan, "hyper_dpr", blocks=[block])
+    denoised = reconstruct(scan, "hyper_dpr", blocks=[block], fusion=1)
     half = reconstruct(scan, "hyper_dpr", blocks=[block | {"fusion": 0.5}]).image
     assert error(half, (denoised.image + denoised.plain) / 2) < 0.01
     with pytest.raises(SettingError, match="did you mean 'subsets'"):
@@ -126,3 +129,35 @@ def test_a_training_scan_on_a_cylinder_reconstructs_to_its_truth(ct_volumes):
     image = reconstruct(known.scan, "hyper_dpr", method="osem").image
     assert (known.scan.geometry.beam, len(known.scan.geometry.segments)) == ("cylinder", 3)
     assert image.sum((1, 2)).numpy() == pytest.approx(known.truth.sum((1, 2)).numpy(), rel=0.1)
+
+
+def test_the_loss_judges_peaks_and_false_spots_after_fusion():
+    truth = torch.ones(1, 3, 8, 8)
+    truth[0, 1, 2, 2] = 6
+    peaks, osem = (truth > 1).float(), torch.ones_like(truth)
+
+    def extra(network, **weights):
+        outputs = network[None, :, :, None].expand(2, -1, -1, 3, -1, -1)
+        targets = torch.stack([truth, truth, torch.ones_like(truth), peaks, osem], 1)
+        return float(dpr_loss(outputs, targets, **{"peak_weight": 0, **weights}) - dpr_loss(outputs, targets, 0))
+
+    assert extra(truth, peak_weight=1) == pytest.approx(0, abs=1e-6)
+    assert extra(truth, peak_weight=1, fusion=0.5) == pytest.approx(1 - 3.5 / 6)
+    assert extra(2 * truth - osem, peak_weight=1, fusion=0.5) == pytest.approx(0, abs=1e-6)
+    osem[0, 1, 6, 6] = 4
+    assert extra(truth, false_weight=1) == 0
+    assert extra(truth, false_weight=1, fusion=0.5) == pytest.approx(2.5 - 1 - 0.5)
+
+
+@pytest.mark.slow
+def test_patches_are_placed_on_false_spots(bodies):
+    def worst_excess(false_share):
+        # Untrained and unfused, the networks leave OSEM's noise, whose highest peaks are the false spots.
+        stream = PatchStream(
+            RandomPetScans(bodies, sides=48, counts=[100, 100]), Dpr(), fusion=0, false_share=false_share
+        )
+        targets = torch.cat([targets for _, targets in itertools.islice(stream, 8)])
+        nearby = torch.nn.functional.max_pool3d(targets[:, 1], 3, 1, 1)[:, 1]
+        return ((targets[:, 4, 1] - nearby) * (nearby < 3)).amax((1, 2)).mean()
+
+    assert worst_excess(1) > 1.1 * worst_excess(0)

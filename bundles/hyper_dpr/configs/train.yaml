@@ -17,9 +17,10 @@ transform: null  # for each training subject, such as {_target_: torchio.RandomB
 voxel_mm: [2, 5.6]
 counts: [3, 2000]  # true counts for each voxel of tissue
 cylinder_share: 0.25  # of the scans, which have oblique planes
-peak_weight: 0.8
-false_weight: 0
-fusion: 1  # kept with the weights, as their default
+peak_weight: 1.4
+false_weight: 0.5
+false_share: 0.25  # of the patches, which are placed on a false hot spot
+fusion: 0.6  # kept with the weights, as their default
 
 network_def:
   _target_: hyper_dpr_bundle.network.Dpr
@@ -54,6 +55,7 @@ train:
     network: "@network_def"
     seed: "@seed"
     fusion: "@fusion"
+    false_share: "@false_share"
     scans:
       _target_: hybrid_recon.pet.train_data.RandomPetScans
       dataset_dir: "@dataset_dir"
@@ -106,6 +108,7 @@ train:
       _mode_: callable
       peak_weight: "@peak_weight"
       false_weight: "@false_weight"
+      fusion: "@fusion"
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"
     decollate: false
