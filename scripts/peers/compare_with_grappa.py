@@ -30,7 +30,7 @@ def margins(data: Path, split: str = "test", weights: Path | None = None) -> Fig
         peer = max(case.metrics(case.plane.completed_image(estimate))["psnr"] for estimate in estimates)
         return case.score(acs)["psnr"] - peer
 
-    figures = {}
+    figures: Figures = {}
     for kind, rate in itertools.product(("mri", "kspace"), _RATES):
         cases = EvaluationCases(data, split, [kind], slices_per_file=2, masks="uniform_1d", accelerations=rate)
         found = [margin(cases[index]) for index in range(len(cases))]

@@ -52,8 +52,8 @@ def adjoint(y: Tensor, maps: Tensor, weights: Tensor, points: Tensor) -> Tensor:
     nz, ny, _, nx = maps.shape
     plane, results = _plane_of(nz, ny), torch.zeros(nx, weights.shape[1], nz * ny, dtype=y.dtype)
     # The kernel's transform is neither centred in the image nor orthonormal, which the weights make up for.
-    turns = sum((k.double() - n // 2) * (n // 2) / n for k, n in ((points // ny, nz), (points % ny, ny)))
-    weights = (weights.conj() * (math.sqrt(nz * ny) * torch.exp(-2j * math.pi * turns))[:, None]).to(y.dtype)
+    by_z, by_y = ((k.double() - n // 2) * (n // 2) / n for k, n in ((points // ny, nz), (points % ny, ny)))
+    weights = (weights.conj() * (math.sqrt(nz * ny) * torch.exp(-2j * math.pi * (by_z + by_y)))[:, None]).to(y.dtype)
     arrays = map(as_array, (y.permute(2, 0, 1), maps.flatten(0, 1).permute(2, 0, 1), weights))
     follow_torch_threads()
     _adjoint(plane, *arrays, np.argsort(plane.points)[points.numpy()], results.numpy())
