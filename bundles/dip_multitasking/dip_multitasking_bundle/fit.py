@@ -13,8 +13,10 @@ from hybrid_recon.engine.optimizer import Muon
 from hybrid_recon.engine.runtime import has_fast_bfloat16
 from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.nn.fast_training import train_with_fast_convolutions
+from hybrid_recon.operators.subspace import plane_by_plane, planes_of
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
+_MOST_BATCHES, _AMPLE_PIXELS = 16, 72_000  # A large scan's may be less. Still fewer visits to each plane cost detail.
 _FAINTEST, _STRONGEST = 0.15, 0.6  # of a virtual lesion, as shares of its tissue
 _DRIFTING_SHARE = 0.15  # of the planes in a batch; with less, the total variation is not worth its time
 _CHECK_EVERY = 20
@@ -35,7 +37,12 @@ class Fit:
 def kspace_loss(u: Tensor, gram: Tensor, adjoint_data: Tensor) -> Tensor:
     """‖AU − b‖² = UᴴAᴴAU − 2 Re(UᴴAᴴb) + bᴴb without the constant, given AᴴAU as a constant, and Aᴴb."""
     # AᴴA is Hermitian, so this has the loss's value and gradient, and needs no second AᴴA in the backward pass.
-    return (u.conj() * 2 * (gram - adjoint_data)).real.sum() - (u.detach().conj() * gram).real.sum()
+    return 2 * _real_inner(u, gram - adjoint_data) - _real_inner(u.detach(), gram)
+
+
+def _real_inner(a: Tensor, b: Tensor) -> Tensor:
+    """Re(aᴴb), which copies neither if they lie `plane_by_plane`."""
+    return torch.dot(*(torch.view_as_real(each.movedim(-1, 0)).flatten() for each in (a, b)))
 
 
 def fit(
@@ -60,14 +67,15 @@ def fit(
     A small scan's planes are each fitted many times, and then drift where k-space is seldom sampled. Total variation
     stops that. Its weight is `tv_weight` times the noise, times the share of the planes that a batch holds.
     """
-    inputs, sizes = problem.zero_filled.clone(), component_sizes(problem.zero_filled)
+    inputs, adjoint_data = plane_by_plane(problem.zero_filled).clone(), plane_by_plane(problem.adjoint_data)
+    sizes = component_sizes(problem.zero_filled)
     generator, device = torch.Generator().manual_seed(0), inputs.device
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         network = FactorNet(len(inputs)).to(device)
     train_with_fast_convolutions(network)
     optimizer, data_step = Muon(network.parameters(), learning_rate), problem.data_step(_STIFFNESS)
-    batches, level = _batches(inputs, generator), max(problem.noise, 0.004)
+    batches, level = _batches(inputs, generator), problem.noise_level
     checked = next(batches)
 
     # A few slices are little to learn from, so they are mirrored. Planes are not, since a breath has a direction.
@@ -75,7 +83,7 @@ def fit(
 
     def mirrored(factor: Tensor, axes: list[int]) -> Tensor:
         with torch.autocast(device.type, torch.bfloat16, enabled=has_fast_bfloat16(device)):
-            return network.refine(factor.flip(axes), sizes).flip(axes)
+            return network.refine(factor.flip(axes), sizes).flip(axes) if axes else network.refine(factor, sizes)
 
     def output(factor: Tensor) -> Tensor:
         return torch.stack([mirrored(factor, axes) for axes in mirrors]).mean(0)
@@ -83,14 +91,14 @@ def fit(
     least_error, best_error, best_iteration, best = math.inf, math.inf, 0, (network, inputs)
     for done in range(1, iterations + 1):
         planes = next(batches)
-        given = inputs[..., planes]
+        given = planes_of(inputs, planes)
         noise = torch.randn(given.shape, dtype=given.dtype, generator=generator).to(device)
         lesions = given * _lesion_contrasts(given.shape[1:], lesion_share, generator).to(device) if lesion_share else 0
         with torch.enable_grad():
-            u = mirrored(given + lesions + jitter * level * noise, mirrors[done % len(mirrors)]) - lesions
+            u = mirrored((given + lesions).add_(noise, alpha=jitter * level), mirrors[done % len(mirrors)]) - lesions
             optimizer.zero_grad()
             gram, consistent = data_step(u.detach(), planes)
-            loss = kspace_loss(u, gram, problem.adjoint_data[..., planes])
+            loss = kspace_loss(u, gram, planes_of(adjoint_data, planes))
             if tv_weight and len(planes) > _DRIFTING_SHARE * inputs.shape[3]:
                 loss = loss + 2 * tv_weight * level * len(planes) / inputs.shape[3] * _variation(u)
             loss.backward()
@@ -98,10 +106,10 @@ def fit(
         optimizer.param_groups[0]["lr"] = learning_rate * min(done / 10, 1) * (1 - (done - 1) / iterations)
         optimizer.step()
         drift = min(30 * inputs.shape[3] / (len(planes) * iterations), 0.4)
-        inputs[..., planes] = given + drift * (consistent - given)
+        inputs.movedim(3, 0)[planes] = given.lerp(consistent, drift).movedim(3, 0)
 
         if done % _CHECK_EVERY == 0 or done == iterations:
-            misfit = withheld.operator.planes(checked)(output(inputs[..., checked])) - withheld.data[..., checked]
+            misfit = withheld.operator.planes(checked)(output(planes_of(inputs, checked))) - withheld.data[..., checked]
             least_error = min(least_error, error := float(misfit.abs().square().mean().sqrt()))
             if error <= _TOLERANCE * least_error:
                 best_error, best_iteration, best = error, done, (deepcopy(network), inputs.clone())
@@ -125,7 +133,8 @@ def _lesion_contrasts(shape: torch.Size, share: float, generator: torch.Generato
 
 def _batches(factor: Tensor, generator: torch.Generator) -> Iterator[Tensor]:
     _, nz, ny, nx = factor.shape
-    count = max(min(_BATCHES, nx * ny * nz // _FEWEST_PIXELS), 1)
+    pixels = nx * ny * nz
+    count = max(min(_BATCHES, pixels // _FEWEST_PIXELS), min(_MOST_BATCHES, pixels // _AMPLE_PIXELS), 1)
     while True:
         yield from (
             [torch.arange(nx)]

@@ -71,5 +71,5 @@ def supervised(problem: FactorProblem, network: FactorNet, monitor: Monitor) -> 
 
 def _tv(problem: FactorProblem, name: str, weight: float) -> Proximal:
     """In 3D, of each component, with `weight` in units of the noise."""
-    maps = [total_variation(as_number(name, weight) * max(problem.noise, 0.004), steps=8) for _ in problem.strengths]
+    maps = [total_variation(as_number(name, weight) * problem.noise_level, steps=8) for _ in problem.strengths]
     return lambda u, step: torch.stack([prox(component, step) for prox, component in zip(maps, u, strict=True)])

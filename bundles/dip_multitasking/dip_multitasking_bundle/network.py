@@ -54,12 +54,13 @@ class FactorNet(nn.Module):
             raise InputError(f"has a rank of {len(factor)}, and the trained network takes up to {self.rank}")
         axis = 1 if is_thin(factor) else 3
         scaled = (factor / (0.5 * (sizes * sizes.max()).sqrt())).movedim(axis, 0)
-        planes = pad(
-            torch.view_as_real(scaled).movedim(-1, 2).flatten(1, 2), (0, 0, 0, 0, 0, 2 * (self.rank - len(factor)))
-        )
+        planes = torch.view_as_real(scaled.movedim(1, -1).contiguous()).flatten(3).movedim(3, 1)
+        if len(factor) < self.rank:
+            planes = pad(planes, (0, 0, 0, 0, 0, 2 * (self.rank - len(factor))))
         parts = planes.split(max(_PIXELS_AT_ONCE // planes[0, 0].numel(), 1))
-        change = torch.cat([self(part) for part in parts])[:, : 2 * len(factor)]
-        return factor + torch.complex(change[:, 0::2], change[:, 1::2]).movedim(0, axis) * sizes.clamp(0.005, 0.03)
+        pairs = torch.cat([self(part)[:, : 2 * len(factor)].movedim(1, 3) for part in parts]).unflatten(3, (-1, 2))
+        change = torch.view_as_complex(pairs.contiguous()).movedim(3, 1).movedim(0, axis)
+        return factor + change * sizes.clamp(0.005, 0.03)
 
     @torch.jit.unused
     def reconstruct(self, problem: FactorProblem) -> Tensor:

@@ -36,15 +36,14 @@ class _Plane(NamedTuple):
     points: np.ndarray
 
 
-def grams(u: Tensor, maps: Tensor, kernels: list[Tensor]) -> Tensor:
-    """For each kernel (point, rank, rank): u (rank, z, y, x) -> the same. `maps` is (z, y, coil, x); all complex64."""
+def grams(u: Tensor, maps: Tensor, kernels: Tensor) -> Tensor:
+    """For each of `kernels` (kernel, point, rank, rank): u (rank, z, y, x) -> the same. `maps` is (z, y, coil, x)."""
     rank, nz, ny, nx = u.shape
     plane = _plane_of(nz, ny)  # The whole is a circular convolution, which commutes with the shifts that centre it.
-    results = torch.zeros(nx, len(kernels), rank, nz * ny, dtype=u.dtype)
-    images, coils = u.flatten(1, 2).permute(2, 0, 1), maps.flatten(0, 1).permute(2, 0, 1)
-    arrays = map(as_array, (images, coils, torch.stack(kernels)))
+    results = torch.zeros(len(kernels), nx, rank, nz * ny, dtype=u.dtype)
+    arrays = map(as_array, (u.flatten(1, 2).permute(2, 0, 1), maps.flatten(0, 1).permute(2, 0, 1), kernels))
     _grams(plane, *arrays, results.numpy(), follow_torch_threads())
-    return results.permute(1, 2, 3, 0).unflatten(2, (nz, ny))
+    return results.movedim(1, -1).unflatten(2, (nz, ny))
 
 
 def adjoint(y: Tensor, maps: Tensor, weights: Tensor, points: Tensor) -> Tensor:
@@ -94,6 +93,13 @@ def _mix_ranks(plane: _Plane, kernel: np.ndarray, kspace: np.ndarray, mixed: np.
 
 
 @inner
+def _pack_maps(maps: np.ndarray, coils: int, first: int, packed: np.ndarray) -> None:
+    """Eight coils of one plane's flat (pixel, coil), from the `first` on."""
+    for pixel in range(len(maps) // coils):
+        pack(maps, pixel * coils + first, 1, coils - first, packed, pixel * ELEMENT)
+
+
+@inner
 def _combine(maps: np.ndarray, image: np.ndarray, spare: np.ndarray, result: np.ndarray) -> None:
     gain = np.float32(1 / len(result))
     for pixel in range(len(result)):
@@ -108,14 +114,13 @@ def _combine(maps: np.ndarray, image: np.ndarray, spare: np.ndarray, result: np.
 def _some_planes(
     plane: _Plane, u: np.ndarray, maps: np.ndarray, kernels: np.ndarray, results: np.ndarray, first: int, stop: int
 ) -> None:
-    (_, rank, pixels), coils, all_maps = u.shape, maps.shape[2], maps.ravel()
+    (_, rank, pixels), coils = u.shape, maps.shape[2]
     pitch = (pixels | 1) * ELEMENT  # If it is odd, the ranks do not share a set of the cache.
     kspace, mixed = aligned_zeros(rank * pitch).reshape(rank, pitch), aligned_zeros(rank * pitch).reshape(rank, pitch)
     own, spare = aligned_zeros(pitch), aligned_zeros((len(plane.z_roots) + len(plane.y_roots)) * ELEMENT)
     for x in range(first, stop):
         for coil in range(0, coils, LANES):
-            for pixel in range(pixels):
-                pack(all_maps, (x * pixels + pixel) * coils + coil, 1, coils - coil, own, pixel * ELEMENT)
+            _pack_maps(maps[x].ravel(), coils, coil, own)
             for row in range(rank):
                 for pixel in range(pixels):
                     value, at = u[x, row, pixel], pixel * ELEMENT
@@ -125,7 +130,7 @@ def _some_planes(
                 _mix_ranks(plane, kernels[which], kspace, mixed)
                 for row in range(rank):
                     _transform(plane, mixed[row], spare, np.bool_(True))
-                    _combine(own, mixed[row], spare, results[x, which, row])
+                    _combine(own, mixed[row], spare, results[which, x, row])
 
 
 @numba.njit(cache=True, parallel=True)
@@ -141,13 +146,12 @@ def _grams(
 def _adjoint_plane(
     plane: _Plane, y: np.ndarray, maps: np.ndarray, weights: np.ndarray, places: np.ndarray, result: np.ndarray
 ) -> None:
-    (rank, pixels), coils, readouts, all_maps = result.shape, maps.shape[1], y.ravel(), maps.ravel()
+    (rank, pixels), coils, readouts = result.shape, maps.shape[1], y.ravel()
     pitch = (pixels | 1) * ELEMENT
     own, spare = aligned_zeros(pitch), aligned_zeros((len(plane.z_roots) + len(plane.y_roots)) * ELEMENT)
     for coil in range(0, coils, LANES):
         kspace = aligned_zeros(rank * pitch).reshape(rank, pitch)
-        for pixel in range(pixels):
-            pack(all_maps, pixel * coils + coil, 1, coils - coil, own, pixel * ELEMENT)
+        _pack_maps(maps.ravel(), coils, coil, own)
         for readout, place in enumerate(places):
             pack(readouts, readout * coils + coil, 1, coils - coil, spare, 0)
             for row in range(rank):

@@ -30,6 +30,16 @@ def _transform(volume: Tensor, sign: int) -> Tensor:
     return (along_y if nz == 1 else _dft(nz, sign, volume.device) @ along_y.flatten(1)).view(volume.shape)
 
 
+def plane_by_plane(values: Tensor) -> Tensor:
+    """The same (..., x), with each x in one piece of memory, so that `planes_of` need not read the others."""
+    return values.movedim(-1, 0).contiguous().movedim(0, -1)
+
+
+def planes_of(values: Tensor, chosen: Tensor | slice) -> Tensor:
+    """`values[..., chosen]`, which keeps the layout of `plane_by_plane`."""
+    return values.movedim(-1, 0)[chosen].movedim(0, -1)
+
+
 class Subspace(LinearOperator):
     """The spatial factor U (rank, z, y, x) -> readouts (readout, coil, x). Each x is a problem of its own.
 
@@ -47,7 +57,7 @@ class Subspace(LinearOperator):
             raise ShapeError("Subspace takes maps (coil, z, y, x), weights (readout, rank) and lines (readout, 2)")
         coils, nz, ny, nx = maps.shape
         super().__init__((weights.shape[1], nz, ny, nx), (len(weights), coils, nx))
-        self._maps, self._weights = maps.permute(1, 2, 0, 3)[:, :, None], weights.to(maps.dtype)
+        self._maps, self._weights = plane_by_plane(maps.permute(1, 2, 0, 3))[:, :, None], weights.to(maps.dtype)
         self.points = lines[:, 1] * ny + lines[:, 0]
         products = self._weights.conj()[:, :, None] * self._weights[:, None]
         self.kernel = products.new_zeros(nz * ny, *products.shape[1:]).index_add_(0, self.points, products)
@@ -55,20 +65,21 @@ class Subspace(LinearOperator):
     def planes(self, chosen: Tensor | slice) -> Subspace:
         """For only those values of x."""
         part = copy(self)
-        part._maps = self._maps[..., chosen]
+        part._maps = planes_of(self._maps, chosen)
         count = part._maps.shape[-1]
         part.domain_shape, part.range_shape = (*self.domain_shape[:-1], count), (*self.range_shape[:-1], count)
         return part
 
     def grams(self, x: Tensor, kernel: Tensor) -> Tensor:
         """`gram`, stacked on the same with another `kernel`. They share the way to k-space."""
-        return self._grams(x, [self.kernel, kernel])
+        return self.stacked_grams(x, torch.stack([self.kernel, kernel]))
 
     def _has_kernels(self, values: Tensor) -> bool:
         on_cpu = values.device.type == "cpu"
         return on_cpu and self._maps.dtype == torch.complex64 and self.range_shape[1] >= _FEWEST_COILS
 
-    def _grams(self, x: Tensor, kernels: list[Tensor]) -> Tensor:
+    def stacked_grams(self, x: Tensor, kernels: Tensor) -> Tensor:
+        """`gram` with each of `kernels` (kernel, point, rank, rank) in place of its own."""
         if self._has_kernels(x):
             from hybrid_recon.operators import _subspace_gram  # Reading a scan needs no Numba.
 
@@ -118,4 +129,4 @@ class Subspace(LinearOperator):
         return self._in_parts(apply, y)
 
     def _gram(self, x: Tensor) -> Tensor:
-        return self._grams(x, [self.kernel])[0]
+        return self.stacked_grams(x, self.kernel[None])[0]

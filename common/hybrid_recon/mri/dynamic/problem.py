@@ -19,10 +19,12 @@ from hybrid_recon.mri.cartesian.problem import MODEL_ERROR
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.operators import Subspace, fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
+from hybrid_recon.operators.subspace import plane_by_plane, planes_of
 
 _COMPRESSION_READOUTS = 500  # enough to show the coils' principal components
 _WEAKEST = 2e-3  # the least strength of a component, so that none is damped away altogether
 _TIKHONOV, _TIKHONOV_POWER = 3e-3, 1.5  # U₀ damps a component by the first, over its strength to the second
+_LEAST_NOISE = 0.004
 _BRIGHT_TISSUE = 0.99  # the quantile of the image that is scaled to 1
 
 
@@ -98,6 +100,11 @@ class FactorProblem:
         scale = float(first.kthvalue(math.ceil(_BRIGHT_TISSUE * len(first))).values) or 1.0
         return replace(problem, data=data / scale, noise=noise / scale, gain=problem.gain * scale)
 
+    @property
+    def noise_level(self) -> float:
+        """What priors are weighted by: the `noise`, with a floor, since a scan with none still has aliasing."""
+        return max(self.noise, _LEAST_NOISE)
+
     @cached_property
     def operator(self) -> Subspace:
         """A."""
@@ -123,13 +130,14 @@ class FactorProblem:
 
         `stiffness` is the penalty weight μ. That is solved exactly for each coil, at half the cost of the AᴴA.
         """
-        pull = self._inverse(torch.full_like(self.strengths, stiffness)).H(self.data)
+        pull = plane_by_plane(self._inverse(torch.full_like(self.strengths, stiffness)).H(self.data))
         identity = torch.eye(len(self.strengths), device=self.data.device)
         shrinking = torch.linalg.solve(self.operator.kernel + stiffness * identity, self.operator.kernel)
+        kernels = torch.stack([self.operator.kernel, shrinking])
 
         def step(u: Tensor, planes: Tensor) -> tuple[Tensor, Tensor]:
-            gram, shrunk = self.operator.planes(planes).grams(u, shrinking)
-            return gram, u + pull[..., planes] - shrunk
+            gram, shrunk = self.operator.planes(planes).stacked_grams(u, kernels)
+            return gram, (planes_of(pull, planes) - shrunk).add_(u)
 
         return step
 
