@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -87,7 +88,8 @@ class ResultFolders:
             shutil.rmtree(left_by_a_kill, ignore_errors=True)
         (staging := self._root / f"{prefix}{os.getpid()}").mkdir(parents=True, exist_ok=True)
         try:
-            self._write(staging, source, result, record)
+            with ThreadPoolExecutor(1) as beside:  # Drawing the page and compressing the images take one core each.
+                self._write(staging, source, result, record, beside.submit(render_report, record, result))
             if not _is_free_for(target, source):
                 raise InputError("was taken by the result of another input meanwhile; run again", target)
             if target.exists():
@@ -97,7 +99,9 @@ class ResultFolders:
         finally:
             shutil.rmtree(staging, ignore_errors=True)
 
-    def _write(self, folder: Path, source: Path | None, result: Reconstruction, record: Mapping[str, Any]) -> None:
+    def _write(
+        self, folder: Path, source: Path | None, result: Reconstruction, record: Mapping[str, Any], page: Future[str]
+    ) -> None:
         files = ["report.html", "report.json"]
 
         @contextmanager
@@ -144,7 +148,7 @@ class ResultFolders:
                 with new(f"dicom/{name}") as file:
                     file.write(content)
         with new("report.html") as file:
-            file.write(render_report(record, result).encode("utf-8", "replace"))
+            file.write(page.result().encode("utf-8", "replace"))
         with new("report.json") as file:
             file.write((json.dumps({**record, "files": sorted(files)}, indent=2) + "\n").encode())
 

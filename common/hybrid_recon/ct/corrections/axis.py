@@ -1,7 +1,9 @@
 """The rotation axis, its lean and the direction of rotation, as the data shows them."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Literal
 
 import numpy as np
@@ -15,7 +17,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 
 _BANDS, _FEWEST_BANDS, _MOST_ROWS = 8, 3, 16
-_LEAST_LEAN_COLUMNS = 0.5
+_LEAST_LEAN_COLUMNS, _AGREEING_COLUMNS = 0.5, 0.1
 _LARGEST_ROLL_DEG = 5.0  # No camera is mounted worse, so a steeper lean is taken as a shift of each row.
 _WRONG_WAY = "The views agree better if the angles run the other way"
 
@@ -128,16 +130,28 @@ def _offsets_by_row(readings: Readings, scanner: XrayGeometry) -> tuple[np.ndarr
     """The middle rows of bands that show an object, and the offset of each; None if there are too few."""
     if scanner.rows < _FEWEST_BANDS or scanner.is_helical:
         return None
-    rows, offsets, depth = [], [], contrast(readings.values[0])
-    for band in np.array_split(np.arange(scanner.rows), min(scanner.rows, _BANDS)):
-        band = band[max(len(band) - _MOST_ROWS, 0) // 2 :][:_MOST_ROWS]
-        sinogram = readings.values[:, :, band].mean((0, 2), dtype=float)
-        if np.ptp(ndimage.uniform_filter1d(sinogram, 5), axis=1).min() > 0.2 * depth:
-            search = AxisSearch(sinogram, scanner)
-            if search.has_enough_views and (offset := search.offset_nearby()) is not None:
-                rows.append(band.mean())
-                offsets.append(offset)
-    return (np.array(rows), np.array(offsets)) if len(rows) >= _FEWEST_BANDS else None
+    bands = np.array_split(np.arange(scanner.rows), min(scanner.rows, _BANDS))
+    bands, depth = (
+        [band[max(len(band) - _MOST_ROWS, 0) // 2 :][:_MOST_ROWS] for band in bands],
+        contrast(readings.values[0]),
+    )
+
+    @cache
+    def offset_of(index: int) -> float | None:
+        sinogram = readings.values[:, :, bands[index]].mean((0, 2), dtype=float)
+        if not np.ptp(ndimage.uniform_filter1d(sinogram, 5), axis=1).min() > 0.2 * depth:
+            return None
+        search = AxisSearch(sinogram, scanner)
+        return search.offset_nearby() if search.has_enough_views else None
+
+    def found_in(indices: Iterable[int]) -> tuple[np.ndarray, np.ndarray] | None:
+        found = {bands[index].mean(): offset for index in indices if (offset := offset_of(index)) is not None}
+        return (np.array([*found]), np.array([*found.values()])) if len(found) >= _FEWEST_BANDS else None
+
+    # If the ends and the middle agree, the other bands cannot show a lean.
+    few = found_in([0, len(bands) // 2, len(bands) - 1])
+    upright = few is not None and np.ptp(few[1]) < _AGREEING_COLUMNS * scanner.column_mm
+    return few if upright else found_in(range(len(bands)))
 
 
 def _fit_lean(axis: Axis, rows: np.ndarray, offsets: np.ndarray, recentre: bool) -> None:
