@@ -150,8 +150,8 @@ def dpr_loss(
     """Squared errors of all branches, in units of the noise, and CNN-EH's errors of peak and its false spots.
 
     Squared error alone would shrink every small lesion toward its surroundings, and the peaks alone would make a
-    lesion of every peak of the noise. Peaks and spots are judged after `fusion`, so that it brings back texture and
-    costs no contrast.
+    lesion of every peak of the noise. Peaks and spots are judged after `fusion`, since that is the image
+    that the user gets.
     """
     full, truth, weight, peaks = targets[:, :4].unbind(1)
     errors = (outputs - torch.stack([full, truth])[:, :, :, None]) * weight[:, :, None]
