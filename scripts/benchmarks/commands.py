@@ -35,21 +35,34 @@ def run_cost(bundle: str, scan: Path | None, checkout: Path = CHECKOUT, **option
     return figures | {"reconstruction_seconds": sum(report["seconds"]["reconstruction"] for report in reports)}
 
 
-def whole_command(bundle: str, scan: Path, repeats: int, warm_up: Path | None = None, **options: object) -> Figures:
+def whole_command(
+    bundle: str,
+    scan: Path,
+    repeats: int,
+    warm_up: Path | None = None,
+    earlier_method: str | None = None,
+    **options: object,
+) -> Figures:
     """The least `run_cost` of `repeats`. With `--beside` also that checkout's, as `earlier_…`, and the `speed_up`.
 
     Args:
         warm_up: a small scan that needs the same kernels, which is run first so that they are compiled; by default
             the bundle's example.
+        earlier_method: what the other checkout runs, where that is a peer and not the same method.
         options: keys of `inference.json`.
     """
-    checkouts = {"": CHECKOUT} | ({"earlier_": Path(os.environ[BESIDE])} if BESIDE in os.environ else {})
-    for checkout in () if WARM in os.environ else checkouts.values():
-        run_cost(bundle, warm_up, checkout, **options)
+    checkouts = {"": (CHECKOUT, options)}
+    if BESIDE in os.environ:
+        checkouts["earlier_"] = (
+            Path(os.environ[BESIDE]),
+            options | ({"method": earlier_method} if earlier_method else {}),
+        )
+    for checkout, keys in () if WARM in os.environ else checkouts.values():
+        run_cost(bundle, warm_up, checkout, **keys)
     least: Figures = {}
     for _ in range(repeats):
-        for prefix, checkout in checkouts.items():
-            for name, value in run_cost(bundle, scan, checkout, **options).items():
+        for prefix, (checkout, keys) in checkouts.items():
+            for name, value in run_cost(bundle, scan, checkout, **keys).items():
                 least[prefix + name] = min(value, least.get(prefix + name, value))
     if len(checkouts) > 1:
         least["speed_up"] = least["earlier_seconds"] / least["seconds"]

@@ -1,5 +1,6 @@
 """Forward + adjoint projection beside ASTRA and RTK in the same run, and peak memory. Run it on a quiet machine."""
 
+import resource
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,7 +9,7 @@ import numpy as np
 import torch
 
 from hybrid_recon.operators import XrayGeometry, XrayProjector
-from scripts.benchmarks.timing import Benchmark, Figures, best_times, race, run_benchmarks
+from scripts.benchmarks.timing import Benchmark, Figures, best_times, peak_memory_gb, race, run_benchmarks
 from scripts.peers.xray import Astra, Rtk
 
 FAN = XrayGeometry(
@@ -40,8 +41,12 @@ def against(make_peer: Callable[[XrayGeometry], Astra | Rtk], geometry: XrayGeom
 
 
 def large_volume(repeats: int) -> Figures:
-    projector = XrayProjector(LARGE)
-    return best_times({"seconds": partial(projector.gram, torch.rand(projector.domain_shape))}, 1)
+    """RTK takes minutes, so this is timed once. The peak memory is ours alone."""
+    projector, image = XrayProjector(LARGE), torch.rand(LARGE.image_shape[::-1])
+    XrayProjector(LARGE.subset(slice(8))).gram(image)
+    own = best_times({"seconds": partial(projector.gram, image)}, 1) | {"peak_gb": peak_memory_gb(resource.RUSAGE_SELF)}
+    peer = Rtk(LARGE)
+    return own | best_times({"peer_seconds": lambda: peer.adjoint(peer.forward(image.numpy()))}, 1)
 
 
 BENCHMARKS: dict[str, Benchmark] = {

@@ -14,6 +14,7 @@ from hybrid_recon.ct.io.description import describe_geometry
 from hybrid_recon.ct.scan import CtScan
 from scripts.benchmarks.acs import ours, scan_of, with_bart
 from scripts.benchmarks.commands import python_cost, whole_command
+from scripts.benchmarks.dip import FRAMES, SHAPE, abdomen
 from scripts.benchmarks.low_dose import five_bins, low_dose
 from scripts.benchmarks.pd_unet import radial
 from scripts.benchmarks.timing import Benchmark, Figures, race, run_benchmarks
@@ -30,6 +31,12 @@ def spokes(slices: int) -> Keys:
     trajectory = {"angles_deg": {"start": 0, "step": 111.246118}, "oversampling": 2}
     data = np.concatenate([radial(8).data.numpy()] * slices)
     return {"kind": "mri_radial", "data": data, "axes": ["slice", "coil", "spoke", "sample"], "trajectory": trajectory}
+
+
+def dynamic(shape: tuple[int, int, int], frames: int) -> Keys:
+    scan = abdomen(shape, frames)
+    keys = {"kind": "mri_dynamic", "data": scan.readouts.numpy(), "axes": ["readout", "coil", "kx"]}
+    return keys | {"lines": scan.lines.numpy(), "image": {"shape": list(shape)}, "rank": scan.rank}
 
 
 def counted(make: Callable[..., CtScan], *sizes: Any) -> Keys:
@@ -106,8 +113,16 @@ BENCHMARKS: dict[str, Benchmark] = {
     "helix_fbp_small": _ct("helical", 256, 64, 180, method="fbp"),
     "spectral": _spectral(64),
     "spectral_tv": _spectral(64, method="tv"),
+    "spectral_beside_tv": _spectral(64, earlier_method="tv"),
     "spectral_small": _spectral(16),
     "spectral_tv_small": _spectral(16, method="tv"),
+    "dynamic_beside_tv": partial(
+        wait,
+        "dip_multitasking",
+        partial(dynamic, SHAPE, FRAMES),
+        partial(dynamic, (16, 32, 16), 40),
+        earlier_method="admm_tv",
+    ),
 }
 
 if __name__ == "__main__":

@@ -21,14 +21,15 @@ Study = Callable[[Path], Figures]
 
 # For each benchmark script: how often to repeat, and its entries.
 _BENCHMARKS = {
-    "acs": (2, ["lines", "points", "acs", "whole_run"]),
+    "acs": (2, ["lines", "points", "acs"]),
     "dcnwpdc": (1, ["single", "array"]),
     "dip": (1, ["paper"]),
-    "low_dose": (1, ["fan", "helical", "spectral"]),
+    "low_dose": (1, ["fan", "spectral"]),
     "pd_unet": (5, ["fan_23", "fan_90", "radial_1", "radial_8"]),
     "pet": (1, ["direct", "clinical", "kernels"]),
     "projectors": (3, ["fan", "fan_32", "cone", "large"]),
     "scaling": (2, list(available_bundles())),
+    "waits": (3, ["acs_beside_bart"]),
 }
 _FEW_SOURCES = ("ms", "head-ct", "lungdx", "acrin", "dcemri", None)
 _BODY_SOURCES = ("scd", "spine-generic", "prostatex", "pulseq-physics")
