@@ -25,7 +25,7 @@ site: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(INSTALLED)
-	for name in acs dcnwpdc dip low_dose pd_unet pet projectors scaling; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+	for name in acs dcnwpdc dip low_dose pd_unet pet projectors scaling waits; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 zoo: $(INSTALLED)
 	$(BIN)/python -m scripts.release.build_zoo dist/zoo

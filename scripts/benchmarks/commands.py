@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -15,14 +16,19 @@ CHECKOUT = Path(__file__).resolve().parents[2]
 
 
 def python_cost(arguments: Sequence[str], checkout: Path = CHECKOUT) -> Figures:
-    """`seconds`, `processor_seconds` and `peak_gb` of Python with those arguments, on the library of `checkout`."""
+    """`seconds`, `processor_seconds` and `peak_gb` of Python with those arguments, on the library of `checkout`.
+
+    `beyond_import_seconds` leaves out what that same process spent in `import monai`, which varies by a second.
+    """
     environment = os.environ | {"PYTHONPATH": str(checkout / "common")}
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # An installed package has its bytecode.
-    command = [sys.executable, "-I", cost.__file__, sys.executable, *arguments]
+    command = [sys.executable, "-I", cost.__file__, sys.executable, "-X", "importtime", *arguments]
     done = subprocess.run(command, cwd=checkout, env=environment, capture_output=True, text=True)
     if done.returncode:
-        raise SystemExit(f"error: python {' '.join(arguments)} failed:\n{done.stderr}")
-    return json.loads(done.stdout)
+        said = re.sub(r"(?m)^import time:.*\n", "", done.stderr)
+        raise SystemExit(f"error: python {' '.join(arguments)} failed:\n{said}")
+    figures, microseconds = json.loads(done.stdout), re.findall(r"(?m)(\d+) \| +monai$", done.stderr)
+    return figures | {"beyond_import_seconds": figures["seconds"] - max(map(int, microseconds), default=0) / 1e6}
 
 
 def run_cost(bundle: str, scan: Path | None, checkout: Path = CHECKOUT, **options: object) -> Figures:

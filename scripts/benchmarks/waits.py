@@ -68,12 +68,9 @@ def wait(bundle: str, scan: Callable[[], Keys], small: Callable[[], Keys], repea
 
 
 def start_up(repeats: int) -> Figures:
-    """In processor seconds: what every run pays before the library starts, and the commands that do not pay it."""
+    """In seconds: what every run pays before the library starts, and a command that does not pay it."""
     programs = {"import_monai": "import monai", "list": "from hybrid_recon.app.cli import main; main(['list'])"}
-    return {
-        name: min(python_cost(["-c", program])["processor_seconds"] for _ in range(repeats))
-        for name, program in programs.items()
-    }
+    return {name: min(python_cost(["-c", text])["seconds"] for _ in range(repeats)) for name, text in programs.items()}
 
 
 def acs_beside_bart(repeats: int) -> Figures:
