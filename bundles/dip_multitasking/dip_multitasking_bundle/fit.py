@@ -16,7 +16,8 @@ from hybrid_recon.nn.fast_training import train_with_fast_convolutions
 from hybrid_recon.operators.subspace import plane_by_plane, planes_of
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
-_MOST_BATCHES, _AMPLE_PIXELS = 16, 72_000  # A large scan's may be less. Still fewer visits to each plane cost detail.
+# A large scan has more batches, while each stays ample. More than these visit a plane too seldom, and cost detail.
+_MOST_BATCHES, _AMPLE_PIXELS = 16, 72_000
 _FAINTEST, _STRONGEST = 0.15, 0.6  # of a virtual lesion, as shares of its tissue
 _DRIFTING_SHARE = 0.15  # of the planes in a batch; with less, the total variation is not worth its time
 _CHECK_EVERY = 20

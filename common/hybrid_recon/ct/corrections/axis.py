@@ -131,10 +131,8 @@ def _offsets_by_row(readings: Readings, scanner: XrayGeometry) -> tuple[np.ndarr
     if scanner.rows < _FEWEST_BANDS or scanner.is_helical:
         return None
     bands = np.array_split(np.arange(scanner.rows), min(scanner.rows, _BANDS))
-    bands, depth = (
-        [band[max(len(band) - _MOST_ROWS, 0) // 2 :][:_MOST_ROWS] for band in bands],
-        contrast(readings.values[0]),
-    )
+    bands = [band[max(len(band) - _MOST_ROWS, 0) // 2 :][:_MOST_ROWS] for band in bands]
+    depth = contrast(readings.values[0])
 
     @cache
     def offset_of(index: int) -> float | None:
