@@ -64,13 +64,13 @@ def test_the_expanded_loss_is_the_kspace_loss(tmp_path):
     assert error(*(torch.autograd.grad(loss, u)[0].resolve_conj() for loss in (expanded, direct))) < 1e-3
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "count"), [((12, 40, 48), 1), ((32, 64, 96), 10), ((51, 89, 256), 16)])
 def test_an_epoch_of_batches_holds_each_plane_once(shape, count):
     batches = _batches(torch.empty(1, *shape), torch.Generator().manual_seed(0))
     assert sorted(torch.cat([next(batches) for _ in range(count)]).tolist()) == list(range(shape[2]))
 
 
+@pytest.mark.slow
 def test_the_fit_and_its_outputs(tmp_path):
     run_config(DIP, "inference.json", input=dynamic(tmp_path), output_dir=tmp_path, iterations=100)
     folder = tmp_path / "scan"
