@@ -7,8 +7,19 @@ import pytest
 import torch
 from markupsafe import escape
 
-from helpers import DEEP_IR, DIR_PCCT, PD_UNET, error, full_kspace, line_mask, read_nifti, read_scores, run_config
-from hybrid_recon import SettingError, load_scan
+from helpers import (
+    DEEP_IR,
+    DIR_PCCT,
+    PD_UNET,
+    describe,
+    error,
+    full_kspace,
+    line_mask,
+    read_nifti,
+    read_scores,
+    run_config,
+)
+from hybrid_recon import SettingError, load_scan, reconstruct
 from hybrid_recon.app.report.page import make_record, render_report
 from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.core.residual import Residual
@@ -165,3 +176,13 @@ def test_full_fbp_keeps_a_large_lesion_whatever_the_noise(tmp_path, ct_volumes, 
     rows = read_scores(tmp_path, "lesions.csv")
     assert [float(row["recovered_percent"]) for row in rows] == pytest.approx([93] * max(len(rows), 1), abs=10)
     assert not any(row["case"].startswith("=") for row in rows)
+
+
+@pytest.mark.parametrize("spoil", WRONG_GEOMETRIES["mri"])
+@pytest.mark.parametrize("acceleration", [1, 4])
+@pytest.mark.parametrize("gain", [1e-9, 1e9])
+def test_misplaced_lines_of_one_coil_fail(tmp_path, spoil, acceleration, gain):
+    kspace = gain * full_kspace((128, 128), 1) * line_mask((128, 128), acceleration, centre=20)
+    scan = load_scan(describe(tmp_path, kspace))
+    assert not reconstruct(scan, method="zero_filled").fidelity["findings"]
+    assert "lines" in reconstruct(spoil(scan), method="zero_filled").fidelity["findings"]

@@ -160,6 +160,11 @@ def _findings(
             "ghost",
             "The coils see two places at once in the image's middle. Check the order of the lines, and for motion.",
         )
+    if diagnostics.get("misplaced_lines"):
+        yield (
+            "lines",
+            "Every other line of k-space does not fit its neighbours. Check the lines' order, direction and phase.",
+        )
     if diagnostics.get("guide_match", 1) < POOR_MATCH:
         yield "guide", "The guide does not match the scan, so detail that comes from it may be false."
     if diagnostics.get("activity_outside_attenuation", 0) > MOST_OUTSIDE_ATTENUATION:

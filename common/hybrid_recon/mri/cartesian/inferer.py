@@ -16,6 +16,7 @@ from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, ghost_energy
 from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.cartesian.line_order import has_misplaced_lines
 from hybrid_recon.mri.cartesian.phase import PlanePhases
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
@@ -88,7 +89,7 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
         """`progress` is told how many planes are done, and of how many."""
         tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
         warnings, ghosts, white = dict.fromkeys(scan.warnings), [], WhiteNoise()
-        phases = PlanePhases(scan) if self._complex else None
+        phases, misplaced = PlanePhases(scan) if self._complex else None, []
 
         def images_of(plane: Plane) -> Tensor:
             result = self.solve(plane, network)
@@ -102,6 +103,7 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
                 channels.append(len(problem.kspace))
                 warnings.update(dict.fromkeys(problem.warnings))
             tally.add(misfit, plane.kspace, variance)
+            misplaced.append((has_misplaced_lines(plane), inner(plain, plain)))
             if progress is not None:
                 progress(next(done), scan.plane_count)
             images = [result.image, plain, plain_image(misfit), *self._pulls(result, white)]
@@ -111,6 +113,8 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
 
         image, plain, residual, pull, draw, *phase = scan.map_planes(images_of)
         diagnostics: dict[str, Any] = tally.figures()
+        if sum(energy if wrong else -energy for wrong, energy in misplaced) > 0:
+            diagnostics["misplaced_lines"] = True
         if noise:
             diagnostics |= {
                 "noise_deviation": float(np.median(noise)),
