@@ -13,15 +13,19 @@ from helpers import describe, full_kspace, read_nifti, volume_kspace
 from hybrid_recon import InputError, check, load_scan, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.core.balls import Ball, position_mm
-from hybrid_recon.core.evidence import Evidence
+from hybrid_recon.core.evidence import Evidence, WhiteNoise, smooth
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.ct.evidence import ray_pulls
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.evaluation import spots as local
 from hybrid_recon.evaluation.spots import find_spots
 from hybrid_recon.formats.images import write_nifti
+from hybrid_recon.mri.calibration.radial import calibrate_spokes
 from hybrid_recon.operators import XrayProjector
+from hybrid_recon.operators.blur import blur
+from mri_helpers import UNIFORM, radial, spokes
 from subjects import SUBJECTS, for_each
-from xray_helpers import CONE
+from xray_helpers import CONE, FAN
 
 HELIX = replace(
     CONE,
@@ -76,6 +80,43 @@ def test_a_bright_spot_may_be_a_little_off():
     lesion = ball(GRID, (40, 30, 5), 5)
     assert not find_spots(white(2 * lesion, image=80 * lesion), GRID)[0]
     assert find_spots(white(2 * lesion, image=2 * lesion), GRID)[0]
+
+
+def test_an_image_that_fits_its_other_details_exactly_gets_no_such_allowance():
+    lesion = ball(GRID, (40, 30, 5), 5)
+    others = sum(ball(GRID, (x, y, z), 5) for x in (8, 72) for y in (8, 23, 40, 55) for z in (2, 6, 10))
+    assert find_spots(white(2 * lesion, image=80 * lesion + 4000 * others), GRID)[0]
+
+
+def x_ray_pull(misfit_of):
+    """Within a body, over that of its noise. `misfit_of` takes the body's sinogram to what is added to that noise."""
+    projector, grid = XrayProjector(FAN), ImageGrid.centred(FAN.image_shape, FAN.voxel_mm)
+    sinogram = projector(0.02 * (body := ball(grid, (32, 28, 0), 40)))
+    noise = 1e-3 * torch.randn(sinogram.shape, generator=torch.Generator().manual_seed(1))
+    pulls = (
+        ray_pulls(projector, sinogram + misfit, misfit, torch.full_like(noise, 1e-6), None, WhiteNoise())[0]
+        for misfit in (noise + misfit_of(sinogram), noise)
+    )
+    added, plain = (pull[body > 0] for pull in pulls)
+    return float((added - plain).norm() / plain.norm())
+
+
+def test_a_blur_of_all_edges_an_offset_and_a_few_wild_views_hardly_pull():
+    assert x_ray_pull(lambda sinogram: sinogram - blur(sinogram, [0, 0, 1.5])) < 0.3
+    assert x_ray_pull(lambda sinogram: torch.full_like(sinogram, 1e-3)) < 0.3
+    wild = torch.zeros(len(FAN.angles_deg), 1, FAN.columns)
+    wild[::60] = 0.05 * torch.randn(wild[::60].shape, generator=torch.Generator().manual_seed(2))
+    assert x_ray_pull(lambda _: wild) < 0.3
+
+
+def test_errors_that_many_spokes_share_hardly_pull(tmp_path):
+    scan = load_scan(radial(tmp_path, spokes(UNIFORM), UNIFORM))
+    problem = calibrate_spokes(*next(scan.slices())).problem
+    noise = 0.01 * problem.sinogram.abs().max() * WhiteNoise().like(problem.sinogram)
+    problem = replace(problem, sinogram=problem.sinogram + noise)
+    shared = 0.03 * problem.views.operator(smooth(problem.views.fbp(problem.sinogram), 20))
+    added, plain = (problem.views.pulls(problem, misfit, WhiteNoise())[0] for misfit in (noise + shared, noise))
+    assert added.norm() < 1.5 * plain.norm()
 
 
 def test_frames_and_slabs_keep_their_places(monkeypatch):

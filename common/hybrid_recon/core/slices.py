@@ -17,7 +17,6 @@ from hybrid_recon.operators import LinearOperator
 from hybrid_recon.solvers import conjugate_gradient
 
 _DENSE_STEP_DEG = 256.0  # divided by the image's side, so 1° at 256 pixels
-_MODEL_ERROR = 0.002  # of a sinogram's size; it stands in for noise where there is none
 
 
 class Views(ABC):
@@ -60,15 +59,13 @@ class Views(ABC):
     def subset(self, views: np.ndarray) -> Views:
         """Only those."""
 
+    @abstractmethod
+    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+        """The `pull` and the `noise` of an `Evidence`, (2, z, y, x)."""
+
     def excuses(self, sinogram: Tensor) -> Iterable[Tensor]:
         """Misfits to it that a sound image may have."""
         return ()
-
-    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
-        """The `pull` and the `noise` of an `Evidence`, (2, z, y, x). Here all values are equally noisy."""
-        power = float(problem.sinogram.abs().double().square().mean())
-        deviation = math.sqrt(problem.noise_variance() / misfit.numel() + _MODEL_ERROR**2 * power) or 1.0
-        return torch.stack([self.operator.H(each) / deviation for each in (misfit / deviation, noise.like(misfit))])
 
     def to(self, device: torch.device | str) -> Views:
         return self

@@ -14,6 +14,7 @@ from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scratch import large_tensor
 from hybrid_recon.evaluation.matching import Matches, matches
+from hybrid_recon.operators.blur import FWHM_PER_SIGMA, blur
 
 MOST_SPOTS = 50
 _FALSE_SCANS = 0.02  # the chance that noise alone passes the threshold anywhere
@@ -23,7 +24,10 @@ _MOST_PEAKS = 200  # are looked at, of the same
 _TURN = np.arange(16) * np.pi / 8
 _FAR_PIXELS = 8
 _LEAST_PROMINENCE = 0.55  # of a peak's score; less is part of a line, such as the skin's
-_CONTRAST_ERROR = 0.1  # the share by which the contrast of a spot that is in both data and image may be off
+# A spot that is in both data and image may be off by so many times what the image's strongest details usually are, and
+# at most by that share of its contrast.
+_USUAL_ERRORS, _CONTRAST_ERROR = 15, 0.15
+_STRONGEST_SHARE, _SAMPLED_SLICES = 0.01, 8
 _SLAB_VOXELS, _SLAB_SLICES, _MARGIN = 2**24, 16, 6  # bound the memory
 
 
@@ -76,6 +80,7 @@ def _peaks(
     turn = np.stack([0 * _TURN, np.sin(_TURN), np.cos(_TURN)], 1)
     near, far = (torch.from_numpy(np.rint(turn * radii)).long() for radii in (reach, reach + _FAR_PIXELS / steps))
     last = torch.tensor(scores.shape) - 1
+    tolerated = _tolerated_share(matched, reach) if len(places) else 0.0
     for _ in range(_MOST_PEAKS):
         if not len(places):
             return
@@ -87,8 +92,18 @@ def _peaks(
         rings = peak + near, (peak + far).clamp_min(0).minimum(last)
         alone = max(_prominence(scores, peak, ring) / score for ring in rings) > _LEAST_PROMINENCE
         shown = _prominence(matched.image, peak, rings[0]) * float(matched.sensitivity[*peak])
-        if alone and abs(score) - _CONTRAST_ERROR * min(abs(shown), abs(shown + score)) > threshold:
+        if alone and abs(score) - tolerated * min(abs(shown), abs(shown + score)) > threshold:
             yield (peak.numpy() + 0.5) * steps - 0.5, score
+
+
+def _tolerated_share(matched: Matches, diameters: np.ndarray) -> float:
+    """Of a visible spot's contrast. It is next to nothing for a method that ends on the data."""
+    few = slice(None, None, math.ceil(len(matched.image) / _SAMPLED_SLICES))
+    image, widths = matched.image[few], 2 * FWHM_PER_SIGMA * diameters[1:]
+    details = ((image - blur(image, [0, *widths])) * matched.sensitivity[few]).abs_().flatten()
+    sizes, strongest = details.topk(math.ceil(_STRONGEST_SHARE * len(details)), sorted=False)
+    usual = (matched.scores[few].flatten()[strongest].abs() / sizes.clamp_min(1e-20)).median()
+    return min(_USUAL_ERRORS * float(usual), _CONTRAST_ERROR)
 
 
 def _prominence(volume: Tensor, place: Tensor, ring: Tensor) -> float:

@@ -22,6 +22,7 @@ from hybrid_recon.operators import Fbp, XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators.xray.ramp import RampFilter
 
 _NEARLY_ALL = 0.95  # The paper's fan leaves the tips of the corners unseen, and its FBP keeps them.
+_SHARE_OF_ROUGHNESS = 0.3  # that is taken for noise. Between few views, much of it is anatomy.
 
 
 class XrayViews(Views):
@@ -61,7 +62,7 @@ class XrayViews(Views):
 
     def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
         sinogram, measured = problem.sinogram.cpu(), None if problem.measured is None else problem.measured.cpu()
-        variance = estimate_noise(sinogram, measured).variance(sinogram)
+        variance = _SHARE_OF_ROUGHNESS * estimate_noise(sinogram, measured).variance(sinogram)
         return ray_pulls(self.operator, problem.sinogram, misfit, variance.to(misfit), problem.measured, noise)
 
     def balance(self, sinogram: Tensor) -> Tensor:

@@ -10,8 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.evidence import WhiteNoise
 from hybrid_recon.core.slices import Slice, Views
 from hybrid_recon.operators import LinearOperator, fftc, ifftc
+from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.coils import root_sum_of_squares
 from hybrid_recon.operators.nufft import CoilNufft
 from hybrid_recon.operators.xray.ramp import RampFilter
@@ -24,6 +26,9 @@ _SHADOW_LEVEL, _SHADOW_OVER_NOISE = 0.03, 3  # A projection shows the object abo
 _FEW_OUTSIDE = 1e-3  # the share of the projections that may show something beyond the image without widening it
 _SIDE_STEP, _MARGIN = 16, 16 / 15  # A wider image is a multiple of the first, with the second as room round the object.
 _CENTRE_RADIUS = 0.25  # in samples: the mean radius of the disc that the central sample stands for
+_MODEL_ERROR = 0.001  # of a sinogram's size; it stands in for noise where there is none
+_FITTED_NOISE = 1.5  # The noise's variance is at most so many times the misfit's, since an image fits some of it.
+_RADII_FWHM = 4.0  # in samples, over which the misfit's power is averaged
 
 
 @dataclass(frozen=True)
@@ -155,6 +160,20 @@ class RadialViews(Views):
         weighted = sinogram * torch.from_numpy(shares).float().to(sinogram.device)[:, None, None]
         ramp = RampFilter(samples, 1.0, window, 1.0)
         return self.operator.H(torch.complex(ramp(weighted.real), ramp(weighted.imag)))
+
+    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+        """Near the centre many spokes share each error of the coil maps, so there they count for less."""
+        power = float(problem.sinogram.abs().double().square().mean()) or 1.0
+        kspace = fftc(misfit / math.sqrt(power), (-1,))
+        left = blur(kspace.abs().square().mean((0, 1))[None, None], [0, 0, _RADII_FWHM])[0, 0]
+        # Where there is little noise, the estimate from the data alone is mostly anatomy.
+        usual = _FITTED_NOISE * float(left[self.spokes.sampled.any(0).to(left.device)].median())
+        variance = min(problem.noise_variance() / misfit.numel() / power, usual) + _MODEL_ERROR**2
+        radii = (torch.arange(len(left), device=left.device) - len(left) // 2).abs().clamp_min(0.5)
+        sharing = (2 * len(kspace) * len(left) / self.side / (math.pi * radii)).clamp_min(1)
+        weights = (variance + sharing * (left - variance).clamp_min(0)).reciprocal()
+        draws = kspace * weights, noise.like(kspace) * weights.sqrt()
+        return torch.stack([self.operator.H(ifftc(each, (-1,))) for each in draws]) / math.sqrt(power)
 
     def balance(self, sinogram: Tensor) -> Tensor:
         return self.projections(self._weights * self.projections.H(sinogram))
