@@ -1,6 +1,5 @@
 """Image files: NIfTI, MetaImage, NRRD and DICOM series in; NIfTI out."""
 
-import gzip
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from hybrid_recon.core.scratch import copied
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.compression import gzipped
 from hybrid_recon.formats.files import check_size, reading, suffix_of
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mha", ".mhd", ".nrrd", ".nhdr")
@@ -97,7 +97,7 @@ def write_nifti(path: Path, image: np.ndarray, affine: np.ndarray) -> None:
 
 def stream_nifti(file: BinaryIO, image: np.ndarray, affine: np.ndarray, frame_seconds: float | None) -> None:
     """The same, compressed, into an open file. No copy of the image is made."""
-    with gzip.GzipFile("", "wb", 1, file, mtime=0) as compressed:
+    with gzipped(file) as compressed:
         _as_nifti(image, affine, frame_seconds).to_stream(compressed)
 
 
