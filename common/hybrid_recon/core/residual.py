@@ -12,14 +12,25 @@ _NOISE_MARGIN = 2.0  # on an estimated variance
 _STANDARD_ERRORS = 3.0
 _NEEDS_NO_EXCUSE = 0.025  # a share of the data that every tolerance allows
 _VALUES_AT_ONCE = 2**18
+_ORDINARY = 1e-15  # Sums between this and its inverse are far from the ends of float32's range.
 
 
 def inner(a: Tensor, b: Tensor) -> float:
-    """Re⟨a, b⟩, in double precision, since a scanner's units may be anything."""
-    wide = torch.complex128 if a.is_complex() else torch.float64
+    """Re⟨a, b⟩, for values of any size, since a scanner's units may be anything."""
     rows = max(_VALUES_AT_ONCE // max(a[:1].numel(), 1), 1)
-    pairs = zip(a.split(rows), b.split(rows), strict=True)
-    return sum(float(torch.vdot(x.to(wide).flatten(), y.to(wide).flatten()).real) for x, y in pairs)
+    return sum(_inner(x, y) for x, y in zip(a.split(rows), b.split(rows), strict=True))
+
+
+def _inner(a: Tensor, b: Tensor) -> float:
+    if a.dtype == b.dtype == torch.float32 and _ORDINARY < abs(value := float((a * b).sum())) < 1 / _ORDINARY:
+        return value  # Double precision would take four times as long.
+    wide = torch.complex128 if a.is_complex() else torch.float64
+    return float(torch.vdot(a.to(wide).flatten(), b.to(wide).flatten()).real)
+
+
+def sum_of(values: Tensor) -> float:
+    """Their sum, which is exact for counts, without a copy of them in double precision."""
+    return float(values.sum(-1).sum(dtype=torch.float64))
 
 
 @dataclass
@@ -48,15 +59,15 @@ class Residual:
 
     def add(self, misfit: Tensor, data: Tensor, variance: float) -> None:
         """`variance` is that of the noise, summed over all measured values."""
-        self._misfit += inner(misfit, misfit)
+        self._misfit += (energy := inner(misfit, misfit))
         self._data += inner(data, data)
         self._noise += variance
         if self.by_views:
             misfit, data = misfit.movedim(-3, 0), data.movedim(-3, 0)
             for before, after in itertools.pairwise(misfit):
-                products = before.double() * after
+                products = (before if _ORDINARY < energy < 1 / _ORDINARY else before.double()) * after
                 self._shared_misfit += float(products.sum())
-                self._shared_variance += float(products.square_().sum())
+                self._shared_variance += inner(products, products)
             self._shared_data += inner(data[:-1], data[1:])
 
     def add_excused(

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.evidence import WhiteNoise
-from hybrid_recon.core.residual import Residual
+from hybrid_recon.core.residual import Residual, sum_of
 from hybrid_recon.operators import Diagonal, LinearOperator, PetGeometry
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.xray.geometry import centred_positions
@@ -107,8 +107,8 @@ class Emission:
             expected = subset.expected(x)
             residual = subset.counts - expected
             # A Poisson count's variance is its mean.
-            tally.add(residual, subset.counts, float(subset.counts.sum(dtype=torch.float64)))
-            expected_sum += float(expected.sum(dtype=torch.float64))
+            tally.add(residual, subset.counts, sum_of(subset.counts))
+            expected_sum += sum_of(expected)
             floor = floor or _variance_floor(expected, subset.efficiency)
             variance = expected.addcmul_(subset.efficiency * floor, subset.efficiency).clamp_min_(LEAST_EXPECTED)
             back += subset.lines.H(residual.div_(variance).mul_(subset.efficiency))
@@ -141,7 +141,7 @@ class Emission:
     def _uniform(self) -> Tensor:
         """The level that explains the counts above the background."""
         seen, background = self.seen(), self.scan.background
-        randoms = float(background.sum(dtype=torch.float64)) * self.scan.counts.numel() / background.numel()
+        randoms = sum_of(background) * self.scan.counts.numel() / background.numel()
         total = float((self._sensitivity() * seen).sum(dtype=torch.float64))
         return seen * (max(self.scan.prompts - randoms, 0.1 * self.scan.prompts) / total if total else 0.0)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.residual import sum_of
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.operators import Diagonal, GaussianBlur, LinearOperator, PetGeometry, PetProjector
@@ -73,7 +74,7 @@ class PetScan(Scan):
 
     @cached_property
     def prompts(self) -> float:
-        return sum(float(part.sum(dtype=torch.float64)) for part in self.counts)
+        return sum_of(self.counts)
 
     @property
     def psf_voxels(self) -> list[float]:

@@ -63,17 +63,19 @@ def assemble_pet(
     efficiency = np.where(np.isfinite(efficiency) & (efficiency > 0), efficiency, 0).astype(np.float32, copy=False)
     if not efficiency.any():
         raise InputError("its normalization or attenuation is zero everywhere")
-    unknown = ~np.isfinite(counts)
-    unknown |= ~np.isfinite(background)
-    if unknown.any():
+    least = counts.min()  # Most scans need no mask of their whole size.
+    if not (np.isfinite([least, counts.max()]).all() and np.isfinite(background).all()):
+        unknown = ~np.isfinite(counts) | ~np.isfinite(background)
         efficiency = efficiency * ~unknown
         warnings.append(f"{int(unknown.sum())} bins hold NaN or infinite values, and were given no weight.")
-    if negative := int((counts < 0).sum()):
+    if not least >= 0 and (negative := np.count_nonzero(counts < 0)):
+        np.maximum(counts, 0, out=counts)
         warnings.append(
             f"{negative} bins hold negative counts, and were set to zero, which raises the image. If randoms were "
             "subtracted, give the prompts and the `randoms`."
         )
-    np.copyto(counts, 0, where=(efficiency == 0) | (counts < 0))
+    if not efficiency.all():
+        np.copyto(counts, 0, where=efficiency == 0)
     background = np.nan_to_num(background, copy=False, posinf=0).clip(0)
     if background.any() and not efficiency.all():
         background = background * (efficiency > 0)
