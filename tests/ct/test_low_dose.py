@@ -22,7 +22,7 @@ from hybrid_recon.ct.simulate.rod_phantom import PIXEL_MM, REGION, RODS, rod_pha
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
 from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
 from hybrid_recon.evaluation.observer import Ratings, gabor_channels, hotelling_ratings, matching_dose
-from hybrid_recon.nn.patchwise import PatchwiseInferer
+from hybrid_recon.nn.patchwise import PatchwiseInferer, early
 from hybrid_recon.operators import XrayProjector
 from hybrid_recon.solvers import (
     WeightedLeastSquares,
@@ -182,6 +182,14 @@ def test_patches_are_bounded_and_leave_no_seam(shape):
     assert (patched - network(volume)).abs().max() < 0.01
 
 
+def test_early_iterations_take_one_flip_each_in_turn():
+    volume, seen = torch.arange(8.0).view(1, 1, 2, 2, 2), []
+    inferer = PatchwiseInferer(ensemble=2, early_ensemble=1)
+    for own in (early(inferer, 0), early(inferer, 1), early(inferer, 2), inferer):
+        assert own(volume, lambda x: seen.append(int(x.flatten()[0])) or x).equal(volume)
+    assert seen == [0, 7, 0, 0, 7]
+
+
 def test_the_full_ensemble_makes_a_network_symmetric():
     network, volume = torch.nn.Conv3d(1, 1, (1, 3, 3), padding=(0, 1, 1)), torch.rand(1, 1, 2, 9, 12)
     for count in (1, 8):
@@ -190,7 +198,9 @@ def test_the_full_ensemble_makes_a_network_symmetric():
         assert torch.allclose(turned, inferer(volume, network), atol=1e-6) == (count == 8)
 
 
-@pytest.mark.parametrize("options", [{"patch": 64}, {"patch": (32, 40, 64)}, {"ensemble": 9}, {"ensemble": 0}])
+@pytest.mark.parametrize(
+    "options", [{"patch": 64}, {"patch": (32, 40, 64)}, {"ensemble": 9}, {"ensemble": 0}, {"early_ensemble": 0}]
+)
 def test_bad_patches_are_refused(options):
     with pytest.raises(SettingError, match=next(iter(options))):
         PatchwiseInferer(**options)

@@ -11,7 +11,7 @@ from torch.func import functional_call
 from deep_ir_bundle.dense_block import DenseBlock
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.nn.layers import StagedDenoiser, Stiffness
-from hybrid_recon.nn.patchwise import Patchwise, whole
+from hybrid_recon.nn.patchwise import Patchwise, early, whole
 from hybrid_recon.nn.weights import complete_state
 from hybrid_recon.settings import as_count
 from hybrid_recon.solvers import half_quadratic
@@ -59,7 +59,8 @@ class DeepIr(StagedDenoiser):
 
         def denoise(u: Tensor, deviation: Tensor, stage: int) -> Tensor:
             denoiser = partial(functional_call, self, weights, kwargs={"stage": stage})
-            return patchwise(torch.stack([u, deviation])[None], denoiser)[0, 0]
+            own = early(patchwise, stage) if stage < self.iterations else patchwise
+            return own(torch.stack([u, deviation])[None], denoiser)[0, 0]
 
         yield (x := denoise(slab.start, slab.start_deviation, 0))
         yield from half_quadratic(

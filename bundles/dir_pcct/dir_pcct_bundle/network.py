@@ -12,7 +12,7 @@ from dir_pcct_bundle.vsr import VsrNet
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.nn.layers import Stiffness
-from hybrid_recon.nn.patchwise import Patchwise, whole
+from hybrid_recon.nn.patchwise import Patchwise, early, whole
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import plug_and_play_admm
 
@@ -55,7 +55,9 @@ class DirPcct(nn.Module):
     def structural_prior(self, summed: Slab, patchwise: Patchwise = whole) -> Tensor:
         """The iterative reconstruction of all bins' counts together."""
         inputs = torch.stack([summed.start, summed.start_deviation, torch.zeros_like(summed.start)])
-        return self._admm(summed, patchwise(inputs[None], self.vsr)[0, 0], 1, self.prior_iterations, patchwise)
+        return self._admm(
+            summed, early(patchwise, 0)(inputs[None], self.vsr)[0, 0], 1, self.prior_iterations, patchwise
+        )
 
     @torch.jit.unused
     def refine(self, slab: Slab, prior: Tensor, summed: Slab, patchwise: Patchwise = whole) -> Tensor:
@@ -73,7 +75,8 @@ class DirPcct(nn.Module):
 
         def denoise(x: Tensor, k: int) -> Tensor:
             deviation = fit.deviation(self.stiffness(fit.curvature, first_stage + k))
-            return patchwise(torch.stack([x, deviation, guide])[None], partial(self.vsr, stage=first_stage + k))[0, 0]
+            own = early(patchwise, first_stage + k) if k < iterations - 1 else patchwise
+            return own(torch.stack([x, deviation, guide])[None], partial(self.vsr, stage=first_stage + k))[0, 0]
 
         *_, z = plug_and_play_admm(data_step, denoise, guide, iterations=iterations, relaxation=self.relaxation)
         return z

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from copy import copy
 from typing import Any
 
 import torch
@@ -26,10 +27,15 @@ class PatchwiseInferer(Inferer):
         patch: the largest patch, as (z, y, x). Patches shrink to share a volume evenly.
         overlap: in voxels along each axis.
         ensemble: averages over this many, up to 8, of the flips and quarter turns of each slice.
+        early_ensemble: at most so many in a method's iterations before its last; see `early`.
     """
 
     def __init__(
-        self, patch: Sequence[int] = (32, 288, 288), overlap: Sequence[int] = (6, 24, 24), ensemble: int = 1
+        self,
+        patch: Sequence[int] = (32, 288, 288),
+        overlap: Sequence[int] = (6, 24, 24),
+        ensemble: int = 1,
+        early_ensemble: int = 8,
     ) -> None:
         self._patch = [as_count("patch", size) for size in as_list(patch)]
         self._overlap = [as_count("overlap", size, 0) for size in as_list(overlap)]
@@ -39,14 +45,15 @@ class PatchwiseInferer(Inferer):
             raise SettingError(f"patch must be at least twice the overlap of {self._overlap}")
         if as_count("ensemble", ensemble) > 8:
             raise SettingError(f"ensemble must be from 1 to 8, not {ensemble}")
-        self._ensemble = ensemble
+        self._turns = list(range(ensemble))
+        self._early = min(as_count("early_ensemble", early_ensemble), ensemble)
 
     def settings(self) -> dict[str, Any]:
-        return {"patch": self._patch, "ensemble": self._ensemble}
+        return {"patch": self._patch, "ensemble": len(self._turns), "early_ensemble": self._early}
 
     def __call__(self, inputs: Tensor, network: Callable[[Tensor], Tensor]) -> Tensor:
         def averaged(patch: Tensor) -> Tensor:
-            return sum(_turned(network, patch, turn) for turn in range(self._ensemble)) / self._ensemble  # type: ignore[return-value]
+            return sum(_turned(network, patch, turn) for turn in self._turns) / len(self._turns)  # type: ignore[return-value]
 
         sizes, shares, weights = [], [], torch.ones(())
         for length, most, overlap in zip(inputs.shape[2:], self._patch, self._overlap, strict=True):
@@ -60,6 +67,15 @@ class PatchwiseInferer(Inferer):
         blended = sliding_window_inference(inputs, sizes, 1, averaged, shares, roi_weight_map=weights.to(inputs))
         assert isinstance(blended, Tensor)
         return blended
+
+
+def early(patchwise: Patchwise, iteration: int) -> Patchwise:
+    """For an iteration that is not the last. Each takes other flips, so their errors still average out."""
+    if not isinstance(patchwise, PatchwiseInferer):
+        return patchwise
+    lighter, count = copy(patchwise), len(patchwise._turns)
+    lighter._turns = [(iteration * lighter._early + turn) % count for turn in range(lighter._early)]
+    return lighter
 
 
 def _turned(network: Callable[[Tensor], Tensor], patch: Tensor, turn: int) -> Tensor:
