@@ -9,6 +9,7 @@ from dip_multitasking_bundle.fit import fit
 from dip_multitasking_bundle.network import FactorNet
 from hybrid_recon.mri.dynamic.inferer import Monitor
 from hybrid_recon.mri.dynamic.problem import FactorProblem
+from hybrid_recon.operators.subspace import plane_by_plane
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import admm, total_variation
 from hybrid_recon.solvers.proximal import Proximal
@@ -48,8 +49,12 @@ def dip(
         tv_weight=as_number("fit_tv_weight", fit_tv_weight),
     )
     monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
-    gram, target = (lambda u: problem.operator.gram(u) + mu * u), problem.adjoint_data + mu * fitted.factor
-    return admm(gram, target, [penalty], fitted.factor, iterations=4, coupling=2, cg_iterations=2)
+    start = plane_by_plane(fitted.factor)
+    gram, target = (
+        (lambda u: problem.operator.gram(u).add_(u, alpha=mu)),
+        plane_by_plane(problem.adjoint_data) + mu * start,
+    )
+    return admm(gram, target, [penalty], start, iterations=4, coupling=2, cg_iterations=2).contiguous()
 
 
 def zero_filled(problem: FactorProblem, network: Any, monitor: Monitor) -> Tensor:
@@ -60,8 +65,8 @@ def zero_filled(problem: FactorProblem, network: Any, monitor: Monitor) -> Tenso
 def admm_tv(problem: FactorProblem, network: Any, monitor: Monitor, *, weight: float, iterations: int) -> Tensor:
     """U_iter: argmin ½‖AU − b‖² + λ Σ‖∇U_l‖₁, by TV thresholding and conjugate gradients in turn."""
     penalty, iterations = _tv(problem, "tv_weight", weight), as_count("tv_iterations", iterations)
-    gram, start = problem.operator.gram, problem.zero_filled
-    return admm(gram, problem.adjoint_data, [penalty], start, iterations=iterations, coupling=1, cg_iterations=4)
+    gram, (target, start) = problem.operator.gram, map(plane_by_plane, (problem.adjoint_data, problem.zero_filled))
+    return admm(gram, target, [penalty], start, iterations=iterations, coupling=1, cg_iterations=4).contiguous()
 
 
 def supervised(problem: FactorProblem, network: FactorNet, monitor: Monitor) -> Tensor:
@@ -72,4 +77,11 @@ def supervised(problem: FactorProblem, network: FactorNet, monitor: Monitor) -> 
 def _tv(problem: FactorProblem, name: str, weight: float) -> Proximal:
     """In 3D, of each component, with `weight` in units of the noise."""
     maps = [total_variation(as_number(name, weight) * problem.noise_level, steps=8) for _ in problem.strengths]
-    return lambda u, step: torch.stack([prox(component, step) for prox, component in zip(maps, u, strict=True)])
+
+    def prox(u: Tensor, step: float) -> Tensor:
+        result = torch.empty_like(u)  # It keeps the layout that AᴴA takes without a copy.
+        for own, component, out in zip(maps, u, result, strict=True):
+            out.copy_(own(component.contiguous(), step))
+        return result
+
+    return prox

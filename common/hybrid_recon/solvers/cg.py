@@ -5,9 +5,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+_Map = Callable[[Tensor], Tensor]
+
 
 def _inner(a: Tensor, b: Tensor) -> Tensor:
-    return torch.vdot(a.flatten(), b.flatten()).real
+    axes = sorted(range(a.ndim), key=a.stride, reverse=True)  # In the order of memory, which needs no copy.
+    return torch.vdot(a.permute(axes).flatten(), b.permute(axes).flatten()).real
 
 
 def conjugate_gradient(
@@ -24,13 +27,25 @@ def conjugate_gradient(
     Stops after `iterations`, or once the residual has fallen to `tolerance` times the target, both measured in the
     preconditioner's norm.
     """
+    x, residual = (torch.zeros_like(target), target) if start is None else (start, target - matrix(start))
+    return continued(matrix, target, x, residual, iterations, tolerance, preconditioner)[0]
+
+
+def continued(
+    matrix: _Map,
+    target: Tensor,
+    x: Tensor,
+    residual: Tensor,
+    iterations: int,
+    tolerance: float = 1e-6,
+    preconditioner: _Map | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The same from an `x` whose `residual`, target − matrix(x), is known. It returns both anew."""
     precondition = preconditioner or (lambda residual: residual)
-    x = torch.zeros_like(target) if start is None else start
-    residual = target if start is None else target - matrix(start)
     direction = precondition(residual)
     energy = _inner(residual, direction)
     with torch.no_grad():
-        enough = tolerance**2 * _inner(target, precondition(target))
+        enough = tolerance**2 * (energy if residual is target else _inner(target, precondition(target)))
     for remaining in reversed(range(iterations)):
         if energy <= enough:
             break
@@ -39,10 +54,9 @@ def conjugate_gradient(
         if curvature <= 0:
             break
         step = energy / curvature
-        x = x + step * direction
+        x, residual = torch.addcmul(x, step, direction), torch.addcmul(residual, -step, product)
         if remaining:
-            residual = residual - step * product
             descent = precondition(residual)
             energy, previous = _inner(residual, descent), energy
-            direction = descent + (energy / previous) * direction
-    return x
+            direction = torch.addcmul(descent, energy / previous, direction)
+    return x, residual

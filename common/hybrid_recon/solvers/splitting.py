@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from hybrid_recon.solvers.cg import conjugate_gradient
+from hybrid_recon.solvers.cg import continued
 from hybrid_recon.solvers.proximal import Proximal
 
 
@@ -40,8 +40,11 @@ def admm(
     cg_iterations: int = 3,
 ) -> Tensor:
     """Consensus ADMM for any number of penalties. `coupling` (ρ) sets the speed, not the solution."""
-    stiffness = coupling * len(penalties)
-    x = start
+
+    def matrix(v: Tensor) -> Tensor:
+        return torch.add(gram(v), v, alpha=coupling * len(penalties))
+
+    x, explained = start, matrix(start)
     duals = [torch.zeros_like(start) for _ in penalties]
     for _ in range(iterations):
         target = adjoint_data
@@ -50,7 +53,8 @@ def admm(
             copy = penalty(shifted, 1 / coupling)
             duals[index] = shifted - copy
             target = torch.add(target, copy - duals[index], alpha=coupling)
-        x = conjugate_gradient(lambda v: torch.add(gram(v), v, alpha=stiffness), target, x, iterations=cg_iterations)
+        x, residual = continued(matrix, target, x, target - explained, cg_iterations)
+        explained = target - residual  # matrix(x), without another AᴴA
     return x
 
 
