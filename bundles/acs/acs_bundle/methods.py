@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
+from hybrid_recon.core.workers import stateless
 from hybrid_recon.mri.cartesian.problem import MODEL_ERROR, SenseProblem
 from hybrid_recon.operators import Wavelet
 from hybrid_recon.settings import as_count, as_number
@@ -24,6 +25,7 @@ def _noise(problem: SenseProblem) -> float:
     return math.hypot(problem.noise, MODEL_ERROR)
 
 
+@stateless
 def acs(
     problem: SenseProblem,
     network: AcsNetwork,
@@ -57,11 +59,13 @@ def acs(
     return x if strength == 1 else torch.lerp(problem.loosened(x), x, strength)
 
 
+@stateless
 def network_alone(problem: SenseProblem, network: Any) -> Tensor:
     """x_AI, or the image of a learned baseline."""
     return network.reconstruct(problem)
 
 
+@stateless
 def parallel_imaging(problem: SenseProblem, network: Any, *, weight: float, crop: float, iterations: int) -> Tensor:
     """SENSE: argmin ‖Ex − y‖² + λ‖x‖², with the maps cropped to the object."""
     problem = problem.cropped(as_number("crop", crop, 0, 1))
@@ -69,11 +73,13 @@ def parallel_imaging(problem: SenseProblem, network: Any, *, weight: float, crop
     return problem.least_squares(torch.zeros_like(problem.adjoint_data), damping, as_count("iterations", iterations))
 
 
+@stateless
 def parallel_imaging_network(problem: SenseProblem, network: AcsNetwork, **parallel_imaging_settings: Any) -> Tensor:
     """The network, started from the parallel-imaging image."""
     return network.reconstruct(problem, start=parallel_imaging(problem, network, **parallel_imaging_settings))
 
 
+@stateless
 def compressed_sensing(problem: SenseProblem, network: Any, *, weight: float, crop: float, iterations: int) -> Tensor:
     """Equation 1 without x_AI. The wavelet grid moves at each step, which leaves no blocks in the image."""
     problem = problem.cropped(as_number("crop", crop, 0, 1))

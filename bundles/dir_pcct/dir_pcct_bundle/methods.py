@@ -1,10 +1,13 @@
 """DIR-PCCT and the methods it is compared with. Each takes a slab's bins, and returns images (energy, z, y, x)."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.workers import side_by_side
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
@@ -25,10 +28,9 @@ def dir_pcct(
     tune, strength = as_flag("texture", texture), as_number("strength", strength, 0, 1)
     summed, _ = bins.summed()
     prior = network.structural_prior(summed, patchwise)
-    refined = [network.refine(slab, prior, summed, patchwise) for slab in bins] if len(bins) > 1 else [prior]
-    images = network.tune_texture(bins, torch.stack(refined), _TEXTURE_PATCHES) if tune else refined
-    pairs = zip(bins, images, strict=True)
-    return torch.stack([slab.finished(x, network.data_steps, stiffness, strength) for slab, x in pairs])
+    refined = _each(bins, lambda k: network.refine(bins[k], prior, summed, patchwise)) if len(bins) > 1 else prior[None]
+    images = network.tune_texture(bins, refined, _TEXTURE_PATCHES) if tune else refined
+    return _each(bins, lambda k: bins[k].finished(images[k], network.data_steps, stiffness, strength))
 
 
 def fdk(bins: Bins, network: Any, patchwise: Patchwise, *, window: str, cutoff: float) -> Tensor:
@@ -53,4 +55,10 @@ def sirt(bins: Bins, network: Any, patchwise: Patchwise, *, iterations: int) -> 
 def tv(bins: Bins, network: Any, patchwise: Patchwise, *, weight: float, iterations: int, z_share: float) -> Tensor:
     """argmin ½‖Ax − y‖²_W + β TV(x) for each bin, with the corner of TV rounded at 0.2% of the object's bulk."""
     weight, iterations = as_number("tv_weight", weight), as_count("tv_iterations", iterations)
-    return torch.stack([slab.edge_preserving(weight, _TV_CORNER, z_share, iterations) for slab in bins])
+    return _each(bins, lambda k: bins[k].edge_preserving(weight, _TV_CORNER, z_share, iterations))
+
+
+def _each(bins: Bins, solve: Callable[[int], Tensor]) -> Tensor:
+    """The images of all bins, by their numbers."""
+    count = len(bins) if bins[0].sinogram.device.type == "cpu" else 1
+    return torch.stack(list(side_by_side(solve, range(len(bins)), count, math.prod(bins[0].geometry.image_shape))))

@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from hybrid_recon.core.slices import Slice
+from hybrid_recon.core.workers import stateless
 from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import fista, total_variation
 from hybrid_recon.solvers.splitting import largest_eigenvalue
@@ -14,6 +15,7 @@ _TV_PER_NOISE, _LEAST_TV = 0.5, 0.001
 _FAITHFUL_STEPS = 8
 
 
+@stateless
 def pd_unet(
     measured: Slice, network: Any, *, consistency_steps: int = 0, damping: float = 0.0, strength: float = 1.0
 ) -> Tensor:
@@ -41,6 +43,7 @@ def bilinear_fbp(measured: Slice, network: Any, *, window: str) -> Tensor:
     return fbp(measured.upsampled(), network, window=window)
 
 
+@stateless
 def tv(measured: Slice, network: Any, *, iterations: int, weight: float | None = None) -> Tensor:
     """argmin ½‖Ax − y‖² + λ TV(x), with x ≥ 0 for CT. The data's frequencies are balanced, and bright tissue is 1."""
     problem = measured.normalised()

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.core.slices import Slice
+from hybrid_recon.core.workers import Mapper
 from hybrid_recon.errors import InputError
 
 _GOLDEN_STEPS = np.pi * np.array([0.381966, 0.618034, 0.763932, 1.236068])
@@ -30,6 +31,11 @@ class ProjectionScan(Scan):
         """How often `map_slices` calls its function."""
 
     @property
+    def slice_voxels(self) -> int:
+        """About how many the largest of them has."""
+        return self.grid.shape[0] * self.grid.shape[1]
+
+    @property
     @abstractmethod
     def sparsity(self) -> float:
         """The views of a full scan over those of this one."""
@@ -39,7 +45,7 @@ class ProjectionScan(Scan):
         """The scan with only every `step`-th view, in the order of acquisition."""
 
     @abstractmethod
-    def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
+    def map_slices(self, solve: Callable[[Slice], Tensor], mapper: Mapper = map) -> Tensor:
         """Assembles each slice's images (n, z, y, x) on `grid`, as (n, [frame,] z, y, x)."""
 
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -18,6 +19,7 @@ from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.core.slices import Slice
+from hybrid_recon.core.workers import Mapper
 from hybrid_recon.ct.calibration.hardening import hardened
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
@@ -85,6 +87,10 @@ class CtScan(ProjectionScan):
     @property
     def slice_count(self) -> int:
         return len(self.line_integrals) * len(self.parts)
+
+    @property
+    def slice_voxels(self) -> int:
+        return max((math.prod(part.geometry.image_shape) for part in self.parts), default=1)
 
     @property
     def sparsity(self) -> float:
@@ -164,17 +170,18 @@ class CtScan(ProjectionScan):
             return image
         return piecewise(lambda slices: (slices * (1000 / water)).sub_(0 if difference else 1000), image)
 
-    def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
+    def map_slices(self, solve: Callable[[Slice], Tensor], mapper: Mapper = map) -> Tensor:
         """Each part is solved on a grid that holds all that its rays cross, and then cut to `grid`."""
         views_of = lru_cache(1)(XrayViews)
-
-        def images_of(part: Part) -> Tensor:
-            rays = (self.rays_of(part, energy) for energy in range(len(self.line_integrals)))
-            return torch.stack(
-                [solve(Slice(views_of(part.geometry), *each, water=self.water_per_mm)) for each in rays], 1
-            )
-
-        return assemble(self.parts, images_of, self.grid.shape).squeeze(1)
+        energies = range(len(self.line_integrals))
+        problems = (
+            Slice(views_of(part.geometry), *self.rays_of(part, energy), water=self.water_per_mm)
+            for part in self.parts
+            for energy in energies
+        )
+        solved = mapper(solve, problems)
+        volumes = assemble(self.parts, lambda _: torch.stack([next(solved) for _ in energies], 1), self.grid.shape)
+        return volumes.squeeze(1)
 
     def rays_of(self, part: Part, energy: int) -> tuple[Tensor, Tensor | None]:
         """The part's line integrals, and which were measured; None if all were."""

@@ -38,10 +38,11 @@ def tune_process() -> None:
     # Freed tensors' memory is reused; mapping fresh pages costs more than the FFTs that fill them.
     mallopt = getattr(ctypes.CDLL(None), "mallopt", None) if sys.platform == "linux" else None
     if mallopt is not None:
-        trim_threshold, mmap_threshold = -1, -3
+        trim_threshold, mmap_threshold, arenas = -1, -3, -8
         for megabytes in (32, 256):  # An older glibc refuses the second.
             mallopt(mmap_threshold, megabytes * 2**20)
         mallopt(trim_threshold, 2**30)
+        mallopt(arenas, 1)  # A worker's own arena would give its memory back at once.
 
 
 @contextmanager

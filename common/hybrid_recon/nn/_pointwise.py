@@ -62,7 +62,7 @@ def _mix_run(
                 _finish(f, y, pixel + 5, channel, relu, added, adds)
 
 
-@numba.njit(cache=True, parallel=True)
+@numba.njit(cache=True, parallel=True, nogil=True)
 def _mix(
     x: Features, panels: np.ndarray, bias: np.ndarray, y: Features, relu: bool, added: Features, adds: bool
 ) -> None:

@@ -172,7 +172,7 @@ def _convolve_tiles(
                 _copy(cut_output, 4 * i, y, at + i * y.columns, min(y.columns - left, 4))
 
 
-@numba.njit(cache=True, parallel=True)
+@numba.njit(cache=True, parallel=True, nogil=True)
 def _convolve(x: Features, filters: np.ndarray, bias: np.ndarray, y: Features, relu: bool, threads: int) -> None:
     tiles = y.images * ((y.rows + 3) // 4) * ((y.columns + 3) // 4)
     for thread in numba.prange(threads):

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
 
+from hybrid_recon.nn.fast_convolutions import convolve, in_kernels
+
 
 class Residual(nn.Module):
     """Two 3 × 3 convolutions, added to their input."""
@@ -18,6 +20,9 @@ class Residual(nn.Module):
         self.second = nn.Conv2d(width, width, 3, padding=1)
 
     def forward(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # noqa: SIM102  # TorchScript skips only a branch of just this form.
+            if in_kernels(x, self.first):
+                return convolve(self.second, convolve(self.first, x, relu=True)).add_(x)
         return x + self.second(torch.relu_(self.first(x)))
 
 

@@ -1,6 +1,5 @@
 """The inferer for CT and radial MRI: a scan is solved slice by slice."""
 
-import itertools
 from typing import Any
 
 import torch
@@ -15,6 +14,7 @@ from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.core.withholding import split_slice
+from hybrid_recon.core.workers import mapper_for, wait_for_turn
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
 from hybrid_recon.settings import as_count, as_flag
 
@@ -45,7 +45,7 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
     def __call__(self, scan: ProjectionScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many slices are done, and of how many."""
         scan = self._lightened(scan)
-        device, tally, done = next(network.parameters()).device, Residual(), itertools.count(1)
+        device, tally = next(network.parameters()).device, Residual()
         lenient, white = Residual(), WhiteNoise()
 
         def images_of(problem: Slice) -> Tensor:
@@ -53,18 +53,18 @@ class SlicewiseInferer(ScanInferer[ProjectionScan], Inferer):
             plain = problem.views.fbp(problem.sinogram)
             x = self._method(problem, network) if problem.sinogram.any() else plain
             misfit = problem.misfit(x)
-            tally.add(misfit, problem.sinogram, variance := problem.noise_variance())
+            images, variance = torch.stack([x, plain, problem.views.fbp(misfit)]), problem.noise_variance()
+            wait_for_turn()
+            tally.add(misfit, problem.sinogram, variance)
             excuses = problem.views.excuses(problem.sinogram)
             lenient.add_excused(misfit, problem.sinogram, variance, excuses, problem.measured)
-            if progress is not None:
-                progress(next(done), scan.slice_count)
-            images = torch.stack([x, plain, problem.views.fbp(misfit)])
             pulls = along_phase(x, problem.views.pulls(problem, misfit, white))
             images = images.abs() if images.is_complex() and not self._complex else images
             # The last shows what factor the scan gives each pixel as it joins the slices.
             return torch.cat([images, pulls, torch.ones_like(pulls[:1])]).cpu()
 
-        volumes, pulls, (gain,) = scan.map_slices(images_of).split([3, 2, 1])
+        mapper = mapper_for(self._method, device, scan.slice_count, scan.slice_voxels, progress)
+        volumes, pulls, (gain,) = scan.map_slices(images_of, mapper).split([3, 2, 1])
         pulls = pulls.div_(gain).div_(piecewise(torch.abs, gain)).real.nan_to_num_(0, 0, 0)
         phase = volumes[0].angle() if volumes.is_complex() else None
         image, plain, residual = volumes if phase is None else volumes.abs()

@@ -1,6 +1,5 @@
 """The inferer for Cartesian MRI: a scan is calibrated and solved plane by plane."""
 
-import itertools
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -13,6 +12,7 @@ from hybrid_recon.core.evidence import Evidence, WhiteNoise
 from hybrid_recon.core.protocols import Method, Progress, ScanInferer, Tally, settings_of
 from hybrid_recon.core.residual import Residual, inner
 from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.workers import mapper_for, wait_for_turn
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, ghost_energy
 from hybrid_recon.mri.calibration.cartesian import Calibration
@@ -87,7 +87,7 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
 
     def __call__(self, scan: CartesianScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         """`progress` is told how many planes are done, and of how many."""
-        tally, noise, sets, channels, done = Residual(), [], [], [], itertools.count(1)
+        tally, noise, sets, channels = Residual(), [], [], []
         warnings, ghosts, white = dict.fromkeys(scan.warnings), [], WhiteNoise()
         phases, misplaced = PlanePhases(scan) if self._complex else None, []
 
@@ -95,6 +95,8 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
             result = self.solve(plane, network)
             plain = plain_image(plane.kspace)
             misfit, variance = (plane.kspace - result.kspace) * plane.mask, 0.0
+            images, wrong = [result.image, plain, plain_image(misfit)], has_misplaced_lines(plane)
+            wait_for_turn()
             if (problem := result.problem) is not None:
                 noise.append(problem.noise * problem.scale)
                 variance = noise[-1] ** 2 * len(plane.kspace) * int(plane.mask.sum())
@@ -103,15 +105,15 @@ class PlanewiseInferer(ScanInferer[CartesianScan], Inferer):
                 channels.append(len(problem.kspace))
                 warnings.update(dict.fromkeys(problem.warnings))
             tally.add(misfit, plane.kspace, variance)
-            misplaced.append((has_misplaced_lines(plane), inner(plain, plain)))
-            if progress is not None:
-                progress(next(done), scan.plane_count)
-            images = [result.image, plain, plain_image(misfit), *self._pulls(result, white)]
+            misplaced.append((wrong, inner(plain, plain)))
+            images += self._pulls(result, white)
             if phases is not None:
                 images.append(phases(plane, result.kspace + misfit if self._keep_measured else result.kspace))
             return torch.stack(images)
 
-        image, plain, residual, pull, draw, *phase = scan.map_planes(images_of)
+        device = next(network.parameters()).device
+        mapper = mapper_for(self._method, device, scan.plane_count, scan.plane_voxels, progress)
+        image, plain, residual, pull, draw, *phase = scan.map_planes(images_of, mapper)
         diagnostics: dict[str, Any] = tally.figures()
         if sum(energy if wrong else -energy for wrong, energy in misplaced) > 0:
             diagnostics["misplaced_lines"] = True

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
+from hybrid_recon.core.workers import Mapper, mapper_for, stateless
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.calibration.coils import mix_coils
@@ -128,11 +129,18 @@ class CartesianScan(Scan):
     def _calibrated(self, map_sets: int, images_of: Callable[[SenseProblem], Tensor]) -> tuple[Tensor, list[str]]:
         calibrate, warnings = Calibration(map_sets=map_sets), set[str]()
 
+        @stateless
         def of_plane(plane: Plane) -> Tensor:
             warnings.update((problem := calibrate(plane)).warnings)
             return images_of(problem)
 
-        return self._map(of_plane, recentre=False).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
+        mapper = mapper_for(of_plane, self.kspace.device, self.plane_count, self.plane_voxels, None)
+        return self._map(of_plane, False, mapper).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
+
+    @property
+    def plane_voxels(self) -> int:
+        """So many voxels of a volume need about the memory that solving one plane does."""
+        return self.kspace.numel() // self.plane_count // 2 + 1
 
     @property
     def acceleration(self) -> float:
@@ -192,18 +200,18 @@ class CartesianScan(Scan):
         """The 2D problems, frame by frame. A 3D scan is first transformed along an axis that is fully sampled."""
         return self._oriented_planes(recentre=True)
 
-    def map_planes(self, solve: Callable[[Plane], Tensor]) -> Tensor:
+    def map_planes(self, solve: Callable[[Plane], Tensor], mapper: Mapper = map) -> Tensor:
         """Assembles each plane's images (n, row, column) on `grid`, as (n, [frame,] z, y, x)."""
-        return resize_centred(self._map(solve, recentre=True), self.grid.shape[::-1]).squeeze(1)
+        return resize_centred(self._map(solve, recentre=True, mapper=mapper), self.grid.shape[::-1]).squeeze(1)
 
-    def _map(self, solve: Callable[[Plane], Tensor], recentre: bool) -> Tensor:
+    def _map(self, solve: Callable[[Plane], Tensor], recentre: bool, mapper: Mapper = map) -> Tensor:
         volume = None
-        for index, plane in enumerate(self._oriented_planes(recentre)):
-            images = solve(plane)
+        solved = mapper(lambda plane: (solve(plane), plane.transposed), self._oriented_planes(recentre))
+        for index, (images, transposed) in enumerate(solved):
             if volume is None:
                 volume = images.new_empty(len(images), *self.mask.shape)
             frame, depth = divmod(index, self.mask.shape[1 + self._depth_axis])
-            volume[:, frame].select(1 + self._depth_axis, depth).copy_(images.mT if plane.transposed else images)
+            volume[:, frame].select(1 + self._depth_axis, depth).copy_(images.mT if transposed else images)
         assert volume is not None
         return volume
 

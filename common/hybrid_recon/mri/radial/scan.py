@@ -17,12 +17,13 @@ from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
+from hybrid_recon.core.workers import Mapper
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.espirit import unit_vectors
 from hybrid_recon.mri.calibration.gradient_delays import find_delays
 from hybrid_recon.mri.calibration.noise import usable_noise
 from hybrid_recon.mri.calibration.phase import combined_phase, reference_coil, referred_to
-from hybrid_recon.mri.calibration.radial import calibrate_spokes, shading
+from hybrid_recon.mri.calibration.radial import CalibratedSpokes, calibrate_spokes, shading
 from hybrid_recon.mri.calibration.spoke_errors import SpokeErrors, find_spoke_errors
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.sequence import sequence_summary
@@ -149,25 +150,28 @@ class RadialScan(ProjectionScan):
         scan.kspace = self.kspace + kspace_of(change, self)
         return scan
 
-    def map_slices(self, solve: Callable[[Slice], Tensor]) -> Tensor:
+    def map_slices(self, solve: Callable[[Slice], Tensor], mapper: Mapper = map) -> Tensor:
         """The images are on the scale of the root-sum-of-squares of the scanner's coils.
 
         Complex ones get the phase of the reference coil, by the maps of each slice's first frame.
         """
+
+        def solved(item: tuple[int, tuple[Tensor, Spokes]]) -> tuple[int, Tensor, CalibratedSpokes]:
+            index, (kspace, spokes) = item
+            calibrated = calibrate_spokes(kspace, wider := spokes.covering(kspace), self.noise)
+            return index, solve(calibrated.problem)[:, 0] * shading(calibrated) * (self.side / wider.side), calibrated
+
         volume, first_maps = None, dict[int, Tensor]()
-        for index, (kspace, spokes) in enumerate(self.slices()):
-            if kspace.any():
-                wider = spokes.covering(kspace)
-                calibrated = calibrate_spokes(kspace, wider, self.noise)
-                images = solve(calibrated.problem)[:, 0] * shading(calibrated) * (self.side / wider.side)
-                if volume is None:
-                    volume = images.new_zeros(len(images), *self.kspace.shape[:2], *self.grid.shape[1::-1])
-                images = resize_centred(images, self.grid.shape[1::-1])
-                if images.is_complex():
-                    maps = resize_centred(calibrated.scanner_maps, self.grid.shape[1::-1])
-                    common = first_maps.setdefault(index % self.grid.shape[2], referred_to(self._reference_coil, maps))
-                    images = images * torch.exp(1j * combined_phase(common, maps))
-                volume.flatten(1, 2)[:, index] = images
+        filled = ((index, each) for index, each in enumerate(self.slices()) if each[0].any())
+        for index, images, calibrated in mapper(solved, filled):
+            if volume is None:
+                volume = images.new_zeros(len(images), *self.kspace.shape[:2], *self.grid.shape[1::-1])
+            images = resize_centred(images, self.grid.shape[1::-1])
+            if images.is_complex():
+                maps = resize_centred(calibrated.scanner_maps, self.grid.shape[1::-1])
+                common = first_maps.setdefault(index % self.grid.shape[2], referred_to(self._reference_coil, maps))
+                images = images * torch.exp(1j * combined_phase(common, maps))
+            volume.flatten(1, 2)[:, index] = images
         assert volume is not None
         return volume.squeeze(1)
 

@@ -22,7 +22,7 @@ _LINES = 16  # of one slice, which share each view while it is in the first cach
 _ONE, _ZERO = np.float32(1), np.float32(0)
 _FAST = {"fastmath": True, "error_model": "numpy"}
 part = numba.njit(cache=True, **_FAST)
-kernel = numba.njit(parallel=True, cache=True, **_FAST)
+kernel = numba.njit(parallel=True, nogil=True, cache=True, **_FAST)
 
 
 def tiled(lines: int, length: int, tall: int, wide: int) -> np.ndarray:
