@@ -76,6 +76,14 @@ def test_lines_the_border_and_what_no_ray_covers_are_not_marked():
         assert not spots
 
 
+def test_a_lesion_that_few_lines_draw_out_is_no_line():
+    grid, point = ImageGrid.centred((160, 160, 1)), torch.zeros(1, 160, 160)
+    point[0, 80, 70] = 1
+    lesion = blur(point, [0, 32, 3])
+    spots, _, _ = find_spots(white(14 * lesion / lesion.norm()), grid)
+    assert spots[0]["voxel"] == pytest.approx([70, 80, 0], abs=6)
+
+
 def test_a_bright_spot_may_be_a_little_off():
     lesion = ball(GRID, (40, 30, 5), 5)
     assert not find_spots(white(2 * lesion, image=80 * lesion), GRID)[0]

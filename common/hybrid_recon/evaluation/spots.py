@@ -22,7 +22,7 @@ _VOXELS_A_TRIAL = 3  # Neighbouring scores are alike, so the independent ones ar
 _MOST_CANDIDATES = 20_000  # voxels beyond the threshold, of one size in one slab
 _MOST_PEAKS = 200  # are looked at, of the same
 _TURN = np.arange(16) * np.pi / 8
-_FAR_PIXELS = 8
+_FAR_PIXELS = 16
 _LEAST_PROMINENCE = 0.55  # of a peak's score; less is part of a line, such as the skin's
 # A spot that is in both data and image may be off by so many times what the image's strongest details usually are, and
 # at most by that share of its contrast.
