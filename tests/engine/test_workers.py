@@ -44,6 +44,11 @@ def test_items_overlap_and_take_their_turns_in_order():
     assert turns == list(range(6))
 
 
+def test_workers_may_change_what_a_caller_made_in_inference_mode():
+    with torch.inference_mode():
+        assert sum(side_by_side(lambda item: item.add_(1), torch.zeros(4), 4, 1)) == 4
+
+
 def test_an_error_reaches_the_caller_and_ends_the_rest():
     started = []
     with pytest.raises(ZeroDivisionError):

@@ -79,8 +79,8 @@ def test_lines_the_border_and_what_no_ray_covers_are_not_marked():
 def test_a_lesion_that_few_lines_draw_out_is_no_line():
     grid, point = ImageGrid.centred((160, 160, 1)), torch.zeros(1, 160, 160)
     point[0, 80, 70] = 1
-    lesion = blur(point, [0, 32, 3])
-    spots, _, _ = find_spots(white(14 * lesion / lesion.norm()), grid)
+    lesion = blur(point, [0, 48, 3])
+    spots, _, _ = find_spots(white(20 * lesion / lesion.norm()), grid)
     assert spots[0]["voxel"] == pytest.approx([70, 80, 0], abs=6)
 
 

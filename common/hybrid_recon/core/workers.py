@@ -47,7 +47,8 @@ def side_by_side(
     function: Callable[[_Item], _Result], items: Iterable[_Item], count: int, voxels: int
 ) -> Generator[_Result, None, None]:
     """`map` over `count` problems of so many `voxels` each, on the CPU. The workers share out torch's threads."""
-    threads, gradients, items = torch.get_num_threads(), torch.is_grad_enabled(), iter(items)
+    threads, items = torch.get_num_threads(), iter(items)
+    inference, gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()  # Each thread has its own.
     workers = min(threads, count, _VOXELS_AT_ONCE // voxels, _MOST_WORKERS)
     if workers < 2 or torch.is_autocast_enabled("cpu") or not _kernels_allow_threads():
         yield from map(function, items)
@@ -58,7 +59,7 @@ def side_by_side(
     def run(item: _Item, before: threading.Event, done: threading.Event) -> _Result:
         _own.before = before
         try:
-            with torch.set_grad_enabled(gradients):
+            with torch.inference_mode(inference), torch.set_grad_enabled(gradients):
                 return function(item)
         finally:
             before.wait()
@@ -74,7 +75,7 @@ def side_by_side(
         while running:
             yield running.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown()  # None is cancelled, since a later one may be waiting for it.
         torch.set_num_threads(threads)  # Threads that start later take the number that was set last.
 
 

@@ -53,7 +53,7 @@ def ray_pulls(
         torch.mul(weight.div_(_excess(rest, weight, nearby)), rest, out=weighted[views])
     few = projector if step == 1 else XrayProjector(geometry.subset(slice(None, None, step)))
     deviation = (weights[::step] * (len(angles) / len(angles[::step]))).sqrt()
-    del weights  # A large slab has no memory for it beside the back-projection.
+    del weights, weight  # A large slab has no memory for them beside the back-projection.
     return torch.stack([projector.H(weighted), few.H(noise.like(deviation).mul_(deviation))])
 
 
