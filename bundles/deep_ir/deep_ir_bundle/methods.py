@@ -19,7 +19,7 @@ def deep_ir(slab: Slab, network: Any, patchwise: Patchwise, *, strength: float, 
     For `strength`, see `Slab.finished`.
     """
     strength = as_number("strength", strength, 0, 1)
-    *_, x = network.estimates(slab, patchwise)
+    *_, x = network.estimates(slab, patchwise, only_last=True)
     return slab.finished(x, network.data_steps, stiffness, strength)
 
 

@@ -53,13 +53,16 @@ class DeepIr(StagedDenoiser):
         return {name: self.get_parameter(name) + thickness * slope for name, slope in slopes.items()}
 
     @torch.jit.unused
-    def estimates(self, slab: Slab, patchwise: Patchwise = whole) -> Iterator[Tensor]:
-        """X₀, the denoised FBP, and then each X of Equation 4, as (z, y, x)."""
+    def estimates(self, slab: Slab, patchwise: Patchwise = whole, only_last: bool = False) -> Iterator[Tensor]:
+        """X₀, the denoised FBP, and then each X of Equation 4, as (z, y, x).
+
+        If `only_last` is wanted, those before it are made with the `early` ensemble.
+        """
         fit, weights = slab.least_squares, self._weights_for(slab)
 
         def denoise(u: Tensor, deviation: Tensor, stage: int) -> Tensor:
             denoiser = partial(functional_call, self, weights, kwargs={"stage": stage})
-            own = early(patchwise, stage) if stage < self.iterations else patchwise
+            own = early(patchwise, stage) if only_last and stage < self.iterations else patchwise
             return own(torch.stack([u, deviation])[None], denoiser)[0, 0]
 
         yield (x := denoise(slab.start, slab.start_deviation, 0))
