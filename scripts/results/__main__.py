@@ -26,8 +26,11 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 def hardware() -> str:
     info = Path("/proc/cpuinfo")
-    named = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-    name, cores = named[1] if named else platform.machine(), torch.get_num_threads()
+    facts = dict(re.findall(r"(?m)^(.*?)\s*: (.*)$", info.read_text() if info.exists() else ""))
+    name, cores = facts.get("model name", platform.machine()), torch.get_num_threads()
+    if facts.get("vendor_id") == "AuthenticAMD":  # A virtual machine may leave the model out of the name.
+        zen = {"25": 4 if "avx512f" in facts["flags"] else 3, "26": 5}.get(facts["cpu family"])
+        name += f" (Zen {zen})" if zen else ""
     return f"{name}, {torch.backends.cpu.get_cpu_capability()}, {cores} core{'s' * (cores > 1)}"
 
 
