@@ -49,11 +49,12 @@ def dip(
         tv_weight=as_number("fit_tv_weight", fit_tv_weight),
     )
     monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
+
+    def gram(u: Tensor) -> Tensor:
+        return problem.operator.gram(u).add_(u, alpha=mu)
+
     start = plane_by_plane(fitted.factor)
-    gram, target = (
-        (lambda u: problem.operator.gram(u).add_(u, alpha=mu)),
-        plane_by_plane(problem.adjoint_data) + mu * start,
-    )
+    target = plane_by_plane(problem.adjoint_data) + mu * start
     return admm(gram, target, [penalty], start, iterations=4, coupling=2, cg_iterations=2).contiguous()
 
 

@@ -23,7 +23,7 @@ def inner(a: Tensor, b: Tensor) -> float:
 
 def _inner(a: Tensor, b: Tensor) -> float:
     if a.dtype == b.dtype == torch.float32 and _ORDINARY < abs(value := float((a * b).sum())) < 1 / _ORDINARY:
-        return value  # Double precision would take four times as long.
+        return value  # Double precision needs a copy of both.
     wide = torch.complex128 if a.is_complex() else torch.float64
     return float(torch.vdot(a.to(wide).flatten(), b.to(wide).flatten()).real)
 

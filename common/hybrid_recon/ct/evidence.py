@@ -9,13 +9,13 @@ from torch.nn.functional import pad
 
 from hybrid_recon.core.evidence import WhiteNoise
 from hybrid_recon.operators import XrayProjector
+from hybrid_recon.operators._box import in_runs
 
 _VIEWS_A_TURN = 60  # Views add their variances, so a few of them can stand for the noise of all.
 # Rays that graze the body have almost no noise, but voxels cannot match them that well. So each ray's variance gets
 # this share of the mean, and the square of this share of the longest ray's value.
 _SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR = 0.25, 2e-4
 _BROAD_VOXELS, _NEARBY_VOXELS = 40, 12  # along the detector: too wide for a lesion, and enough for a variance
-_VALUES_AT_ONCE = 2**18  # stay in a CPU's cache
 
 
 def step_for_noise(angles_deg: np.ndarray) -> int:
@@ -46,11 +46,11 @@ def ray_pulls(
     slants = torch.from_numpy(np.sin(2 * (np.radians(angles)[:, None, None] - geometry.fan_angles)) ** 2).to(misfit)
     blur = _fitted_blur(sinogram[::step], misfit[::step], weights[::step], slants[::step], nearby)
     weighted = torch.empty_like(misfit)
-    at_once = max(_VALUES_AT_ONCE // misfit[0].numel(), 1)
-    for views in (slice(first, first + at_once) for first in range(0, len(misfit), at_once)):
-        rest, weight = _unblurred(sinogram[views], misfit[views], slants[views], blur), weights[views]
+    runs = map(in_runs, (sinogram, misfit, slants.expand_as(misfit), weights, weighted))
+    for data, own, slant, weight, out in zip(*runs, strict=True):
+        rest = _unblurred(data, own, slant[:, :1], blur)
         rest -= ((rest * weight) @ broad / (weight @ broad).clamp_min(1e-30)) @ broad.T
-        torch.mul(weight.div_(_excess(rest, weight, nearby)), rest, out=weighted[views])
+        torch.mul(weight.div_(_excess(rest, weight, nearby)), rest, out=out)
     few = projector if step == 1 else XrayProjector(geometry.subset(slice(None, None, step)))
     deviation = (weights[::step] * (len(angles) / len(angles[::step]))).sqrt()
     del weights, weight  # A large slab has no memory for them beside the back-projection.
