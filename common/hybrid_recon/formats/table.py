@@ -5,11 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from pkgutil import resolve_name
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from hybrid_recon.core.scan import Scan
-    from hybrid_recon.formats.readers import Reader
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -29,7 +25,7 @@ class Format:
     owns_endings: bool = True
 
     @cached_property
-    def reader(self) -> "Reader":
+    def reader(self) -> Any:
         return resolve_name(self.target)()
 
     def __str__(self) -> str:
@@ -46,6 +42,6 @@ def register(formats: Iterable[Format], description_kinds: Mapping[str, str]) ->
     DESCRIPTION_KINDS.update(description_kinds)
 
 
-def description_reader(kind: str) -> Callable[[dict[str, Any], Path], "Scan"]:
+def description_reader(kind: str) -> Callable[[dict[str, Any], Path], Any]:
     """It takes a description's content and its folder."""
     return resolve_name(DESCRIPTION_KINDS[kind])

@@ -18,11 +18,6 @@ _CLEARLY_BETTER = 0.5  # times the mismatch
 _FEWEST_VIEWS, _SHORTEST_ARC_DEG = 10, 170
 
 
-def find_column_offset(line_integrals: np.ndarray, geometry: XrayGeometry) -> float:
-    """The `column_offset_mm` that fits (energy, view, row, column) best."""
-    return AxisSearch(central_sinogram(line_integrals, geometry), geometry).offset()
-
-
 def central_sinogram(line_integrals: np.ndarray, geometry: XrayGeometry) -> np.ndarray:
     """The mean (view, column) of the rows in which opposite rays are the same line."""
     rows = line_integrals.shape[2]

@@ -20,11 +20,6 @@ _POSE_AND_SHADING = tio.Compose([tio.RandomFlip((0, 1)), tio.RandomGamma(0.3), t
 _NOISE = tio.RandomNoise(std=(0.005, 0.04), p=0.2)
 
 
-def vary_pair(query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """The first two of `vary_marked_pair`."""
-    return vary_marked_pair(query, guide, shape, rng)[:2]
-
-
 def vary_marked_pair(
     query: Tensor, guide: Tensor, shape: tuple[int, int], rng: np.random.Generator
 ) -> tuple[Tensor, Tensor, Tensor]:

@@ -16,12 +16,6 @@ def _fan_sums(counts: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return np.bincount(ends.ravel(), np.tile(counts.ravel(), 2))
 
 
-def live_lines(counts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Where neither end is a gap between blocks, or a dead crystal. `ends` is (2, *counts.shape)."""
-    fans = _fan_sums(counts, ends)
-    return ((fans > 0) | (np.median(fans) < COUNTS_TO_TELL))[ends].all(0)
-
-
 def live_crystals(counts: np.ndarray, pair_rows: np.ndarray, least: float) -> np.ndarray:
     """(ring, crystal), from an interleaved sinogram (view, row, column) whose views are not summed.
 

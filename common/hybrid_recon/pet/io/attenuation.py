@@ -37,12 +37,6 @@ def checked_factors(factors: np.ndarray, warnings: list[str]) -> np.ndarray:
     return factors
 
 
-def factors_from_image(
-    path: Path, key: str | None, units: str | None, geometry: PetGeometry, grid: ImageGrid, warnings: list[str]
-) -> np.ndarray:
-    return AttenuationImage.read(path, key, units, grid, warnings).in_scanner(geometry, grid, warnings).factors()
-
-
 @dataclass(frozen=True)
 class Body:
     """Attenuation (z, y, x) in 1/mm, on the voxels of `geometry`, but over the whole field and past its ends."""

@@ -159,10 +159,6 @@ def parse_header(xml: bytes | str) -> Header:
     )
 
 
-def parse_encodings(xml: bytes | str) -> list[Encoding]:
-    return parse_header(xml).encodings
-
-
 def _anywhere(path: str) -> str:
     """In any namespace."""
     return "/".join("{*}" + step for step in path.split("/"))

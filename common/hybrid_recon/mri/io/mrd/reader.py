@@ -9,7 +9,6 @@ from pathlib import Path
 
 import h5py
 
-from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import reading, suffix_of
 from hybrid_recon.formats.hdf5 import is_hdf5, open_hdf5
@@ -57,13 +56,6 @@ class MrdReader(ReadoutReader):
     def companions(self, path: Path) -> list[Path]:
         found = (_noise_measurement(path, header) for header in _headers(path) if header.noise_measurement)
         return [file for file, _ in filter(None, found)]
-
-
-def read_mrd(group: h5py.Group, dynamic: bool = False) -> Scan:
-    """With `dynamic`, a Cartesian scan of several frames is one of that kind."""
-    from hybrid_recon.mri.io.mrd.assembly import assemble
-
-    return assemble(Readouts(group), dynamic)
 
 
 def _is_stream(path: Path) -> bool:
