@@ -1,12 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
+RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
+INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The tests' arrays are too small for threads to share, so each core gets a process.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
 .PHONY: demo test quick lint site benchmark deploy-env zoo
 
-demo: $(INSTALLED)
+demo: $(RUNNABLE)
 	$(BIN)/hybrid-recon run acs --output_dir out
 
 test: lint site
@@ -19,13 +21,13 @@ quick: lint
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/lint-imports --no-logo
+	PYTHONPATH=$$(printf '%s:' bundles/*) $(BIN)/lint-imports --no-logo
 
 site: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(INSTALLED)
-	for name in acs dcnwpdc dip low_dose pd_unet pet projectors scaling waits; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+	for name in acs convolutions dcnwpdc dip low_dose pd_unet pet projectors scaling waits; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
 
 zoo: $(INSTALLED)
 	$(BIN)/python -m scripts.release.build_zoo dist/zoo
@@ -40,8 +42,12 @@ deploy-env: $(INSTALLED)
 	touch .venv/deploy/.installed
 
 # torch goes first and alone, so that pip takes a CPU build where one is on offer.
-$(INSTALLED): pyproject.toml constraints.txt
+$(RUNNABLE): pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt torch
-	$(BIN)/python -m pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	touch $@
+
+$(INSTALLED): $(RUNNABLE)
+	$(INSTALL) --editable ".[dev]"
 	touch $@

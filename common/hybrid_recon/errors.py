@@ -34,8 +34,9 @@ class WrongBundleError(InputError):
     """Raw data of a kind that another bundle reconstructs."""
 
     def __init__(self, kind: str, taken: Iterable[str]) -> None:
-        (name, bundle), names = KINDS[kind], " or ".join(KINDS[other][0] for other in taken)
-        super().__init__(f"is a {name} scan, and this bundle takes {names}; use the bundle {bundle}")
+        names = " or ".join(KINDS.get(other, (other,))[0] for other in taken)
+        advice = f"use the bundle {KINDS[kind][1]}" if kind in KINDS else "give its class a `problem()`, or a splitter"
+        super().__init__(f"is a {KINDS.get(kind, (kind,))[0]} scan, and this bundle takes {names}; {advice}")
 
 
 class SettingError(HybridReconError, ValueError):

@@ -18,6 +18,7 @@ from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
+from hybrid_recon.mri.cartesian.eval_data import solve_plane
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
@@ -36,7 +37,7 @@ def scan_of(size: int, coils: int, pattern: str, seed: int = 0) -> tuple[Plane, 
 
 def ours(method: str) -> Callable[[Plane], Tensor]:
     reconstructor = build(bundle_root("acs"), "reconstructor", {"method": method, "device": "cpu"})
-    return lambda plane: reconstructor.inferer.solve(plane, reconstructor.network).image
+    return lambda plane: solve_plane(reconstructor, plane)[0]
 
 
 def with_bart(plane: Plane) -> Tensor:

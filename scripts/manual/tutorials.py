@@ -15,7 +15,7 @@ from scripts.manual.samples import write_samples
 
 ROOT = Path(__file__).resolve().parents[2]
 TUTORIALS = sorted((ROOT / "docs" / "tutorials").glob("*.md"))
-_BLOCK = re.compile(r'(?ms)^```(sh|python|yaml)(?: title="([^"]+)")?\n(.*?)^```')
+_BLOCK = re.compile(r'(?ms)^```(sh|python|yaml|json)(?: title="([^"]+)")?\n(.*?)^```')
 
 
 def follow(tutorial: Path, folder: Path) -> dict[str, Any]:
@@ -25,6 +25,7 @@ def follow(tutorial: Path, folder: Path) -> dict[str, Any]:
     with chdir(folder):
         for language, file, code in _BLOCK.findall(tutorial.read_text("utf-8")):
             if file:
+                Path(file).parent.mkdir(parents=True, exist_ok=True)
                 Path(file).write_text(code, "utf-8")
             elif language == "python":
                 exec(code, names)

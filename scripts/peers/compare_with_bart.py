@@ -17,8 +17,7 @@ from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.engine.runtime import tune_process
-from hybrid_recon.mri.cartesian.eval_data import Case, EvaluationCases, read_slices
-from hybrid_recon.mri.cartesian.inferer import solve_plane
+from hybrid_recon.mri.cartesian.eval_data import Case, EvaluationCases, read_slices, solve_plane
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.simulate.kspace import FullKspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
@@ -65,7 +64,7 @@ def withheld_samples(path: Path, acs: Reconstructor) -> Figures:
     def error(predicted: Tensor) -> float:
         return float((predicted - kspace)[:, withheld].norm() / kspace[:, withheld].norm())
 
-    own = error(solve_plane(acs, plane).kspace)
+    own = error(solve_plane(acs, plane)[1])
     peer, _ = max(best_of_bart(plane, lambda predicted: -error(predicted), sets) for sets in (1, 2))
     return {"brain/acs": 100 * own, "brain/bart": -100 * peer}
 

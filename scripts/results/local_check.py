@@ -18,10 +18,12 @@ from torch import Tensor
 
 from hybrid_recon import Reconstruction, Scan, check, load_scan, reconstruct
 from hybrid_recon.core.lesions import Lesions
+from hybrid_recon.core.residual import inner
 from hybrid_recon.ct.calibration.noise import estimate_noise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
+from hybrid_recon.mri import CoilNoise
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.radial.scan import RadialScan
 from hybrid_recon.mri.simulate.masks import sampling_mask
@@ -35,9 +37,9 @@ _PIXELS = (3, 4, 6, 9)  # the lesions' diameters
 _DETECTABILITY = (8, 10)
 _CHECKING = (
     "evaluation.fidelity.find_spots",
-    "ct.low_dose.inferer.ray_pulls",
+    "ct.low_dose.splitter.ray_pulls",
     "ct.sparse_view.problem.XrayViews.pulls",
-    "mri.cartesian.inferer.PlanewiseInferer._pulls",
+    "mri.cartesian.problem.SenseProblem.pulls",
     "mri.dynamic.problem.FactorProblem.pulls",
     "pet.problem.Emission._noise_pull",
 )
@@ -79,8 +81,7 @@ def detectability(scan: Any, image: Tensor, change: Tensor) -> float:
     noise = scan.calibration_data()["noise"] if isinstance(scan, CartesianScan) else scan.noise
     if noise is None:
         return math.nan
-    root = torch.linalg.cholesky((noise @ noise.mH).to(torch.complex128) / noise.shape[1])
-    return math.sqrt(2) * float(torch.linalg.solve(root, signal.transpose(0, 1).flatten(1).to(root.dtype)).norm())
+    return math.sqrt(2 * inner(signal, CoilNoise(noise).weigh(signal)))
 
 
 def _trials(scan: Scan, result: Reconstruction, rng: np.random.Generator) -> Iterator[tuple[str, bool]]:

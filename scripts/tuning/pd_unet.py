@@ -14,7 +14,6 @@ from hybrid_recon.ct.sparse_view.eval_data import CtCases
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.engine.runtime import tune_process
-from hybrid_recon.engine.slicewise.inferer import SlicewiseInferer
 from hybrid_recon.mri.radial.eval_data import RadialCases
 
 
@@ -35,7 +34,7 @@ def main() -> None:
     reconstructor = build(bundle_root("pd_unet"), "reconstructor", {}).for_kind(chosen[0].scan.kind)
     method = build(bundle_root("pd_unet"), f"methods::{options.method}", {})
     for value in options.values:
-        reconstructor.inferer = SlicewiseInferer(partial(method, **{options.setting: value}))
+        reconstructor.inferer = reconstructor.inferer.with_method(partial(method, **{options.setting: value}))
         scores = [case.metrics(reconstructor(case.scan).image[0]) for case in chosen]
         means = ", ".join(f"{name} {np.mean([score[name] for score in scores]):.4g}" for name in scores[0])
         print(f"{options.setting} {value}: {means}", flush=True)

@@ -12,8 +12,8 @@ import pytest
 from helpers import TWO_PROCESSES, describe, error, full_kspace, line_mask, read_nifti, run_bundle
 from hybrid_recon import reconstruct
 from hybrid_recon.app.cli import main
+from hybrid_recon.bundle import ScanInferer
 from hybrid_recon.formats.cfl import write_cfl
-from hybrid_recon.mri.cartesian.inferer import PlanewiseInferer
 
 KSPACE = full_kspace((32, 24), 4) * line_mask((32, 24), centre=8)
 
@@ -57,14 +57,14 @@ def test_a_result_without_a_fingerprint_is_replaced_in_its_folder(scans):
 
 
 def test_an_unforeseen_failure_does_not_stop_the_others(scans, monkeypatch, capsys):
-    solve, failures = PlanewiseInferer.solve, [MemoryError("no room")]
+    solve, failures = ScanInferer.solve, [MemoryError("no room")]
 
     def fail_once(*arguments):
         if failures:
             raise failures.pop()
         return solve(*arguments)
 
-    monkeypatch.setattr(PlanewiseInferer, "solve", fail_once)
+    monkeypatch.setattr(ScanInferer, "solve", fail_once)
     with pytest.raises(SystemExit, match="1 of 3 scans failed"):
         run(scans)
     printed = capsys.readouterr()

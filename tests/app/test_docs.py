@@ -1,9 +1,12 @@
 """The manual against the tree."""
 
+import ast
 import doctest
+import importlib
 import json
 import re
 import sys
+import tomllib
 from types import ModuleType
 
 import pytest
@@ -74,3 +77,35 @@ def test_a_method_is_one_function_and_one_line(tmp_path, monkeypatch):
 def test_the_docstrings_examples_run():
     outcomes = [doctest.testmod(module) for module in (api, linear, readers)]
     assert all(outcome.attempted and not outcome.failed for outcome in outcomes)
+
+
+def documented():
+    """The public names of each module, as `api.md` lists them."""
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    listed = re.findall(r"(?m)^::: (\S+)\n +options:\n +members: \[([^\]]+)\]", page)
+    return {module: set(re.findall(r"\w+", names)) for module, names in listed}
+
+
+def test_the_api_page_lists_every_public_name_and_no_other():
+    contract = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["contracts"][1]
+    allowed = {".".join(rule.split()[-1].split(".")[:2]) for rule in contract["ignored_imports"]}
+    assert documented().keys() == {"hybrid_recon", *allowed}
+    for module, names in documented().items():
+        assert names == set(importlib.import_module(module).__all__) - {"__version__"}, module
+        assert all(getattr(importlib.import_module(module), name) is not None for name in names)
+
+
+@pytest.mark.parametrize("bundle", sorted(ROOT.glob("bundles/*")), ids=lambda path: path.name)
+def test_a_bundles_code_and_configs_name_only_documented_names(bundle):
+    """import-linter sees modules alone, and no config."""
+    used = {
+        (line.module, each.name)
+        for file in bundle.glob("*_bundle/*.py")
+        for line in ast.walk(ast.parse(file.read_bytes()))
+        if isinstance(line, ast.ImportFrom) and line.module.startswith("hybrid_recon")
+        for each in line.names
+    }
+    for config in bundle.glob("configs/*"):
+        used |= set(re.findall(r"(hybrid_recon(?:\.\w+)+)\.(\w+)", config.read_text("utf-8")))
+    assert len(used) > 20
+    assert not {(module, name) for module, name in used if name not in documented().get(module, ())}

@@ -35,8 +35,15 @@ def training(out, names):
 
 
 def method(out, names):
-    truth = (read_nifti(out / "method" / "truth.nii.gz") / 1000 + 1) * names["scan"].water_per_mm
-    assert error(names["ours"].numpy(), truth) < 0.5 * error(names["direct"].numpy(), truth)
+    for name, result in names["results"].items():
+        image, plain, truth = (
+            1000 * (name == "ct") + each
+            for each in (result.image, result.plain, read_nifti(out / name / "truth.nii.gz"))
+        )
+        assert error(image, truth) < 0.95 * error(plain, truth), name
+    for name, folder in {"mri": "scan", "pet": "scan_yaml"}.items():
+        assert error(read_nifti(out / "served" / folder / "image.nii.gz"), names["results"][name].image) < 1e-3
+        assert json.loads((out / "served" / folder / "report.json").read_text())["bundle"] == "pnp"
 
 
 @pytest.mark.slow

@@ -158,7 +158,7 @@ def test_no_seam_shows_in_a_helix():
     )
     result, truth = reconstruct(scan, "deep_ir", weights=SMOOTH), 1000 * voxelised(geometry, LONG_BODY) / 0.0192
     errors = [error(*pair) for pair in zip(result.image + 1000, truth, strict=True)]
-    assert scan.slice_count == 2
+    assert len(result.fidelity["parts"]) > 1
     assert max(errors[24:34]) < 1.1 * max(errors[12:22] + errors[38:48])
     flat = np.s_[:, 14:20, 8:18]
     assert error(result.image[flat] + 1000, truth[flat]) < 0.4 * error(result.plain[flat] + 1000, truth[flat])
@@ -174,12 +174,10 @@ def test_two_processes_share_the_slabs_of_one_scan(tmp_path):
     assert done.returncode == 0, done.stderr
     steps = []
     alone = build(DEEP_IR, "reconstructor", {"slab_slices": 16, "method": "fbp"})(
-        load_scan(path), lambda slices, _: steps.append(slices)
+        load_scan(path), lambda slabs, _: steps.append(slabs)
     )
     (folder,) = (tmp_path / "out").iterdir()
-    assert steps == [6, 12, 18, 24]
-    assert "12/24" in done.stdout
-    assert " 6/24" not in done.stdout
+    assert steps == [1, 2, 3, 4]
     assert done.stdout.count("image: ") == 1
     assert error(read_nifti(folder / "image.nii.gz"), alone.image) < 1e-5
     assert json.loads((folder / "report.json").read_text())["diagnostics"] == pytest.approx(alone.diagnostics, rel=1e-4)

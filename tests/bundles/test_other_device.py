@@ -54,10 +54,15 @@ def test_the_network_on_a_device_and_the_projector_on_the_cpu_give_the_cpus_imag
     monkeypatch.setattr(_placement, "_stays", {})
     monkeypatch.setattr(_placement, "_estimates", lambda *_: (2.0, 1.0))
     scan = SCANS[bundle](tmp_path)
+    expected, devices = reconstruct(scan, bundle, device="cpu").image, []
     reconstructor = build(bundle_root(bundle), "reconstructor", {"device": "cpu"}).for_kind(scan.kind)
-    expected = reconstruct(scan, bundle, device="cpu").image
+    method = reconstructor.inferer.method
+
+    def watched(problem, network):
+        devices.append(problem.data.device)
+        return method(problem, network)
+
     with other_device() as device:
-        reconstructor.network.to(device)
-        assert next(reconstructor.network.parameters()).device == device
-        image = reconstructor(scan).image
+        image = reconstructor.inferer.with_method(watched).to(device)(scan, reconstructor.network.to(device)).image
+    assert set(devices) == {device}
     assert error(image, expected) < 1e-3

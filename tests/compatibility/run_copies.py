@@ -1,6 +1,6 @@
 """Runs users' copies of the bundles in a process of their own, since their packages have the names of today's.
 
-`python run_copies.py BUNDLES OUT` writes OUT/images.npz. With the library of commit 0d89b43 it wrote the one here.
+`python run_copies.py BUNDLES OUT` writes OUT/images.npz. Each one here was written by its commit's library.
 """
 
 import importlib

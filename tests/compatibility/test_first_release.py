@@ -1,12 +1,8 @@
 """What users copied or stored with commit 0d89b43, on today's library. Every file here was made by that commit."""
 
-import hashlib
 import importlib
 import json
 import shutil
-import subprocess
-import sys
-import zipfile
 from pathlib import Path
 
 import nibabel
@@ -14,10 +10,11 @@ import numpy as np
 import pytest
 import torch
 
-from helpers import DEEP_IR, ROOT, error, read_scores, run_config
+from earlier_releases import copies_of, run_copies
+from helpers import DEEP_IR, error, read_scores, run_config
 from hybrid_recon import reconstruct
-from hybrid_recon._moved import MOVED
 from hybrid_recon.app.cli import main
+from hybrid_recon.compat.names import MOVED
 
 HERE = Path(__file__).parent
 TINY_DEEP_IR = {"network_def#widths": [4, 4], "network_def#iterations": 1, "shapes": [[32, 2]], "epoch_length": 2}
@@ -25,22 +22,12 @@ TINY_DEEP_IR = {"network_def#widths": [4, 4], "network_def#iterations": 1, "shap
 
 @pytest.fixture(scope="module")
 def copies(tmp_path_factory):
-    """The bundles as they were. Weights that have been replaced since come from the history."""
-    zipfile.ZipFile(HERE / "bundles_format_1.zip").extractall(folder := tmp_path_factory.mktemp("copies"))
-    for name, digest in json.loads((HERE / "weights_sha256.json").read_text()).items():
-        content = (ROOT / name).read_bytes()
-        if hashlib.sha256(content).hexdigest() != digest:
-            content = subprocess.run(["git", "show", f"0d89b43:{name}"], cwd=ROOT, capture_output=True).stdout
-        if not content:
-            pytest.skip("the earlier weights are in the history, which this checkout lacks")
-        (folder / name).parent.mkdir(exist_ok=True)
-        (folder / name).write_bytes(content)
-    return folder / "bundles"
+    return copies_of("0d89b43", tmp_path_factory.mktemp("copies"))
 
 
 @pytest.fixture(scope="module")
 def images():
-    with np.load(HERE / "images.npz") as stored:
+    with np.load(HERE / "images_0d89b43.npz") as stored:
         # That release left out the decay of fluorine-18 within the example's 40 s.
         decays = 40 * np.log(2) / 6586.2
         return dict(stored) | {"hyper_dpr": stored["hyper_dpr"] * decays / -np.expm1(-decays)}
@@ -49,13 +36,7 @@ def images():
 @pytest.mark.slow
 def test_copied_bundles_give_their_images_and_train(copies, images, mri_images, tmp_path):
     shutil.copytree(mri_images, tmp_path / "heads")
-    done = subprocess.run([sys.executable, HERE / "run_copies.py", copies, tmp_path], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    with np.load(tmp_path / "images.npz") as found:
-        assert len(found) == 7
-        for name, image in images.items():
-            # The zero-shot fit runs in bfloat16 where the processor has it.
-            assert error(found[name], image) < (5e-3 if name == "dip_multitasking" else 5e-4), name
+    done = run_copies(copies, tmp_path, images)
     assert done.stdout.count("val_psnr") == 2
     assert min(float(row["psnr"]) for row in read_scores(tmp_path / "run")) > 25
 

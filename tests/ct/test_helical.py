@@ -55,7 +55,7 @@ def test_a_narrowed_slab_holds_every_ray_through_its_slices_and_none_that_leaves
 def test_no_seam_shows_between_slabs(method, feed):
     geometry, body = helix(16, feed), [((0, 0, 0), (28, 24, 200), 0.02), ((12, -9, 0), (8, 6, 50), 0.02)]
     scan = CtScan(torch.from_numpy(exact_sinogram(geometry, body))[None], geometry)
-    assert scan.slice_count == 2
+    assert len(list(cut_into_parts(geometry))) == 2
     image, truth = reconstruct(scan, "pd_unet", method=method, tv_iterations=15).image, voxelised(geometry, body)
     errors = [error(*pair) for pair in zip(image, truth, strict=True)]
     assert max(errors[24:34]) < 1.15 * max(errors[14:22] + errors[38:46]) < 0.12

@@ -7,7 +7,9 @@ import warnings
 from importlib import import_module
 
 import monai.bundle
+import nibabel
 import numba
+import numpy as np
 import pytest
 import torch
 from monai.bundle import ConfigParser, ConfigWorkflow
@@ -16,6 +18,7 @@ from monai.engines import SupervisedEvaluator
 from helpers import ACS, DCNWPDC, PD_UNET, ROOT, describe, error, full_kspace, line_mask, read_nifti, run_config
 from hybrid_recon import InputError, Reconstruction, SettingError, load_scan, reconstruct
 from hybrid_recon.engine.bundles import available_bundles
+from hybrid_recon.engine.config import build
 from hybrid_recon.engine.inference import Reconstructor
 from scripts.release.mirror_configs import as_json
 
@@ -155,3 +158,48 @@ def test_an_inferer_with_only_a_call_and_settings_still_runs(scan):
         reconstructor(load_scan(scan)).image.shape == reconstructor(reconstructor.load(scan)).image.shape == (1, 32, 24)
     )
     assert (reconstructor.settings()["mine"], reconstructor.other_inputs()) == (1, [])
+
+
+def test_input_takes_a_list_of_files_and_folders(scan, tmp_path):
+    (folder := tmp_path / "a#b").mkdir()
+    describe(folder, full_kspace((32, 24), 4), name="other")
+    given = [str(scan), str(folder), str(scan)]
+    run_config(ACS, "inference.json", input=given, output_dir=tmp_path / "out", method="zero_filled")
+    assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["index.html", "other", "scan"]
+    with pytest.raises(SettingError, match="empty list"):
+        run_config(ACS, "inference.json", input=[], output_dir=tmp_path)
+
+
+@pytest.mark.parametrize("keyed", [False, True])
+def test_postprocessing_takes_monais_transforms(scan, tmp_path, keyed):
+    steps = [
+        {"_target_": "ScaleIntensity", "minv": 0, "maxv": 100},
+        {"_target_": "SpatialCrop", "roi_start": [2, 4, 0], "roi_end": [20, 30, 1]},
+        {"_target_": "SaveImage", "output_dir": str(tmp_path / "saved"), "resample": False, "print_log": False},
+    ]
+    steps = [step | {"_target_": step["_target_"] + "d", "keys": "pred"} for step in steps] if keyed else steps
+    options = {"method": "zero_filled", "postprocessing": {"_target_": "Compose", "transforms": steps}}
+    run_config(ACS, "inference.json", input=scan, output_dir=tmp_path, **options)
+    paths = tmp_path / "scan/image.nii.gz", tmp_path / "scan/postprocessed.nii.gz", *tmp_path.glob("saved/scan/*")
+    image, *both = map(nibabel.load, paths)
+    values, wanted = image.get_fdata(), image.slicer[2:20, 4:30]
+    assert error(values.T, reconstruct(scan, method="zero_filled").image) < 1e-6
+    assert len(both) == 2
+    for done in both:
+        assert error(done.get_fdata(), 100 * (wanted.get_fdata() - values.min()) / np.ptp(values)) < 1e-5
+        assert np.allclose(done.affine, wanted.affine)
+
+
+def test_postprocessing_that_is_no_transform_or_fails_is_refused(scan):
+    for steps, cause in (
+        ("Flip", "must be a MONAI transform"),
+        ({"_target_": "Flipd", "keys": "seg"}, "failed: .*seg"),
+    ):
+        with pytest.raises(SettingError, match=cause):
+            reconstruct(scan, method="zero_filled", postprocessing=steps)
+
+
+def test_fast_convolutions_can_be_left_out(scan):
+    fast, plain = (build(ACS, "reconstructor", {"fast_convolutions": each}) for each in (True, "false"))
+    assert [any("forward" in vars(part) for part in each.network.modules()) for each in (fast, plain)] == [True, False]
+    assert error(fast(load_scan(scan)).image, plain(load_scan(scan)).image) < 1e-5

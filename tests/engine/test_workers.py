@@ -10,12 +10,12 @@ import torch
 
 from helpers import describe, error, full_kspace, line_mask
 from hybrid_recon import load_scan, reconstruct
-from hybrid_recon.core import workers
-from hybrid_recon.core.workers import mapper_for, side_by_side, stateless, wait_for_turn
+from hybrid_recon.bundle import ScanInferer, stateless
+from hybrid_recon.core import threads as workers
+from hybrid_recon.core.threads import side_by_side
+from hybrid_recon.mri import Planes
 from mri_helpers import UNIFORM, radial, spokes
 from subjects import SUBJECTS
-
-CPU = torch.device("cpu")
 
 
 @pytest.fixture(autouse=True)
@@ -29,19 +29,16 @@ def _two_threads():
     torch.set_num_threads(before)
 
 
-def test_items_overlap_and_take_their_turns_in_order():
-    both, turns = threading.Barrier(2, timeout=60), []
+def test_items_overlap_and_come_back_in_order():
+    both = threading.Barrier(2, timeout=60)
 
     def work(item):
         both.wait()
         time.sleep(0.02 * (item % 2 == 0))
-        wait_for_turn()
-        turns.append(item)
         return item, torch.get_num_threads(), torch.is_grad_enabled()
 
     with torch.no_grad():
         assert list(side_by_side(work, range(6), 6, 1)) == [(item, 1, False) for item in range(6)]
-    assert turns == list(range(6))
 
 
 def test_workers_may_change_what_a_caller_made_in_inference_mode():
@@ -57,15 +54,16 @@ def test_an_error_reaches_the_caller_and_ends_the_rest():
 
 
 @pytest.mark.parametrize(
-    ("method", "voxels", "shared"),
-    [(partial(stateless(lambda: 0)), 1, True), (lambda: 0, 1, False), (stateless(lambda: 0), 2**23, False)],
+    ("mark", "room", "shared"), [(stateless, 2**23, True), (partial, 2**23, False), (stateless, 1, False)]
 )
-def test_only_small_problems_of_a_stateless_method_leave_the_callers_thread(method, voxels, shared):
-    told, own = [], threading.get_ident()
-    mapper = mapper_for(method, CPU, 4, voxels, lambda *counts: told.append((*counts, threading.get_ident())))
-    assert (own not in mapper(lambda _: threading.get_ident(), range(4))) == shared
-    told.clear()
-    list(mapper(str, range(4)))
+def test_only_small_problems_of_a_stateless_method_leave_the_callers_thread(tmp_path, monkeypatch, mark, room, shared):
+    monkeypatch.setattr(workers, "_VOXELS_AT_ONCE", room)
+    told, solvers, own = [], set(), threading.get_ident()
+    method = partial(mark(lambda problem, _: solvers.add(threading.get_ident()) or problem.start))
+    ScanInferer(Planes(), method)(
+        load_scan(planes(tmp_path)), None, lambda *of: told.append((*of, threading.get_ident()))
+    )
+    assert (own not in solvers) == shared
     assert told == [(done, 4, own) for done in (1, 2, 3, 4)]
 
 

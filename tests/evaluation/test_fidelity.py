@@ -26,8 +26,8 @@ from hybrid_recon.core.residual import Residual
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.evaluation.fidelity import Forecast, outside_training
 from hybrid_recon.formats.images import write_nifti
+from hybrid_recon.mri import Calibration, calibration_region
 from hybrid_recon.mri.cartesian.problem import Plane
-from hybrid_recon.mri.cartesian.withholding import split_plane
 from scripts.results.spoilers import WRONG_GEOMETRIES, scramble
 from subjects import SUBJECTS, for_each, guide_of
 
@@ -36,9 +36,12 @@ NOISE = torch.randn(3, 200, 4, 100, generator=torch.Generator().manual_seed(0))
 
 @pytest.mark.parametrize("by_views", [False, True])
 def test_the_residual_tells_noise_from_structure(by_views):
-    data, quiet, wrong = torch.full_like(NOISE[0], 50), *(Residual(by_views, not by_views) for _ in range(2))
-    quiet.add(NOISE[0], data, data.numel())
-    wrong.add(NOISE[0] + 5, data, data.numel())
+    def residual(misfit, data):
+        if not by_views:
+            return Residual.of(misfit, data, data.numel())
+        return sum(Residual.by_row(misfit, data, torch.ones_like(data), by_level=False), Residual())
+
+    quiet, wrong = (residual(misfit, torch.full_like(NOISE[0], 50)) for misfit in (NOISE[0], NOISE[0] + 5))
     assert quiet.figures() == pytest.approx(
         {"relative_residual": 0.02, "residual_over_noise": 1, "unexplained_share": 0}, rel=0.01
     )
@@ -47,10 +50,9 @@ def test_the_residual_tells_noise_from_structure(by_views):
 
 @pytest.mark.parametrize("share", [0, 0.3, 1])
 def test_support_is_the_share_of_the_change_that_is_true(share):
-    change, tally = 0.2 * NOISE[0], Forecast()
+    change = 0.2 * NOISE[0]
     measured = share * change + NOISE[1]
-    tally.add(measured, measured - change, measured)
-    figures = tally.figures("network", "classical")
+    figures = Forecast.of(measured, measured - change, measured).figures("network", "classical")
     assert figures["support"] == pytest.approx(share, abs=3 * figures["support_uncertainty"])
     assert figures["support_uncertainty"] == pytest.approx(5 / change.numel() ** 0.5, rel=0.05)
     assert figures["better"] == ("network" if share > 0.5 else "classical")
@@ -65,10 +67,11 @@ def test_training_ranges():
 @pytest.mark.parametrize("pattern", ["random_1d", "uniform_1d", "random_2d"])
 def test_a_tenth_is_withheld_and_the_centre_stays(pattern):
     mask = torch.from_numpy(line_mask((128, 96), 2, 16, pattern)).T
-    rest, withheld = split_plane(Plane(torch.ones(2, 96, 128) * mask, mask), 0.1)
-    assert torch.equal(rest.mask | withheld, mask)
+    rest, withheld = Calibration()(Plane(torch.ones(2, 96, 128, dtype=torch.complex64) * mask, mask)).withhold(0.1)
+    kept, withheld = rest.mask.expand_as(mask), withheld.mask.expand_as(mask)
+    assert torch.equal(kept ^ withheld, mask)
     assert not rest.kspace[:, withheld].any()
-    assert rest.mask[40:56, 56:72].all()
+    assert kept[calibration_region(mask)].equal(mask[calibration_region(mask)])
     assert 0.06 < withheld.sum() / mask.sum() < 0.11
 
 

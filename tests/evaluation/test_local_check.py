@@ -13,8 +13,9 @@ from helpers import describe, full_kspace, read_nifti, volume_kspace
 from hybrid_recon import InputError, check, load_scan, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.core.balls import Ball, position_mm
-from hybrid_recon.core.evidence import Evidence, WhiteNoise, smooth
+from hybrid_recon.core.evidence import Evidence, smooth
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.noise import white_like
 from hybrid_recon.ct.evidence import ray_pulls
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.evaluation import spots as local
@@ -102,7 +103,9 @@ def x_ray_pull(misfit_of):
     sinogram = projector(0.02 * (body := ball(grid, (32, 28, 0), 40)))
     noise = 1e-3 * torch.randn(sinogram.shape, generator=torch.Generator().manual_seed(1))
     pulls = (
-        ray_pulls(projector, sinogram + misfit, misfit, torch.full_like(noise, 1e-6), None, WhiteNoise())[0]
+        ray_pulls(
+            projector, sinogram + misfit, misfit, torch.full_like(noise, 1e-6), None, torch.Generator().manual_seed(0)
+        )[0]
         for misfit in (noise + misfit_of(sinogram), noise)
     )
     added, plain = (pull[body > 0] for pull in pulls)
@@ -120,10 +123,12 @@ def test_a_blur_of_all_edges_an_offset_and_a_few_wild_views_hardly_pull():
 def test_errors_that_many_spokes_share_hardly_pull(tmp_path):
     scan = load_scan(radial(tmp_path, spokes(UNIFORM), UNIFORM))
     problem = calibrate_spokes(*next(scan.slices())).problem
-    noise = 0.01 * problem.sinogram.abs().max() * WhiteNoise().like(problem.sinogram)
+    noise = 0.01 * problem.sinogram.abs().max() * white_like(problem.sinogram)
     problem = replace(problem, sinogram=problem.sinogram + noise)
     shared = 0.03 * problem.views.operator(smooth(problem.views.fbp(problem.sinogram), 20))
-    added, plain = (problem.views.pulls(problem, misfit, WhiteNoise())[0] for misfit in (noise + shared, noise))
+    added, plain = (
+        problem.views.pulls(problem, misfit, torch.Generator().manual_seed(0))[0] for misfit in (noise + shared, noise)
+    )
     assert added.norm() < 1.5 * plain.norm()
 
 

@@ -8,12 +8,12 @@ import torch
 from scipy import ndimage
 from torch import nn
 
+from acs_bundle.layers import Residual
 from deep_ir_bundle.dense_block import DenseBlock
 from dir_pcct_bundle.vsr import _ResidualBlock
 from helpers import error
-from hybrid_recon.nn import _pointwise, _winograd, _winograd_gradient
-from hybrid_recon.nn.fast_convolutions import use_fast_convolutions
-from hybrid_recon.nn.fast_training import train_with_fast_convolutions
+from hybrid_recon.nn import _winograd, _winograd_gradient, acceleration
+from hybrid_recon.nn.acceleration import accelerate
 from hybrid_recon.operators import CoilMaps, Nufft, Sense, Subspace, _line_sense, _subspace_gram
 from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators._coil_gridding import CoilGridding
@@ -56,7 +56,7 @@ def features(channels, rows=13, columns=22):
 @pytest.mark.parametrize(("inputs", "outputs", "padding", "bias"), [(16, 32, 1, True), (21, 19, (0, 1), False)])
 def test_a_fast_convolution_is_torchs_and_follows_its_weights(monkeypatch, kind, inputs, outputs, padding, bias):
     calls = calls_of(monkeypatch, _winograd, "convolve")
-    layer, x = use_fast_convolutions(kind(inputs, outputs, 3, padding=padding, bias=bias)), features(inputs)
+    layer, x = accelerate(kind(inputs, outputs, 3, padding=padding, bias=bias)), features(inputs)
     for done in range(2):
         plain = kind.forward(layer, x).detach()
         with torch.no_grad():
@@ -65,27 +65,58 @@ def test_a_fast_convolution_is_torchs_and_follows_its_weights(monkeypatch, kind,
         assert len(calls) == done + 1
 
 
-def test_a_fast_convolution_still_trains_and_exports(monkeypatch):
-    calls, layer = calls_of(monkeypatch, _winograd, "convolve"), use_fast_convolutions(nn.Conv2d(16, 16, 3, padding=1))
-    (y := layer(features(16))).sum().backward()
-    assert layer.weight.grad.any()
-    assert error(torch.jit.script(layer)(features(16)).detach(), y.detach()) < 1e-6
-    assert list(layer.state_dict()) == ["weight", "bias"]
-    assert not calls
+def fused_step(layer, x):
+    optimizer = torch.optim.AdamW(layer.parameters(), 0.1, fused=True)
+    layer(x).square().sum().backward()
+    optimizer.step()
 
 
-@pytest.mark.parametrize(("block", "width"), [(DenseBlock, 32), (DenseBlock, 48), (_ResidualBlock, 20)])
+CHANGES = {
+    "a fused optimiser": fused_step,
+    "weight.data": lambda layer, _: layer.weight.data.mul_(-2),
+    "one value, through NumPy": lambda layer, _: np.put(layer.weight.detach().numpy(), -1, 9),
+    "new weights": lambda layer, _: layer.load_state_dict(nn.Conv2d(16, 16, 3).state_dict()),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES.values(), ids=CHANGES)
+@pytest.mark.parametrize("gradients", [False, True])
+def test_no_change_of_the_weights_leaves_stale_filters(change, gradients):
+    layer, x = accelerate(nn.Conv2d(16, 16, 3, padding=1)), features(16)
+    with torch.set_grad_enabled(gradients):
+        before = layer(x).detach()
+    change(layer, x)
+    with torch.set_grad_enabled(gradients):
+        assert error(layer(x).detach(), nn.Conv2d.forward(layer, x).detach()) < 1e-5 < error(layer(x).detach(), before)
+
+
+@pytest.mark.parametrize(("kind", "width"), [(DenseBlock, 32), (DenseBlock, 48), (_ResidualBlock, 20), (Residual, 16)])
 @pytest.mark.parametrize("slices", [1, 3])
-def test_a_block_in_kernels_is_the_block(monkeypatch, block, width, slices):
-    calls, block, x = calls_of(monkeypatch, _pointwise, "mix"), block(width), features(width)[:slices]
-    plain = block(x).detach()
-    assert error(torch.jit.script(block)(x).detach(), plain) < 1e-6
-    assert not calls
+def test_a_block_in_kernels_is_the_block(kind, width, slices):
+    block, x = kind(width), features(width)[:slices]
+    plain, fast = block(x).detach(), deepcopy(accelerate(deepcopy(block)))
+    assert fast.forward.func is acceleration._block
+    assert fast.forward.args[0] is fast
+    assert list(fast.state_dict()) == list(block.state_dict())
     with torch.no_grad():
-        assert error(block(x) - x, plain - x) < 1e-5
-        x[0, 0, 5, 5] = torch.nan
-        assert block(x).isnan().any()
-    assert calls
+        assert error(fast(x) - x, plain - x) < 1e-5
+        spoilt = x.clone()
+        spoilt[0, 0, 5, 5] = torch.nan
+        assert fast(spoilt).isnan().any()
+    fast(x).sum().backward()
+    assert all(each.grad.any() for each in fast.parameters())
+    assert error(torch.jit.script(fast)(x).detach(), plain) < 1e-6
+
+
+@pytest.mark.parametrize("between", [torch.tanh, nn.functional.relu6, nn.functional.leaky_relu])
+def test_a_block_that_only_looks_residual_keeps_its_own_forward(between):
+    class Other(Residual):
+        def forward(self, x):
+            return x + self.second(between(self.first(x)))
+
+    block, x = Other(16), 20 * features(16)
+    with torch.no_grad():
+        assert error(accelerate(deepcopy(block))(x), block(x)) < 1e-5
 
 
 def test_a_box_mean_is_scipys():
@@ -106,7 +137,7 @@ def test_a_trained_fast_convolution_has_torchs_gradients(monkeypatch, layer):
     calls = [
         calls_of(monkeypatch, *each) for each in ((_winograd, "convolve"), (_winograd_gradient, "weight_gradient"))
     ]
-    layers = train_with_fast_convolutions(deepcopy(layer)), deepcopy(layer)
+    layers = accelerate(deepcopy(layer)), deepcopy(layer)
     x = noise(2, layer.in_channels, 21, 38, dtype=torch.float32).requires_grad_()
     for _ in range(2):  # The second round needs the filters of the changed weights.
         fast, plain = ([y := each(x), *torch.autograd.grad(y.sin().sum(), [x, *each.parameters()])] for each in layers)

@@ -4,16 +4,16 @@ import itertools
 from dataclasses import replace
 
 import numpy as np
-import torch
 import yaml
 from scipy import ndimage
 
 from helpers import DATA
 from hybrid_recon import load_scan
+from hybrid_recon.bundle import ScanInferer
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet._walk import pet_walk
 from hybrid_recon.operators.pet.geometry import span_segments
-from hybrid_recon.pet.inferer import EmissionInferer
+from hybrid_recon.pet import Frames
 from hybrid_recon.pet.scan import PetScan
 
 STIRS_FILES = DATA.parent / "inputs" / "pet" / "real"
@@ -130,8 +130,8 @@ def lines_of_response(geometry):
 
 def osem(source, iterations=3, subsets=8, **options):
     """The result of plain OSEM, without building a bundle."""
-    inferer = EmissionInferer(lambda emission, _: emission.osem(None, iterations, subsets)[0], **options)
-    return inferer(source if isinstance(source, PetScan) else load_scan(source), torch.nn.Linear(1, 1))
+    inferer = ScanInferer(Frames(**options), lambda emission, _: emission.osem(None, iterations, subsets)[0])
+    return inferer(source if isinstance(source, PetScan) else load_scan(source), None)
 
 
 def positions(grid):

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hybrid_recon.errors import InputError
-from hybrid_recon.mri.calibration.espirit import calibration_region
-from hybrid_recon.mri.cartesian.problem import MODEL_ERROR, SenseProblem
+from hybrid_recon import InputError
+from hybrid_recon.bundle import as_count, as_number, without_weights
+from hybrid_recon.mri import MODEL_ERROR, SenseProblem, calibration_region
 from hybrid_recon.operators import ifftc
-from hybrid_recon.settings import as_count, as_number
 
 _FEWEST_FITS = 4  # places across the centre at which a kernel must fit
 
 
+@without_weights
 def grappa(problem: SenseProblem, network: Any, *, weight: float, lines: int, taps: int) -> Tensor:
     """The completed k-space, combined by the coil maps as that of every other method is: (set, row, column).
 
@@ -31,7 +31,7 @@ def grappa(problem: SenseProblem, network: Any, *, weight: float, lines: int, ta
     centre = calibration_region(mask[:1].expand_as(kspace[0]).cpu())[1]
     # (row, column, coil · tap)
     windows = pad(kspace, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).permute(1, 2, 0, 3).flatten(2)
-    damping = as_number("weight", weight) * (problem.noise**2 + MODEL_ERROR**2)
+    damping = as_number("weight", weight) * (problem.noise.deviation**2 + MODEL_ERROR**2)
     patterns = _patterns(mask[0].cpu().numpy(), as_count("lines", lines), centre.stop - centre.start - _FEWEST_FITS)
     for offsets, missing in patterns.items():
         known = torch.arange(centre.start - min(0, *offsets), centre.stop - max(0, *offsets))

@@ -8,9 +8,9 @@ from monai.apps.reconstruction.networks.nets.complex_unet import ComplexUnet
 from monai.apps.reconstruction.networks.nets.varnet import VariationalNetworkModel
 from torch import Tensor, nn
 
-from acs_bundle.network import data_consistency, to_channels, to_complex
-from hybrid_recon.mri.calibration.espirit import calibration_region
-from hybrid_recon.mri.cartesian.problem import SenseProblem
+from acs_bundle.layers import to_channels, to_complex
+from acs_bundle.network import data_consistency
+from hybrid_recon.mri import SenseProblem, calibration_region
 from hybrid_recon.operators import ifftc
 
 

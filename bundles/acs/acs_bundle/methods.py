@@ -12,17 +12,16 @@ import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
-from hybrid_recon.core.workers import stateless
-from hybrid_recon.mri.cartesian.problem import MODEL_ERROR, SenseProblem
+from hybrid_recon.bundle import as_count, as_number, stateless, without_weights
+from hybrid_recon.mri import MODEL_ERROR, SenseProblem
 from hybrid_recon.operators import Wavelet
-from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 
 _CLEAN_SCAN = 0.01  # the noise, as a share of bright tissue, below which a scan counts as clean
 
 
 def _noise(problem: SenseProblem) -> float:
-    return math.hypot(problem.noise, MODEL_ERROR)
+    return math.hypot(problem.noise.deviation, MODEL_ERROR)
 
 
 @stateless
@@ -66,6 +65,7 @@ def network_alone(problem: SenseProblem, network: Any) -> Tensor:
 
 
 @stateless
+@without_weights
 def parallel_imaging(problem: SenseProblem, network: Any, *, weight: float, crop: float, iterations: int) -> Tensor:
     """SENSE: argmin ‖Ex − y‖² + λ‖x‖², with the maps cropped to the object."""
     problem = problem.cropped(as_number("crop", crop, 0, 1))
@@ -80,6 +80,7 @@ def parallel_imaging_network(problem: SenseProblem, network: AcsNetwork, **paral
 
 
 @stateless
+@without_weights
 def compressed_sensing(problem: SenseProblem, network: Any, *, weight: float, crop: float, iterations: int) -> Tensor:
     """Equation 1 without x_AI. The wavelet grid moves at each step, which leaves no blocks in the image."""
     problem = problem.cropped(as_number("crop", crop, 0, 1))

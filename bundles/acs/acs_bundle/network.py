@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from hybrid_recon.mri.cartesian.problem import SenseProblem
-from hybrid_recon.nn.layers import Residual, to_channels, to_complex
-from hybrid_recon.settings import as_count
+from acs_bundle.layers import Residual, to_channels, to_complex
+from hybrid_recon.bundle import as_count
+from hybrid_recon.mri import SenseProblem
 from hybrid_recon.solvers import conjugate_gradient
 
 _SETS = 2  # the CNN sees both sets of ESPIRiT maps at once; the second is often empty
@@ -71,13 +71,13 @@ class AcsNetwork(nn.Module):
 
     def reconstruct(self, problem: SenseProblem, start: Tensor | None = None) -> Tensor:
         """x_AI, complex (set, row, column). `start` replaces the first estimate."""
-        base_trust = 0.02 + (problem.noise / 0.03) ** 2
+        base_trust = 0.02 + (problem.noise.deviation / 0.03) ** 2
         prior = problem.adjoint_data
         x = data_consistency(problem, prior, base_trust / 4, iterations=8) if start is None else start
         sets, rows, columns = x.shape
         support = (problem.maps != 0).any(1)
         confidence = (problem.eigenvalues**3 * support)[:, None]
-        noise_level = math.log10(max(problem.noise, 1e-3)) + 2
+        noise_level = math.log10(max(problem.noise.deviation, 1e-3)) + 2
         sparsity = math.log2(problem.sampled_fraction) / 2 + 1
         unused_sets = confidence.new_zeros(5 * (_SETS - sets), rows, columns)
         memory = confidence.new_zeros(_MEMORY, rows, columns)

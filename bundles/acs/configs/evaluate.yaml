@@ -1,7 +1,6 @@
 # Compares methods on a folder of magnitude images or of fully sampled scans. Each runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: acs_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: acs_bundle}
 dataset_dir: null
 output_dir: runs/acs-evaluation
 device: auto
@@ -28,7 +27,7 @@ lesion_contrast: 0.5
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.mri.cartesian.eval_data.EvaluationCases
+  _target_: hybrid_recon.mri.EvaluationCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   kinds: "@kinds"
@@ -40,7 +39,7 @@ dataset:
   snr: "@snr"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.engine.evaluation.contenders
+  _target_: hybrid_recon.training.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -52,13 +51,13 @@ contenders:
     modl: "@modl_weights"
     varnet: "@varnet_weights"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
 lesion_study:
-  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
+  _target_: hybrid_recon.training.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
@@ -66,9 +65,5 @@ lesion_study:
   contrast: "@lesion_contrast"
   seed: "@seed"
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
-  - $launch.run("lesion_study")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()", "$@lesion_study.run()"]

@@ -1,7 +1,6 @@
 # Trains a network on a folder of magnitude images or of fully sampled scans. Running it again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: acs_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: acs_bundle}
 dataset_dir: null
 output_dir: runs/acs
 device: auto
@@ -13,6 +12,7 @@ max_minutes: 95
 val_interval: 20
 learning_rate: 0.0025
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 kinds: [mri, dce, ct, kspace]  # the entries of a manifest to train on; CT is given an MRI-like contrast
@@ -29,34 +29,35 @@ networks:
     _target_: acs_bundle.learned_baselines.VarNet
     _mode_: callable
 network_def:
-  _target_: hybrid_recon.settings.construct
+  _target_: hybrid_recon.bundle.construct
   what: model
   name: "@model"
   options: "@networks"
 calibration:
-  _target_: hybrid_recon.mri.calibration.cartesian.Calibration
+  _target_: hybrid_recon.mri.Calibration
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 validate:
   dataset:
-    _target_: hybrid_recon.mri.cartesian.eval_data.ValidationProblems
+    _target_: hybrid_recon.mri.ValidationProblems
     calibration: "@calibration"
     cases:
-      _target_: hybrid_recon.mri.cartesian.eval_data.EvaluationCases
+      _target_: hybrid_recon.mri.EvaluationCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
       masks: [random_1d, uniform_1d, random_2d]
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -64,7 +65,7 @@ validate:
 train:
   preprocessing: "@transform"
   dataset:
-    _target_: hybrid_recon.mri.cartesian.train_data.TrainingPatches
+    _target_: hybrid_recon.mri.TrainingPatches
     dataset_dir: "@dataset_dir"
     kinds: "@kinds"
     calibration: "@calibration"
@@ -78,7 +79,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -86,9 +87,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -108,10 +109,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
@@ -122,9 +123,5 @@ train:
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

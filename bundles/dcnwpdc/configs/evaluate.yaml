@@ -1,7 +1,6 @@
 # Compares methods on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Each runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dcnwpdc_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: dcnwpdc_bundle}
 dataset_dir: null
 output_dir: runs/dcnwpdc-evaluation
 device: auto
@@ -32,7 +31,7 @@ lesion_contrast: 0.5
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.mri.guided.eval_data.GuidedCases
+  _target_: hybrid_recon.mri.GuidedCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   guide_contrast: "@guide_contrast"
@@ -47,7 +46,7 @@ dataset:
   turn_deg: "@turn_deg"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.engine.evaluation.contenders
+  _target_: hybrid_recon.training.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -61,13 +60,13 @@ contenders:
     d5c5: "@d5c5_weights"
     d5c5_ipdc: "@d5c5_ipdc_weights"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
 lesion_study:
-  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
+  _target_: hybrid_recon.training.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
@@ -75,9 +74,5 @@ lesion_study:
   contrast: "@lesion_contrast"
   seed: "@seed"
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
-  - $launch.run("lesion_study")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()", "$@lesion_study.run()"]

@@ -1,7 +1,6 @@
 # Trains a network on a folder of images in several contrasts (NAME-t1, NAME-t2, ...). Running it again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dcnwpdc_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: dcnwpdc_bundle}
 dataset_dir: null
 output_dir: runs/dcnwpdc
 device: auto
@@ -13,6 +12,7 @@ max_minutes: 45
 val_interval: 20
 learning_rate: 0.002
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 guide_contrast: t1
@@ -37,29 +37,30 @@ networks:
     _target_: dcnwpdc_bundle.unet.GuidedUNet
     _mode_: callable
 network_def:
-  _target_: hybrid_recon.settings.construct
+  _target_: hybrid_recon.bundle.construct
   what: model
   name: "@model"
   options: "@networks"
 calibration:
-  _target_: hybrid_recon.mri.calibration.cartesian.Calibration
+  _target_: hybrid_recon.mri.Calibration
   map_sets: 1
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 validate:
   dataset:
-    _target_: hybrid_recon.mri.cartesian.eval_data.ValidationProblems
+    _target_: hybrid_recon.mri.ValidationProblems
     calibration: "@calibration"
     cases:
-      _target_: hybrid_recon.mri.guided.eval_data.GuidedCases
+      _target_: hybrid_recon.mri.GuidedCases
       dataset_dir: "@dataset_dir"
       split: val
       guide_contrast: "@guide_contrast"
@@ -67,7 +68,7 @@ validate:
       accelerations: [8]
       phases: [0, 1]
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -75,7 +76,7 @@ validate:
 train:
   preprocessing: "@transform"
   dataset:
-    _target_: hybrid_recon.mri.guided.train_data.GuidedStrips
+    _target_: hybrid_recon.mri.GuidedStrips
     dataset_dir: "@dataset_dir"
     calibration: "@calibration"
     guide_contrast: "@guide_contrast"
@@ -87,7 +88,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -95,9 +96,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -117,23 +118,19 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
     loss_function:
-      _target_: hybrid_recon.mri.cartesian.loss.log_mse
+      _target_: hybrid_recon.mri.log_mse
       _mode_: callable
     optimizer: "@train::optimizer"
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

@@ -6,13 +6,10 @@ import numpy as np
 import torch
 from scipy import ndimage
 
-from hybrid_recon.core.fields import resample
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.core.head_phantom import head_phantom
-from hybrid_recon.formats.examples import save_example
-from hybrid_recon.mri.simulate.kspace import simulate_kspace
-from hybrid_recon.mri.simulate.masks import sampling_mask
-from hybrid_recon.operators.coils import plain_image
+from hybrid_recon import ImageGrid
+from hybrid_recon.bundle import head_phantom, save_example
+from hybrid_recon.mri import plain_image, sampling_mask, simulate_kspace
+from hybrid_recon.training import resample
 
 _MATRIX = (224, 224)
 _VOXEL_MM = [1.0, 1.0, 5.0]

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.mri.cartesian.problem import SenseProblem
-from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.bundle import as_count, as_number, without_weights
+from hybrid_recon.mri import SenseProblem
 from hybrid_recon.solvers import fista, total_variation
 
 
@@ -37,6 +37,7 @@ def _unfolded(problem: SenseProblem, network: Any) -> Tensor:
     return problem.least_squares(x, 10 * damping, 5)
 
 
+@without_weights
 def tv(problem: SenseProblem, network: Any, *, weight: float, iterations: int) -> Tensor:
     """argmin ½‖Ex − y‖² + λ‖∇x‖₁, with bright tissue at 1. It does not use the guide."""
     penalty, start = total_variation(as_number("tv_weight", weight)), problem.adjoint_data

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor, nn
 
+from dcnwpdc_bundle.layers import to_channels, to_complex
 from dcnwpdc_bundle.subnets import ImageCnn, KspaceCnn
-from hybrid_recon.mri.cartesian.problem import SenseProblem
-from hybrid_recon.nn.layers import to_channels, to_complex
+from hybrid_recon.bundle import as_count, as_flag
+from hybrid_recon.mri import SenseProblem
 from hybrid_recon.operators import fftc, ifftc
-from hybrid_recon.settings import as_count, as_flag
 
 
 def data_consistency(problem: SenseProblem, x: Tensor, weight: Tensor | float = 1.0, iterations: int = 3) -> Tensor:
     """DC: argmin ‖Ez − y‖² + λ‖z − x‖², where λ grows with the noise. One coil needs no iterations."""
-    gram, lam = problem.operator.gram, weight * (0.004 + (problem.noise / 0.04) ** 2)
+    gram, lam = problem.operator.gram, weight * (0.004 + (problem.noise.deviation / 0.04) ** 2)
     if len(problem.kspace) == 1:
         return x + (problem.adjoint_data - gram(x)) * (1 / (1 + lam))
     return problem.least_squares(x, lam, iterations)
@@ -28,7 +28,7 @@ class Guidance:
         guide = problem.guide[None]
         self.kspace = fftc(guide)
         self.skipped = ifftc(self.kspace * ~problem.mask).real
-        level, coils = math.log10(max(problem.noise, 1e-3)) + 2, float(len(problem.kspace) > 1)
+        level, coils = math.log10(max(problem.noise.deviation, 1e-3)) + 2, float(len(problem.kspace) > 1)
         self._fixed = torch.stack(
             [2 * guide - 1, 6 * self.skipped, torch.full_like(guide, level), torch.full_like(guide, coils)], 1
         )

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.nn.layers import fold, unfold
-from hybrid_recon.settings import choose
+from dcnwpdc_bundle.layers import fold, unfold
+from hybrid_recon.bundle import choose
 
 INPUTS, OUTPUTS = 8, 3
 CONNECTIONS = ("conv_cat", "relu_conv_cat", "cat", "res", "sequential")

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from dcnwpdc_bundle.layers import Residual, UNet, fold, unfold
 from dcnwpdc_bundle.network import Guidance
 from dcnwpdc_bundle.subnets import INPUTS, OUTPUTS
-from hybrid_recon.mri.cartesian.problem import SenseProblem
-from hybrid_recon.nn.layers import Residual, UNet, fold, unfold
+from hybrid_recon.mri import SenseProblem
 
 
 class GuidedUNet(nn.Module):

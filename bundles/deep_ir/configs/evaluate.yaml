@@ -1,8 +1,7 @@
 # Compares methods on simulated scans of a folder of CT images, and then on a low-contrast phantom.
 # Each method runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: deep_ir_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: deep_ir_bundle}
 dataset_dir: null
 output_dir: runs/deep_ir-evaluation
 device: auto
@@ -44,7 +43,7 @@ study_scans: 10  # at each dose; 0 leaves the study out
 study_slices: 16
 
 dataset:
-  _target_: hybrid_recon.ct.low_dose.eval_data.LowDoseCases
+  _target_: hybrid_recon.ct.LowDoseCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   slices_per_file: "@slices_per_file"
@@ -56,20 +55,20 @@ dataset:
   most_files: "@most_files"
   seed: "@seed"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   _requires_: ["@study", "@lesion_study", "@detectability_study"]  # so that their settings are checked first
   dataset: "@dataset"
   contenders:
-    _target_: hybrid_recon.engine.evaluation.contenders
+    _target_: hybrid_recon.training.contenders
     bundle_root: "@bundle_root"
     methods: "@methods"
     presets: "@presets"
     options: "@options"
   output_dir: "@output_dir"
 study:
-  _target_: hybrid_recon.ct.low_dose.low_contrast.LowContrastStudy
+  _target_: hybrid_recon.ct.LowContrastStudy
   contenders:
-    _target_: hybrid_recon.engine.evaluation.contenders
+    _target_: hybrid_recon.training.contenders
     bundle_root: "@bundle_root"
     methods: "@study_methods"
     presets: "@presets"
@@ -82,7 +81,7 @@ study:
   slices: "@study_slices"
   seed: "@seed"
 lesion_study:
-  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
+  _target_: hybrid_recon.training.LesionStudy
   dataset: "@dataset"
   contenders: "@evaluator::contenders"
   output_dir: "@output_dir"
@@ -91,18 +90,12 @@ lesion_study:
   seed: "@seed"
 
 detectability_study:
-  _target_: hybrid_recon.ct.low_dose.detectability.DetectabilityStudy
+  _target_: hybrid_recon.ct.DetectabilityStudy
   dataset: "@dataset"
   contenders: "@evaluator::contenders"
   output_dir: "@output_dir"
   lesions: "@detectable_lesions"
   detectability: "@detectability"
   seed: "@seed"
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
-  - $launch.run("study")
-  - $launch.run("lesion_study")
-  - $launch.run("detectability_study")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()", "$@study.run()", "$@lesion_study.run()", "$@detectability_study.run()"]

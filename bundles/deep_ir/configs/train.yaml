@@ -1,7 +1,6 @@
 # Trains the denoiser, within Equation 4, on a folder of CT images. Running it again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: deep_ir_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: deep_ir_bundle}
 dataset_dir: null
 output_dir: runs/deep_ir
 device: auto
@@ -13,6 +12,7 @@ max_minutes: $@source["max_minutes"]
 val_interval: $@source["val_interval"]
 learning_rate: $@source["learning_rate"]
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 shapes: [[64, 4], [72, 4], [80, 4], [56, 8], [48, 12], [64, 3], [88, 2], [88, 1], [104, 1]]  # side and slices
@@ -25,17 +25,18 @@ false_weight: 12
 network_def:
   _target_: deep_ir_bundle.network.DeepIr
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 raw_scans:
-  _target_: hybrid_recon.ct.low_dose.raw_data.RawSlabs
+  _target_: hybrid_recon.ct.RawSlabs
   dataset_dir: "@dataset_dir"
   seed: "@seed"
 sources:
@@ -46,9 +47,9 @@ sources:
     learning_rate: 0.004
     stream: "@train::dataset"
     validation: "@validate::dataset"
-    metrics: {_target_: hybrid_recon.engine.lesion_loss.lesion_metrics}
+    metrics: {_target_: hybrid_recon.training.lesion_metrics}
     loss:
-      _target_: hybrid_recon.engine.lesion_loss.LesionLoss
+      _target_: hybrid_recon.training.LesionLoss
       image_loss: {_target_: deep_ir_bundle.loss.mse_plus_mae, _mode_: callable}
       weight: "@lesion_weight"
       false_weight: "@false_weight"
@@ -60,26 +61,26 @@ sources:
     learning_rate: 0.0005
     stream: "@raw_scans"
     validation: $@raw_scans.validation
-    metrics: {_target_: hybrid_recon.engine.raw_scans.withheld_metrics}
-    loss: {_target_: hybrid_recon.engine.raw_scans.withheld_loss, _mode_: callable}
+    metrics: {_target_: hybrid_recon.training.withheld_metrics}
+    loss: {_target_: hybrid_recon.training.withheld_loss, _mode_: callable}
     must_improve: true
 source:
-  _target_: hybrid_recon.settings.choose
+  _target_: hybrid_recon.bundle.choose
   what: learn_from
   name: "@learn_from"
   options: "@sources"
 
 validate:
   dataset:
-    _target_: hybrid_recon.ct.low_dose.eval_data.ValidationTwins
+    _target_: hybrid_recon.ct.SlabTwins
     cases:
-      _target_: hybrid_recon.ct.low_dose.eval_data.LowDoseCases
+      _target_: hybrid_recon.ct.LowDoseCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 4
       most_files: 3
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: $@source["validation"]
     metrics: $@source["metrics"]
@@ -88,7 +89,7 @@ validate:
 train:
   preprocessing: "@transform"
   dataset:
-    _target_: hybrid_recon.ct.low_dose.train_data.SlabStream
+    _target_: hybrid_recon.ct.SlabStream
     dataset_dir: "@dataset_dir"
     shapes: "@shapes"
     noise_hu: "@noise_hu"
@@ -100,7 +101,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -108,9 +109,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -131,10 +132,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: $@source["stream"]
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
@@ -143,9 +144,5 @@ train:
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

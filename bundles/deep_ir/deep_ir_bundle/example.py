@@ -5,12 +5,16 @@ from pathlib import Path
 import numpy as np
 from torch.nn.functional import avg_pool2d
 
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.ct.io.description import describe_geometry
-from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
-from hybrid_recon.ct.simulate.scanners import clinical_scanner
-from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
-from hybrid_recon.formats.examples import save_example
+from hybrid_recon import ImageGrid
+from hybrid_recon.bundle import save_example
+from hybrid_recon.ct import (
+    WATER_PER_MM,
+    clinical_scanner,
+    ct_head_phantom,
+    describe_geometry,
+    simulate_counts,
+    simulate_sinogram,
+)
 
 _SIDE, _SLICES, _PHOTONS, _ELECTRONIC_NOISE = 192, 4, 10_000, 3.0
 _DESCRIPTION = f"""\

@@ -5,15 +5,14 @@ from typing import Any
 
 from torch import Tensor
 
-from hybrid_recon.ct.low_dose.problem import Slab
-from hybrid_recon.nn.patchwise import Patchwise
-from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.bundle import Patchwise, as_count, as_number, without_weights
+from hybrid_recon.ct import Slab
 from hybrid_recon.solvers import conjugate_gradient
 
 _COARSE_ONLY = 30.0  # At this stiffness the preconditioner speeds up the coarse features alone.
 
 
-def deep_ir(slab: Slab, network: Any, patchwise: Patchwise, *, strength: float, stiffness: float) -> Tensor:
+def deep_ir(slab: Slab, network: Any, *, patchwise: Patchwise, strength: float, stiffness: float) -> Tensor:
     """Equation 4, which is `DeepIr.estimates`, ending on a stiff data step, so that broad values are the data's.
 
     For `strength`, see `Slab.finished`.
@@ -23,17 +22,19 @@ def deep_ir(slab: Slab, network: Any, patchwise: Patchwise, *, strength: float, 
     return slab.finished(x, network.data_steps, stiffness, strength)
 
 
-def fbp_denoiser(slab: Slab, network: Any, patchwise: Patchwise) -> Tensor:
+def fbp_denoiser(slab: Slab, network: Any, *, patchwise: Patchwise) -> Tensor:
     """The same denoiser, once, on the sharp FBP."""
     return next(network.estimates(slab, patchwise))
 
 
-def fbp(slab: Slab, network: Any, patchwise: Patchwise, *, window: str, cutoff: float) -> Tensor:
+@without_weights
+def fbp(slab: Slab, network: Any, *, window: str, cutoff: float) -> Tensor:
     """Filtered back-projection: FDK for a cone, and weighted FBP for a helix."""
     return slab.fbp(slab.sinogram, window, as_number("cutoff", cutoff, 0.01, 1))
 
 
-def ir(slab: Slab, network: Any, patchwise: Patchwise, *, iterations: int) -> Tensor:
+@without_weights
+def ir(slab: Slab, network: Any, *, iterations: int) -> Tensor:
     """Equation 2 with β = 0, from a smooth FBP. Only stopping early holds the noise back."""
     fit, iterations = slab.least_squares, as_count("ir_iterations", iterations)
     preconditioner = partial(fit.precondition, stiffness=_COARSE_ONLY)
@@ -41,9 +42,8 @@ def ir(slab: Slab, network: Any, patchwise: Patchwise, *, iterations: int) -> Te
     return seed + conjugate_gradient(fit.gram, fit.descent(seed), iterations=iterations, preconditioner=preconditioner)
 
 
-def mbir(
-    slab: Slab, network: Any, patchwise: Patchwise, *, weight: float, iterations: int, corner: float, z_share: float
-) -> Tensor:
+@without_weights
+def mbir(slab: Slab, network: Any, *, weight: float, iterations: int, corner: float, z_share: float) -> Tensor:
     """Equation 2, where R is quadratic for differences under `corner` times water, and linear for edges."""
     return slab.edge_preserving(
         as_number("mbir_weight", weight), corner, z_share, as_count("mbir_iterations", iterations)

@@ -9,27 +9,29 @@ from torch import Tensor, nn
 from torch.func import functional_call
 
 from deep_ir_bundle.dense_block import DenseBlock
-from hybrid_recon.ct.low_dose.problem import Slab
-from hybrid_recon.nn.layers import StagedDenoiser, Stiffness
-from hybrid_recon.nn.patchwise import Patchwise, early, whole
-from hybrid_recon.nn.weights import complete_state
-from hybrid_recon.settings import as_count
+from deep_ir_bundle.layers import Stiffness, UNet, detail, fold, noise_features, unfold
+from hybrid_recon.bundle import Patchwise, as_count, complete_state, early, whole
+from hybrid_recon.ct import Slab
 from hybrid_recon.solvers import half_quadratic
 
 # A slice's thickness in pixels. Beyond those of training, the nearest serves best.
 _THINNEST, _TYPICAL_THICKNESS, _THICKEST = 0.5, 2.0, 10.0
 
 
-class DeepIr(StagedDenoiser):
-    """One 3D DenseUNet for the FBP and for every iteration after it.
+class DeepIr(nn.Module):
+    """One 3D DenseUNet for the FBP and for every iteration after it, which it tells apart by a learned offset.
 
     Args:
         iterations, data_steps: of Equation 4, and of conjugate gradients in each.
     """
 
     def __init__(self, widths: Sequence[int] = (32, 48, 64), iterations: int = 3, data_steps: int = 3) -> None:
-        super().__init__(3, widths, DenseBlock, as_count("iterations", iterations) + 1)
-        self.iterations, self.data_steps = iterations, as_count("data_steps", data_steps)
+        super().__init__()
+        self.iterations, self.data_steps = as_count("iterations", iterations), as_count("data_steps", data_steps)
+        self.multiple = 2 ** len(widths)
+        self.stem, self.head = nn.Conv2d(12, widths[0], 3, padding=1), nn.Conv2d(widths[0], 4, 3, padding=1)
+        self.unet, self.offsets = UNet(widths, DenseBlock), nn.Parameter(torch.zeros((iterations + 1) * widths[0]))
+        nn.init.zeros_(self.head.weight)
         self.stiffness = Stiffness(iterations)
         self.by_thickness = nn.ParameterDict(
             {
@@ -39,6 +41,17 @@ class DeepIr(StagedDenoiser):
             }
         )
         self.register_load_state_dict_pre_hook(complete_state)
+
+    def forward(self, inputs: Tensor, stage: int = 0) -> Tensor:
+        """(batch, 2, z, y, x) -> the clean volume (batch, 1, z, y, x). In: the image, water at 1, and its noise."""
+        offset, cleaned = self.offsets.view(self.iterations + 1, -1, 1, 1)[stage], []
+        for volume in inputs.unsqueeze(3):
+            image = volume[0]
+            unit, level = noise_features(volume[1])
+            features = torch.cat([image - 0.5, detail(image) / (2 * unit), level], 1)
+            change = self.head(self.unet(self.stem(fold(features, self.multiple)) + offset))
+            cleaned.append((image + unit * unfold(change, image)).transpose(0, 1))
+        return torch.stack(cleaned)
 
     @torch.jit.unused
     def added_weights(self) -> list[str]:

@@ -1,8 +1,7 @@
 # Compares methods on a simulated breathing abdomen, and on the dynamic series of a folder, if one is given.
 # Each method runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dip_multitasking_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: dip_multitasking_bundle}
 dataset_dir: null
 output_dir: runs/dip_multitasking-evaluation
 device: auto
@@ -32,7 +31,7 @@ lesion_contrast: 0.5
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.mri.dynamic.eval_data.DynamicCases
+  _target_: hybrid_recon.mri.DynamicCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   abdomens: "@abdomens"
@@ -44,7 +43,7 @@ dataset:
   snr: "@snr"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.engine.evaluation.contenders
+  _target_: hybrid_recon.training.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -55,16 +54,16 @@ contenders:
     iterations: "@iterations"
     tv_weight: "@tv_weight"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
   comparison:
-    _target_: hybrid_recon.evaluation.comparison.RankComparison
+    _target_: hybrid_recon.training.RankComparison
     _mode_: callable
 lesion_study:
-  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
+  _target_: hybrid_recon.training.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
@@ -72,9 +71,5 @@ lesion_study:
   contrast: "@lesion_contrast"
   seed: "@seed"
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
-  - $launch.run("lesion_study")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()", "$@lesion_study.run()"]

@@ -1,8 +1,7 @@
 # Trains the supervised baseline against ADMM-TV, on simulated abdomens and any series in dataset_dir.
 # The zero-shot fit needs no training. Running this again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dip_multitasking_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: dip_multitasking_bundle}
 dataset_dir: null
 output_dir: runs/dip_multitasking
 device: auto
@@ -13,6 +12,7 @@ max_minutes: 10
 val_interval: 10
 learning_rate: 0.004
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 tv_weight: 0.4  # as in inference.json
@@ -20,21 +20,22 @@ tv_weight: 0.4  # as in inference.json
 network_def:
   _target_: dip_multitasking_bundle.network.FactorNet
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 validate:
   dataset:
     _target_: dip_multitasking_bundle.training.ValidationPairs
     pairs: "@train::dataset"
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -50,7 +51,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -58,9 +59,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -80,10 +81,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
@@ -94,9 +95,5 @@ train:
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

@@ -4,10 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.formats.examples import save_example
-from hybrid_recon.mri.simulate.abdomen import FIELD_MM, Abdomen
-from hybrid_recon.mri.simulate.dynamic import dynamic_lines, simulate_dynamic
+from hybrid_recon import ImageGrid
+from hybrid_recon.bundle import save_example
+from hybrid_recon.mri import FIELD_MM, Abdomen, dynamic_lines, simulate_dynamic
 
 _SHAPE, _FRAMES, _FRAME_SECONDS = (32, 32, 12), 24, 5.0
 _VOXEL_MM = np.divide(FIELD_MM, _SHAPE).tolist()

@@ -9,11 +9,9 @@ import torch
 from torch import Tensor
 
 from dip_multitasking_bundle.network import FactorNet, component_sizes, is_thin
-from hybrid_recon.engine.optimizer import Muon
-from hybrid_recon.engine.runtime import has_fast_bfloat16
-from hybrid_recon.mri.dynamic.problem import FactorProblem
-from hybrid_recon.nn.fast_training import train_with_fast_convolutions
-from hybrid_recon.operators.subspace import plane_by_plane, planes_of
+from hybrid_recon.bundle import accelerate, has_fast_bfloat16
+from hybrid_recon.mri import FactorProblem, plane_by_plane, planes_of
+from hybrid_recon.training import Muon
 
 _BATCHES, _FEWEST_PIXELS = 10, 12_000  # A batch is a tenth of the planes, unless that is too small to learn from.
 # A large scan has more batches, while each stays ample. More than these visit a plane too seldom, and cost detail.
@@ -57,6 +55,7 @@ def fit(
     progress: Callable[[int, int], None],
     lesion_share: float = 0.0,
     tv_weight: float = 0.0,
+    fast_convolutions: bool = True,
 ) -> Fit:
     """Fits a new network so that its output, from the zero-filled factor, explains the data.
 
@@ -74,7 +73,7 @@ def fit(
     with torch.random.fork_rng([]):
         torch.manual_seed(0)
         network = FactorNet(len(inputs)).to(device)
-    train_with_fast_convolutions(network)
+    network = accelerate(network) if fast_convolutions else network
     optimizer, data_step = Muon(network.parameters(), learning_rate), problem.data_step(_STIFFNESS)
     batches, level = _batches(inputs, generator), problem.noise_level
     checked = next(batches)
@@ -118,7 +117,7 @@ def fit(
         if best_iteration and done - best_iteration >= patience:
             break
     network, inputs = best
-    return Fit(output(inputs), done, best_iteration, best_error / max(problem.noise, 1e-6))
+    return Fit(output(inputs), done, best_iteration, best_error / max(problem.noise.deviation, 1e-6))
 
 
 def _variation(factor: Tensor) -> Tensor:

@@ -7,18 +7,15 @@ from torch import Tensor
 
 from dip_multitasking_bundle.fit import fit
 from dip_multitasking_bundle.network import FactorNet
-from hybrid_recon.mri.dynamic.inferer import Monitor
-from hybrid_recon.mri.dynamic.problem import FactorProblem
-from hybrid_recon.operators.subspace import plane_by_plane
-from hybrid_recon.settings import as_count, as_number
-from hybrid_recon.solvers import admm, total_variation
-from hybrid_recon.solvers.proximal import Proximal
+from hybrid_recon.bundle import as_count, as_flag, as_number, note, report_progress, without_weights
+from hybrid_recon.mri import FactorProblem, plane_by_plane
+from hybrid_recon.solvers import Proximal, admm, total_variation
 
 
+@without_weights
 def dip(
     problem: FactorProblem,
     network: Any,
-    monitor: Monitor,
     *,
     iterations: int,
     learning_rate: float,
@@ -30,6 +27,7 @@ def dip(
     lesion_share: float = 0.0,
     strength: float = 1.0,
     fit_tv_weight: float = 0.0,
+    fast_convolutions: bool | str = True,
 ) -> Tensor:
     """U_dip, and then argmin ½‖AU − b‖² + (μ/2)‖U − U_dip‖² + λ‖∇U‖₁, which brings back the withheld readouts.
 
@@ -39,16 +37,17 @@ def dip(
     mu = strength * as_number("final_stiffness", final_stiffness)
     penalty = _tv(problem, "final_tv_weight", strength * as_number("final_tv_weight", final_tv_weight))
     fitted = fit(
-        *problem.split(as_number("withheld", withheld, 0.001, 0.5)),
+        *problem.withhold(as_number("withheld", withheld, 0.001, 0.5)),
         iterations=as_count("iterations", iterations),
         learning_rate=as_number("learning_rate", learning_rate, 0, 0.1),
         jitter=as_number("jitter", jitter),
         patience=as_count("patience", patience),
-        progress=monitor.progress,
+        progress=report_progress,
         lesion_share=as_number("lesion_share", lesion_share, 0, 1),
         tv_weight=as_number("fit_tv_weight", fit_tv_weight),
+        fast_convolutions=as_flag("fast_convolutions", fast_convolutions),
     )
-    monitor.diagnostics |= {name: getattr(fitted, name) for name in ("iterations", "best_iteration", "withheld_error")}
+    note(iterations=fitted.iterations, best_iteration=fitted.best_iteration, withheld_error=fitted.withheld_error)
 
     def gram(u: Tensor) -> Tensor:
         return problem.operator.gram(u).add_(u, alpha=mu)
@@ -58,19 +57,21 @@ def dip(
     return admm(gram, target, [penalty], start, iterations=4, coupling=2, cg_iterations=2).contiguous()
 
 
-def zero_filled(problem: FactorProblem, network: Any, monitor: Monitor) -> Tensor:
+@without_weights
+def zero_filled(problem: FactorProblem, network: Any) -> Tensor:
     """U₀."""
     return problem.zero_filled
 
 
-def admm_tv(problem: FactorProblem, network: Any, monitor: Monitor, *, weight: float, iterations: int) -> Tensor:
+@without_weights
+def admm_tv(problem: FactorProblem, network: Any, *, weight: float, iterations: int) -> Tensor:
     """U_iter: argmin ½‖AU − b‖² + λ Σ‖∇U_l‖₁, by TV thresholding and conjugate gradients in turn."""
     penalty, iterations = _tv(problem, "tv_weight", weight), as_count("tv_iterations", iterations)
     gram, (target, start) = problem.operator.gram, map(plane_by_plane, (problem.adjoint_data, problem.zero_filled))
     return admm(gram, target, [penalty], start, iterations=iterations, coupling=1, cg_iterations=4).contiguous()
 
 
-def supervised(problem: FactorProblem, network: FactorNet, monitor: Monitor) -> Tensor:
+def supervised(problem: FactorProblem, network: FactorNet) -> Tensor:
     """U_sup."""
     return network.reconstruct(problem)
 

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import pad
 
-from hybrid_recon.errors import InputError
-from hybrid_recon.mri.dynamic.problem import FactorProblem
-from hybrid_recon.mri.dynamic.scan import FEWEST_PARTITIONS
-from hybrid_recon.nn.layers import Residual, UNet
-from hybrid_recon.settings import as_count
+from dip_multitasking_bundle.layers import Residual, UNet
+from hybrid_recon import InputError
+from hybrid_recon.bundle import as_count
+from hybrid_recon.mri import FEWEST_PARTITIONS, FactorProblem
 
 _PIXELS_AT_ONCE = 2**16
 

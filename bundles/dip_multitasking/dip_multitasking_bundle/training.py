@@ -10,20 +10,10 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from dip_multitasking_bundle.methods import admm_tv
-from hybrid_recon.core.fields import log_uniform, resample
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.engine.subjects import (
-    Transform,
-    as_transform,
-    transformed,
-)
-from hybrid_recon.engine.validation import ValidationShare
-from hybrid_recon.mri.dynamic.inferer import Monitor
-from hybrid_recon.mri.dynamic.problem import FactorProblem
-from hybrid_recon.mri.dynamic.series import Series, read_series
-from hybrid_recon.mri.simulate.abdomen import Abdomen
-from hybrid_recon.mri.simulate.dynamic import dynamic_lines, simulate_dynamic
-from hybrid_recon.settings import as_count
+from hybrid_recon import ImageGrid
+from hybrid_recon.bundle import as_count
+from hybrid_recon.mri import Abdomen, FactorProblem, Series, dynamic_lines, read_series, simulate_dynamic
+from hybrid_recon.training import Transform, ValidationShare, as_transform, log_uniform, resample, transformed
 
 _POOL, _STEPS_PER_SCAN, _PLANES, _SLAB = 24, 60, 6, 24
 
@@ -72,7 +62,7 @@ class IterativePairs(IterableDataset[tuple[FactorProblem, Tensor]]):
         grid, snr = ImageGrid.centred(shape[::-1]), log_uniform(rng, 8, 60)
         problem = FactorProblem.of(simulate_dynamic(frame, lines, grid, rng, coils=6, snr=snr, rank=rank)[0])
         problem = problem if series is not None else problem.planes(slice(8, 8 + _SLAB))
-        return problem, admm_tv(problem, None, Monitor(), weight=self._tv_weight, iterations=10)
+        return problem, admm_tv(problem, None, weight=self._tv_weight, iterations=10)
 
 
 class ValidationPairs(ValidationShare):

@@ -1,7 +1,6 @@
 # Compares methods on simulated photon-counting scans of a folder of CT images. Each runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dir_pcct_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: dir_pcct_bundle}
 dataset_dir: null
 output_dir: runs/dir_pcct-evaluation
 device: auto
@@ -33,7 +32,7 @@ lesion_contrast: 0.1  # 100 HU in soft tissue
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.ct.spectral.eval_data.SpectralCases
+  _target_: hybrid_recon.ct.SpectralCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   slices_per_file: "@slices_per_file"
@@ -47,7 +46,7 @@ dataset:
   field_mm: "@field_mm"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.engine.evaluation.contenders
+  _target_: hybrid_recon.training.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -56,13 +55,13 @@ contenders:
     device: "@device"
     keep_every: "@keep_every"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
 lesion_study:
-  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
+  _target_: hybrid_recon.training.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
@@ -70,9 +69,5 @@ lesion_study:
   contrast: "@lesion_contrast"
   seed: "@seed"
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
-  - $launch.run("lesion_study")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()", "$@lesion_study.run()"]

@@ -1,7 +1,6 @@
 # Trains VSR-Net, within ADMM, and RFCAN together, on a folder of CT images. Running it again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: dir_pcct_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: dir_pcct_bundle}
 dataset_dir: null
 output_dir: runs/dir_pcct
 device: auto
@@ -12,6 +11,7 @@ max_minutes: 52
 val_interval: 10
 learning_rate: 0.004
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 shapes: [[56, 4], [56, 4], [64, 4], [48, 4], [40, 8], [64, 2], [64, 1], [80, 1]]  # side and slices
@@ -20,28 +20,29 @@ noise_hu: [10, 900]  # of one bin's sharp FBP; it sets the range of doses
 network_def:
   _target_: dir_pcct_bundle.network.DirPcct
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 validate:
   dataset:
-    _target_: hybrid_recon.ct.low_dose.eval_data.ValidationSlabs
+    _target_: hybrid_recon.ct.ValidationSlabs
     all_energies: true
     cases:
-      _target_: hybrid_recon.ct.spectral.eval_data.SpectralCases
+      _target_: hybrid_recon.ct.SpectralCases
       dataset_dir: "@dataset_dir"
       split: val
       beam: fan
       views: 180
       slices_per_file: 4
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -49,7 +50,7 @@ validate:
 train:
   preprocessing: "@transform"
   dataset:
-    _target_: hybrid_recon.ct.spectral.train_data.SpectralStream
+    _target_: hybrid_recon.ct.SpectralStream
     dataset_dir: "@dataset_dir"
     shapes: "@shapes"
     views: [0.5, 1.6]
@@ -60,7 +61,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -68,9 +69,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -90,10 +91,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
@@ -104,9 +105,5 @@ train:
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

@@ -4,13 +4,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.ct.io.description import describe_geometry
-from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
-from hybrid_recon.ct.simulate.scanners import clinical_scanner
-from hybrid_recon.ct.simulate.spectral import bin_spectra, materials_of, simulate_bins, tiled_detector, with_vials
-from hybrid_recon.ct.spectral.eval_data import true_bins
-from hybrid_recon.formats.examples import save_example
+from hybrid_recon import ImageGrid
+from hybrid_recon.bundle import save_example
+from hybrid_recon.ct import (
+    bin_spectra,
+    clinical_scanner,
+    ct_head_phantom,
+    describe_geometry,
+    materials_of,
+    simulate_bins,
+    tiled_detector,
+    true_bins,
+    with_vials,
+)
 
 _SIDE, _SLICES, _PHOTONS = 96, 6, 40_000
 _DESCRIPTION = """\

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
-from hybrid_recon.nn.layers import detail
+from dir_pcct_bundle.layers import detail
 
 
 def refinement_loss(

@@ -1,17 +1,13 @@
 """DIR-PCCT and the methods it is compared with. Each takes a slab's bins, and returns images (energy, z, y, x)."""
 
-import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.workers import side_by_side
-from hybrid_recon.ct.low_dose.problem import Slab
-from hybrid_recon.ct.spectral.problem import Bins
-from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
-from hybrid_recon.settings import as_count, as_flag, as_number
+from hybrid_recon.bundle import Patchwise, PatchwiseInferer, as_count, as_flag, as_number, solve_each, without_weights
+from hybrid_recon.ct import Bins, Slab
 
 # RFCAN's gates look at a whole patch, so its patches are of about the size that it was trained on.
 _TEXTURE_PATCHES = PatchwiseInferer((16, 96, 96), (0, 16, 16))
@@ -19,7 +15,7 @@ _TV_CORNER = 0.002
 
 
 def dir_pcct(
-    bins: Bins, network: Any, patchwise: Patchwise, *, texture: bool | str, stiffness: float, strength: float = 1.0
+    bins: Bins, network: Any, *, patchwise: Patchwise, texture: bool | str, stiffness: float, strength: float = 1.0
 ) -> Tensor:
     """One structural prior from all counts; ADMM for each bin from there; and RFCAN across the bins.
 
@@ -28,17 +24,20 @@ def dir_pcct(
     tune, strength = as_flag("texture", texture), as_number("strength", strength, 0, 1)
     summed, _ = bins.summed()
     prior = network.structural_prior(summed, patchwise)
-    refined = _each(bins, lambda k: network.refine(bins[k], prior, summed, patchwise)) if len(bins) > 1 else prior[None]
+    refine = partial(network.refine, prior=prior, summed=summed, patchwise=patchwise)
+    refined = solve_each(refine, bins) if len(bins) > 1 else prior[None]
     images = network.tune_texture(bins, refined, _TEXTURE_PATCHES) if tune else refined
-    return _each(bins, lambda k: bins[k].finished(images[k], network.data_steps, stiffness, strength))
+    return solve_each(lambda slab, x: slab.finished(x, network.data_steps, stiffness, strength), bins, images)
 
 
-def fdk(bins: Bins, network: Any, patchwise: Patchwise, *, window: str, cutoff: float) -> Tensor:
+@without_weights
+def fdk(bins: Bins, network: Any, *, window: str, cutoff: float) -> Tensor:
     """Filtered back-projection of each bin: FDK for a cone, and its like for the other beams."""
     return torch.stack([slab.fbp(slab.sinogram, window, as_number("cutoff", cutoff, 0.01, 1)) for slab in bins])
 
 
-def sirt(bins: Bins, network: Any, patchwise: Patchwise, *, iterations: int) -> Tensor:
+@without_weights
+def sirt(bins: Bins, network: Any, *, iterations: int) -> Tensor:
     """x ← max(x + C Aᵀ R (y − Ax), 0) from zero, where R and C are the inverse sums of A's rows and columns."""
 
     def solve(slab: Slab) -> Tensor:
@@ -52,13 +51,8 @@ def sirt(bins: Bins, network: Any, patchwise: Patchwise, *, iterations: int) -> 
     return torch.stack([solve(slab) for slab in bins])
 
 
-def tv(bins: Bins, network: Any, patchwise: Patchwise, *, weight: float, iterations: int, z_share: float) -> Tensor:
+@without_weights
+def tv(bins: Bins, network: Any, *, weight: float, iterations: int, z_share: float) -> Tensor:
     """argmin ½‖Ax − y‖²_W + β TV(x) for each bin, with the corner of TV rounded at 0.2% of the object's bulk."""
     weight, iterations = as_number("tv_weight", weight), as_count("tv_iterations", iterations)
-    return _each(bins, lambda k: bins[k].edge_preserving(weight, _TV_CORNER, z_share, iterations))
-
-
-def _each(bins: Bins, solve: Callable[[int], Tensor]) -> Tensor:
-    """The images of all bins, by their numbers."""
-    count = len(bins) if bins[0].sinogram.device.type == "cpu" else 1
-    return torch.stack(list(side_by_side(solve, range(len(bins)), count, math.prod(bins[0].geometry.image_shape))))
+    return solve_each(lambda slab: slab.edge_preserving(weight, _TV_CORNER, z_share, iterations), bins)

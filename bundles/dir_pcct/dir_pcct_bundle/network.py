@@ -7,13 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from dir_pcct_bundle.layers import Stiffness
 from dir_pcct_bundle.rfcan import Rfcan
 from dir_pcct_bundle.vsr import VsrNet
-from hybrid_recon.ct.low_dose.problem import Slab
-from hybrid_recon.ct.spectral.problem import Bins
-from hybrid_recon.nn.layers import Stiffness
-from hybrid_recon.nn.patchwise import Patchwise, early, whole
-from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.bundle import Patchwise, as_count, as_number, early, whole
+from hybrid_recon.ct import Bins, Slab
 from hybrid_recon.solvers import plug_and_play_admm
 
 _TRAINED_VOXELS = 17_000  # A step of training refines as many bins as fit in this, and at least two.

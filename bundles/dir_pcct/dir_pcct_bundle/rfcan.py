@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.nn.layers import detail, fold, noise_features, unfold
+from dir_pcct_bundle.layers import detail, fold, noise_features, unfold
 
 
 class _FourierAttentionBlock(nn.Module):

@@ -1,8 +1,7 @@
 # Compares methods on simulated scans of a folder of PET images with inserted lesions, and of a NEMA-like phantom.
 # Each method runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: hyper_dpr_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: hyper_dpr_bundle}
 dataset_dir: null
 output_dir: runs/hyper_dpr-evaluation
 device: auto
@@ -34,7 +33,7 @@ nema: true
 seed: 0
 
 dataset:
-  _target_: hybrid_recon.pet.eval_data.PetCases
+  _target_: hybrid_recon.pet.PetCases
   dataset_dir: "@dataset_dir"
   split: "@split"
   kinds: "@kinds"
@@ -51,10 +50,10 @@ dataset:
   most_files: "@most_files"
   seed: "@seed"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   dataset: "@dataset"
   contenders:
-    _target_: hybrid_recon.engine.evaluation.contenders
+    _target_: hybrid_recon.training.contenders
     bundle_root: "@bundle_root"
     methods: "@methods"
     presets: "@presets"
@@ -64,12 +63,9 @@ evaluator:
       fusion: "@fusion"
       filter_mm: "@filter_mm"
   comparison:
-    _target_: hybrid_recon.pet.comparison.PetComparison
+    _target_: hybrid_recon.pet.PetComparison
     _mode_: callable
   output_dir: "@output_dir"
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()"]

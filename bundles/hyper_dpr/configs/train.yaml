@@ -1,7 +1,6 @@
 # Trains CNN-DE and CNN-EH on a folder of PET and CT images (NAME-pet, NAME-ct). Running it again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: hyper_dpr_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: hyper_dpr_bundle}
 dataset_dir: null
 output_dir: runs/hyper_dpr
 device: auto
@@ -12,6 +11,7 @@ max_minutes: 40
 val_interval: 20
 learning_rate: 0.003
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 voxel_mm: [2, 5.6]
@@ -25,25 +25,27 @@ fusion: 0.6  # kept with the weights, as their default
 network_def:
   _target_: hyper_dpr_bundle.network.Dpr
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 validate:
   dataset:
     _target_: hyper_dpr_bundle.training.ValidationScans
+    device: "@torch_device"
     network: "@network_def"
     scans:
-      _target_: hybrid_recon.pet.train_data.RandomPetScans
+      _target_: hybrid_recon.pet.RandomPetScans
       dataset_dir: "@dataset_dir"
       split: val
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: "@validate::dataset"
     device: "@torch_device"
@@ -52,12 +54,13 @@ train:
   preprocessing: "@transform"
   dataset:
     _target_: hyper_dpr_bundle.training.PatchStream
+    device: "@torch_device"
     network: "@network_def"
     seed: "@seed"
     fusion: "@fusion"
     false_share: "@false_share"
     scans:
-      _target_: hybrid_recon.pet.train_data.RandomPetScans
+      _target_: hybrid_recon.pet.RandomPetScans
       dataset_dir: "@dataset_dir"
       voxel_mm: "@voxel_mm"
       counts: "@counts"
@@ -66,7 +69,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -74,9 +77,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -96,10 +99,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: "@train::dataset"
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
@@ -113,9 +116,5 @@ train:
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

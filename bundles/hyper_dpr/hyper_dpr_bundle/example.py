@@ -4,11 +4,18 @@ from pathlib import Path
 
 import numpy as np
 
-from hybrid_recon.formats.examples import save_example
-from hybrid_recon.pet.calibration.attenuation import attenuation_factors, attenuation_from_ct
-from hybrid_recon.pet.calibration.decay import FLUORINE_18, Tracer
-from hybrid_recon.pet.simulate.scans import coarsened, direct_scanner, expected_scan, with_noise
-from hybrid_recon.pet.simulate.uptake import nema_phantom
+from hybrid_recon.bundle import save_example
+from hybrid_recon.pet import (
+    FLUORINE_18,
+    Tracer,
+    attenuation_factors,
+    attenuation_from_ct,
+    coarsened,
+    direct_scanner,
+    expected_scan,
+    nema_phantom,
+    with_noise,
+)
 
 _BACKGROUND_BQ_PER_ML, _DURATION_S = 5300, 40
 _DESCRIPTION = """\

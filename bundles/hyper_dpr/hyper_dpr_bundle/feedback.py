@@ -2,8 +2,7 @@
 
 import torch
 from torch import Tensor, nn
-
-from hybrid_recon.nn.layers import fold, unfold
+from torch.nn.functional import pad, pixel_shuffle, pixel_unshuffle
 
 
 class _FeedbackBlock(nn.Module):
@@ -42,9 +41,11 @@ class FeedbackNet(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self, inputs: Tensor) -> Tensor:
-        features = feedback = self.stem(fold(inputs, 2))
+        rows, columns = inputs.shape[2], inputs.shape[3]
+        folded = pixel_unshuffle(pad(inputs, [0, columns % 2, 0, rows % 2], "replicate"), 2)
+        features = feedback = self.stem(folded.contiguous(memory_format=torch.channels_last))
         outputs = []
         for _ in range(self.branches):
             feedback = self.block(features, feedback)
-            outputs.append(unfold(self.head(feedback), inputs))
+            outputs.append(pixel_shuffle(self.head(feedback).float().contiguous(), 2)[:, :, :rows, :columns])
         return torch.cat(outputs, 1)

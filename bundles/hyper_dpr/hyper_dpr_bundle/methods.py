@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.errors import SettingError
-from hybrid_recon.operators.blur import blur
-from hybrid_recon.pet.problem import Emission
-from hybrid_recon.settings import as_count, as_list, as_number, choose, suggestion
+from hybrid_recon import SettingError
+from hybrid_recon.bundle import as_count, as_list, as_number, choose, suggestion, without_weights
+from hybrid_recon.operators import gaussian_blur
+from hybrid_recon.pet import Emission
 from hyper_dpr_bundle.network import Dpr, Evidence
 
 _BLOCK_KEYS = ("iterations", "subsets", "network", "fusion")
@@ -22,12 +22,12 @@ def hyper_dpr(
 
     w is `strength` times the block's own `fusion`, or else the one given, or else the weights' own.
     """
-    x = noise = None
+    x = noise = first = None
     strength, fusion = as_number("strength", strength, 0, 1), network.fusion() if fusion is None else fusion
     for iterations, subsets, name, w in [_settings(block, fusion) for block in as_list(blocks)]:
         x_em, spread = emission.osem(x, iterations, subsets)
-        noise = spread if noise is None else noise
-        evidence = Evidence.of(x_em, noise, emission.scan, emission.first_image if name == "enhance" else None)
+        first, noise = (x_em, spread) if noise is None else (first, noise)
+        evidence = Evidence.of(x_em, noise, emission.scan, first if name == "enhance" else None)
         x = torch.lerp(x_em, network.volume(name, evidence), strength * w).clamp_min(0) if x_em.any() else x_em
     if x is None:
         raise SettingError("blocks is empty")
@@ -40,10 +40,11 @@ def osem_denoiser(emission: Emission, network: Dpr, *, iterations: int, subsets:
     return hyper_dpr(emission, network, blocks=[block], fusion=1 if fusion is None else fusion)
 
 
+@without_weights
 def osem(emission: Emission, network: Any, *, iterations: int, subsets: int, filter_mm: float) -> Tensor:
     """Then a Gaussian filter of that FWHM. With one subset it is MLEM."""
     widths = [as_number("filter_mm", filter_mm) / size for size in emission.geometry.voxel_mm[::-1]]
-    return blur(emission.osem(None, iterations, subsets)[0], widths)
+    return gaussian_blur(emission.osem(None, iterations, subsets)[0], widths)
 
 
 def _settings(block: Any, fusion: float) -> tuple[int, int, str, float]:

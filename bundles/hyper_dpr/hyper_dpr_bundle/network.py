@@ -7,10 +7,9 @@ from typing import Self
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.nn.weights import complete_state
-from hybrid_recon.operators.blur import blur
-from hybrid_recon.pet.scan import PetScan
-from hybrid_recon.settings import as_count
+from hybrid_recon.bundle import as_count, complete_state
+from hybrid_recon.operators import gaussian_blur
+from hybrid_recon.pet import PetScan
 from hyper_dpr_bundle.feedback import FeedbackNet
 
 _INPUTS = {"denoise": 12, "enhance": 15}
@@ -32,8 +31,8 @@ class Evidence:
 
     @classmethod
     def of(cls, image: Tensor, noise: Tensor, scan: PetScan, first: Tensor | None = None) -> Self:
-        wide = blur(image, [5, 12, 12]) + 0.01 * image.mean() + 1e-30
-        level = blur(image, 2.8) + 0.1 * wide
+        wide = gaussian_blur(image, [5, 12, 12]) + 0.01 * image.mean() + 1e-30
+        level = gaussian_blur(image, 2.8) + 0.1 * wide
         maps = [image, level, 1.5 * (image / level - 0.9), 2 * (level / wide).log(), (noise + 1e-3).log() + 4.4]
         maps += [] if first is None else [first / level - 0.9]
         along_z, _, across = scan.psf_voxels

@@ -10,12 +10,10 @@ from torch import Tensor
 from torch.nn.functional import max_pool3d
 from torch.utils.data import IterableDataset
 
-from hybrid_recon.engine.runtime import has_fast_bfloat16
-from hybrid_recon.engine.validation import ValidationShare
-from hybrid_recon.operators.blur import blur
-from hybrid_recon.pet.problem import Emission
-from hybrid_recon.pet.train_data import KnownScan, RandomPetScans
-from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.bundle import as_count, as_number, has_fast_bfloat16
+from hybrid_recon.operators import gaussian_blur
+from hybrid_recon.pet import Emission, KnownScan, RandomPetScans
+from hybrid_recon.training import ValidationShare
 from hyper_dpr_bundle.network import Dpr, Evidence, Patches
 
 _POOL, _STEPS_PER_SCAN = 32, 8
@@ -48,8 +46,7 @@ class _Lesson:
 
 
 @torch.no_grad()
-def _lesson(known: KnownScan, network: Dpr, fusion: float, false_spots: int = 0) -> _Lesson:
-    device = next(network.parameters()).device
+def _lesson(known: KnownScan, network: Dpr, device: torch.device, fusion: float, false_spots: int = 0) -> _Lesson:
     emission = Emission(known.scan, device)
     first, noise = emission.osem(None, 2, 20)
     noisy = Evidence.of(first, noise, known.scan)
@@ -59,7 +56,7 @@ def _lesson(known: KnownScan, network: Dpr, fusion: float, false_spots: int = 0)
     full, _ = Emission(known.noiseless, device).osem(None, 2, 20)
     # Weights come from the input alone, which leaves the best estimate unbiased.
     deviation = (noisy.maps[1] + 0.3) * (0.08 + 14 * noise.clamp_max(0.05))
-    peaks, standing_out = torch.zeros_like(first), (blur(full, 1.5) - blur(full, 5)) / deviation
+    peaks, standing_out = torch.zeros_like(first), (gaussian_blur(full, 1.5) - gaussian_blur(full, 5)) / deviation
     for lesion in known.lesions:
         box, share = lesion.share(first.shape, known.scan.geometry.voxel_mm)
         if share.numel() and share.any():
@@ -88,8 +85,15 @@ class PatchStream(IterableDataset[tuple[Patches, Tensor]]):
     """
 
     def __init__(
-        self, scans: RandomPetScans, network: Dpr, seed: int = 0, fusion: float = 1.0, false_share: float = 0.0
+        self,
+        scans: RandomPetScans,
+        network: Dpr,
+        seed: int = 0,
+        fusion: float = 1.0,
+        false_share: float = 0.0,
+        device: torch.device | str = "cpu",
     ) -> None:
+        self._device = torch.device(device)
         self._false_share = as_number("false_share", false_share, 0, 1)
         self._scans, self._network, self._fusion = scans, network, as_number("fusion", fusion, 0, 1)
         self._seed, self.first_step = as_count("seed", seed, 0), 0
@@ -102,7 +106,7 @@ class PatchStream(IterableDataset[tuple[Patches, Tensor]]):
         while True:
             fusion = float(np.clip(self._fusion + rng.triangular(-0.3, 0, 0.2), 0, 1))
             known, wanted = self._scans.draw(rng, shared), _FALSE_SPOTS_PER_SCAN if self._false_share else 0
-            pool = [*pool, _lesson(known, self._network, fusion, wanted)][-_POOL:]
+            pool = [*pool, _lesson(known, self._network, self._device, fusion, wanted)][-_POOL:]
             for _ in range(_STEPS_PER_SCAN):
                 patches = [
                     _random_patch(pool[rng.integers(len(pool))], self._false_share, rng) for _ in range(_PATCHES)
@@ -130,16 +134,18 @@ def _random_patch(lesson: _Lesson, false_share: float, rng: np.random.Generator)
 class ValidationScans(ValidationShare):
     """The middle slices of `count` fixed scans, with their truth. They follow the networks, so none is kept."""
 
-    def __init__(self, scans: RandomPetScans, network: Dpr, count: int = 12) -> None:
+    def __init__(
+        self, scans: RandomPetScans, network: Dpr, count: int = 12, device: torch.device | str = "cpu"
+    ) -> None:
         super().__init__(range(as_count("count", count)))
-        self._scans, self._network = scans, network
+        self._scans, self._network, self._device = scans, network, torch.device(device)
 
     def _sample(self, case: int) -> tuple[KnownScan, Tensor]:
         known = self._scans.draw(*np.random.default_rng(case).spawn(2))
         return known, known.truth
 
     def __getitem__(self, index: int) -> tuple[Patches, Tensor]:
-        lesson = _lesson(super().__getitem__(index)[0], self._network, self._network.fusion())
+        lesson = _lesson(super().__getitem__(index)[0], self._network, self._device, self._network.fusion())
         noisy, unconverged, targets = lesson.patch(torch.arange(2, 14), slice(None), slice(None))
         return Patches(noisy[None], unconverged[None]), targets[None, None, 1]
 

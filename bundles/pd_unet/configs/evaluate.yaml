@@ -1,7 +1,6 @@
 # Compares methods on simulated scans of a folder of images. Each runs as in inference.json.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: pd_unet_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: pd_unet_bundle}
 dataset_dir: null
 output_dir: runs/pd_unet-evaluation
 device: auto
@@ -42,20 +41,20 @@ dressed: false  # takes the coil maps, phase and noise of a measured scan of the
 
 cases:
   ct:
-    _target_: hybrid_recon.ct.sparse_view.eval_data.CtCases
+    _target_: hybrid_recon.ct.CtCases
     _mode_: callable
     beam: "@beam"
     photons: "@photons"
     needle: "@needle"
   mri_radial:
-    _target_: hybrid_recon.mri.radial.eval_data.RadialCases
+    _target_: hybrid_recon.mri.RadialCases
     _mode_: callable
     angles: "@angles"
     coils: "@coils"
     snr: "@snr"
     dressed: "@dressed"
 dataset:
-  _target_: hybrid_recon.settings.construct
+  _target_: hybrid_recon.bundle.construct
   what: modality
   name: "@modality"
   options: "@cases"
@@ -69,7 +68,7 @@ dataset:
   label_names: "@label_names"
   seed: "@seed"
 contenders:
-  _target_: hybrid_recon.engine.evaluation.contenders
+  _target_: hybrid_recon.training.contenders
   bundle_root: "@bundle_root"
   methods: "@methods"
   presets: "@presets"
@@ -86,16 +85,16 @@ contenders:
     primal_dual: "@primal_dual_weights"
     paper_pd_unet: "@paper_pd_unet_weights"
 evaluator:
-  _target_: hybrid_recon.engine.evaluation.ComparisonEvaluator
+  _target_: hybrid_recon.training.ComparisonEvaluator
   _requires_: "@lesion_study"  # so that its settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
   comparison:
-    _target_: hybrid_recon.evaluation.comparison.RankComparison
+    _target_: hybrid_recon.training.RankComparison
     _mode_: callable
 lesion_study:
-  _target_: hybrid_recon.evaluation.lesion_study.LesionStudy
+  _target_: hybrid_recon.training.LesionStudy
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
@@ -103,9 +102,5 @@ lesion_study:
   contrast: "@lesion_contrast"
   seed: "@seed"
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-run:
-  - $launch.run("evaluator")
-  - $launch.run("lesion_study")
+initialize: ["$bundle.configure()", "$bundle.check_options()"]
+run: ["$@evaluator.run()", "$@lesion_study.run()"]

@@ -1,7 +1,6 @@
 # Trains one network, for CT or for radial MRI, on a folder of images. Running it again resumes.
-imports:
-  - $import hybrid_recon.engine.launch as launch
-bundle_root: {_target_: hybrid_recon.engine.bundles.root_of, package: pd_unet_bundle}
+imports: ["$import hybrid_recon.bundle as bundle"]
+bundle_root: {_target_: hybrid_recon.bundle.root_of, package: pd_unet_bundle}
 dataset_dir: null
 output_dir: runs/pd_unet
 device: auto
@@ -15,6 +14,7 @@ max_minutes: $@source["max_minutes"]
 val_interval: $@source["val_interval"]
 learning_rate: $@source["learning_rate"]
 bfloat16: auto
+fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 lesions: 12  # for CT: the most by which two scans with the same noise differ; 0 trains on single scans
@@ -27,7 +27,7 @@ modalities:
     parts: 1
     shipped: /models/model.pt
     stream:
-      _target_: hybrid_recon.ct.sparse_view.train_data.CtStream
+      _target_: hybrid_recon.ct.CtStream
       dataset_dir: "@dataset_dir"
       sides: [112, 128, 128, 144, 160, 192, 256]
       views: [12, 110]
@@ -37,19 +37,19 @@ modalities:
       seed: "@seed"
       transform: "@train::preprocessing"
     cases:
-      _target_: hybrid_recon.ct.sparse_view.eval_data.CtCases
+      _target_: hybrid_recon.ct.CtCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
       sparsities: [8, 16]
       most_files: 3
-    validation: {_target_: hybrid_recon.ct.sparse_view.eval_data.ValidationTwins, _mode_: callable}
-    metrics: {_target_: hybrid_recon.engine.lesion_loss.lesion_metrics}
+    validation: {_target_: hybrid_recon.ct.SliceTwins, _mode_: callable}
+    metrics: {_target_: hybrid_recon.training.lesion_metrics}
   mri_radial:
     parts: 2
     shipped: /models/model_radial.pt
     stream:
-      _target_: hybrid_recon.mri.radial.train_data.RadialStream
+      _target_: hybrid_recon.mri.RadialStream
       dataset_dir: "@dataset_dir"
       kinds: [mri, dce, ct]  # CT is given an MRI-like contrast
       sides: [96, 96, 128, 128, 128, 160, 192]
@@ -60,15 +60,15 @@ modalities:
       seed: "@seed"
       transform: "@train::preprocessing"
     cases:
-      _target_: hybrid_recon.mri.radial.eval_data.RadialCases
+      _target_: hybrid_recon.mri.RadialCases
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
       sparsities: 16
-    validation: {_target_: hybrid_recon.engine.slicewise.eval_data.ValidationSlices, _mode_: callable}
+    validation: {_target_: hybrid_recon.training.ValidationSlices, _mode_: callable}
     metrics: null
 chosen:
-  _target_: hybrid_recon.settings.choose
+  _target_: hybrid_recon.bundle.choose
   what: modality
   name: "@modality"
   options: "@modalities"
@@ -80,23 +80,24 @@ networks:
   reconstruction_unet: {_target_: pd_unet_bundle.paper.ReconstructionUnet, _mode_: callable}
   sinogram_unet: {_target_: pd_unet_bundle.paper.SinogramUnet, _mode_: callable}
 network_def:
-  _target_: hybrid_recon.settings.construct
+  _target_: hybrid_recon.bundle.construct
   what: model
   name: "@model"
   options: "@networks"
   parts: $@chosen["parts"]
 torch_device:
-  _target_: hybrid_recon.engine.runtime.pick_device
+  _target_: hybrid_recon.bundle.pick_device
   name: "@device"
 trainable:
-  _target_: hybrid_recon.engine.training.trainable
+  _target_: hybrid_recon.training.trainable
   network: "@network_def"
   device: "@torch_device"
   weights: "@weights"
   bfloat16: "@bfloat16"
+  fast_convolutions: "@fast_convolutions"
 
 raw_scans:
-  _target_: hybrid_recon.engine.slicewise.raw_data.RawSlices
+  _target_: hybrid_recon.training.RawSlices
   dataset_dir: "@dataset_dir"
   kind: "@modality"
   seed: "@seed"
@@ -110,7 +111,7 @@ sources:
     validation: "@validate::dataset"
     metrics: $@chosen["metrics"]
     loss:
-      _target_: hybrid_recon.engine.lesion_loss.LesionLoss
+      _target_: hybrid_recon.training.LesionLoss
       image_loss: {_target_: pd_unet_bundle.loss.log_error, _mode_: callable}
       weight: "@lesion_weight"
       false_weight: "@false_weight"
@@ -122,11 +123,11 @@ sources:
     learning_rate: 0.0005
     stream: "@raw_scans"
     validation: $@raw_scans.validation
-    metrics: {_target_: hybrid_recon.engine.raw_scans.withheld_metrics}
-    loss: {_target_: hybrid_recon.engine.raw_scans.withheld_loss, _mode_: callable}
+    metrics: {_target_: hybrid_recon.training.withheld_metrics}
+    loss: {_target_: hybrid_recon.training.withheld_loss, _mode_: callable}
     must_improve: true
 source:
-  _target_: hybrid_recon.settings.choose
+  _target_: hybrid_recon.bundle.choose
   what: learn_from
   name: "@learn_from"
   options: "@sources"
@@ -134,7 +135,7 @@ source:
 validate:
   dataset: $@chosen["validation"](@chosen["cases"])
   evaluator:
-    _target_: hybrid_recon.engine.training.Validator
+    _target_: hybrid_recon.training.Validator
     network: "@trainable"
     dataset: $@source["validation"]
     metrics: $@source["metrics"]
@@ -146,7 +147,7 @@ train:
   inferer:
     _target_: SimpleInferer
   optimizer:
-    _target_: hybrid_recon.engine.optimizer.Muon
+    _target_: hybrid_recon.training.Muon
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:
@@ -154,9 +155,9 @@ train:
     optimizer: "@train::optimizer"
     lr_lambda: $@train::handlers::0.factor
   handlers:
-    - _target_: hybrid_recon.engine.schedule.Schedule
+    - _target_: hybrid_recon.training.Schedule
       max_minutes: "@max_minutes"
-    - _target_: hybrid_recon.engine.run_folder.RunFolder
+    - _target_: hybrid_recon.training.RunFolder
       output_dir: "@output_dir"
       network: "@network_def"
       optimizer: "@train::optimizer"
@@ -177,10 +178,10 @@ train:
     max_epochs: "@max_epochs"
     epoch_length: "@epoch_length"
     train_data_loader:
-      _target_: hybrid_recon.engine.runtime.one_at_a_time
+      _target_: hybrid_recon.training.one_at_a_time
       dataset: $@source["stream"]
     prepare_batch:
-      _target_: hybrid_recon.engine.training.to_device
+      _target_: hybrid_recon.training.to_device
       _mode_: callable
     network: "@trainable"
     inferer: "@train::inferer"
@@ -189,9 +190,5 @@ train:
     train_handlers: "@train::handlers"
     decollate: false
 
-initialize:
-  - $launch.configure()
-  - $launch.check_options()
-  - $monai.utils.set_determinism(seed=@seed)
-run:
-  - $launch.run("train::trainer")
+initialize: ["$bundle.configure()", "$bundle.check_options()", "$monai.utils.set_determinism(seed=@seed)"]
+run: ["$@train::trainer.run()"]

@@ -5,11 +5,9 @@ from pathlib import Path
 import numpy as np
 from torch.nn.functional import avg_pool2d
 
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
-from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
-from hybrid_recon.ct.sparse_view.eval_data import paper_geometry
-from hybrid_recon.formats.examples import save_example
+from hybrid_recon import ImageGrid
+from hybrid_recon.bundle import save_example
+from hybrid_recon.ct import WATER_PER_MM, ct_head_phantom, paper_geometry, simulate_counts, simulate_sinogram
 
 _PHOTONS = 1_000_000
 _DESCRIPTION = f"""\

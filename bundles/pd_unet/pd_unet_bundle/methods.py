@@ -4,11 +4,8 @@ from typing import Any
 
 from torch import Tensor
 
-from hybrid_recon.core.slices import Slice
-from hybrid_recon.core.workers import stateless
-from hybrid_recon.settings import as_count, as_number
-from hybrid_recon.solvers import fista, total_variation
-from hybrid_recon.solvers.splitting import largest_eigenvalue
+from hybrid_recon.bundle import Slice, as_count, as_number, stateless, without_weights
+from hybrid_recon.solvers import fista, largest_eigenvalue, total_variation
 
 # The default weight of TV, as a multiple of the noise, and at the least.
 _TV_PER_NOISE, _LEAST_TV = 0.5, 0.001
@@ -33,22 +30,27 @@ def pd_unet(
     return x * problem.scale
 
 
+@without_weights
 def fbp(measured: Slice, network: Any, *, window: str) -> Tensor:
     """Filtered back-projection, FDK for a cone beam, or density-compensated gridding for MRI."""
     return measured.views.fbp(measured.sinogram, window)
 
 
+@without_weights
 def bilinear_fbp(measured: Slice, network: Any, *, window: str) -> Tensor:
     """The same, after the missing views are interpolated."""
     return fbp(measured.upsampled(), network, window=window)
 
 
 @stateless
+@without_weights
 def tv(measured: Slice, network: Any, *, iterations: int, weight: float | None = None) -> Tensor:
     """argmin ½‖Ax − y‖² + λ TV(x), with x ≥ 0 for CT. The data's frequencies are balanced, and bright tissue is 1."""
     problem = measured.normalised()
     real = not problem.start.is_complex()
-    weight = max(_TV_PER_NOISE * problem.noise, _LEAST_TV) if weight is None else as_number("tv_weight", weight)
+    weight = (
+        max(_TV_PER_NOISE * problem.noise.in_image, _LEAST_TV) if weight is None else as_number("tv_weight", weight)
+    )
     x = fista(
         problem.gram,
         problem.backproject(problem.sinogram),

@@ -6,8 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.core.slices import SliceProblem
-from hybrid_recon.settings import as_count
+from hybrid_recon.bundle import SliceProblem, as_count
 from pd_unet_bundle.blocks import ConvBlock, UNet, from_channels, to_channels
 from pd_unet_bundle.paper import ZScore
 
@@ -63,7 +62,7 @@ class PdUnet(nn.Module):
         x, correction = problem.start, torch.zeros_like(problem.start)
         h, memory = g.new_zeros(len(g), _DUAL_MEMORY, *g.shape[2:]), g.new_zeros(len(x), _PRIMAL_MEMORY, *x.shape[1:])
         # Both memories start out knowing how noisy the scan is.
-        h[:, 0] = memory[:, 0] = math.asinh(_NOISE_GAIN * problem.noise) / 2
+        h[:, 0] = memory[:, 0] = math.asinh(_NOISE_GAIN * problem.noise.in_image) / 2
         for iteration in range(self.iterations):
             if iteration:
                 misfit = to_channels((problem.misfit(x) / unit).transpose(0, 1))

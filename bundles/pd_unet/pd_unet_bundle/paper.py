@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.core.slices import SliceProblem
+from hybrid_recon.bundle import SliceProblem
 from pd_unet_bundle.blocks import ConvBlock, UNet, from_channels, to_channels
 
 WIDTHS = (32, 64, 128, 256)

@@ -13,13 +13,16 @@ if TYPE_CHECKING:
     from hybrid_recon.app.audit import GivenImage
 
 
-def reconstruct(scan: Scan | str | PathLike[str], bundle: str = "acs", **options: Any) -> Reconstruction:
+def reconstruct(
+    scan: Scan | str | PathLike[str], bundle: str | PathLike[str] = "acs", **options: Any
+) -> Reconstruction:
     """Reconstructs a scan as the bundle's `inference.json` does, but writes nothing.
 
     Args:
         scan: from `load_scan`, or its file.
-        bundle: one of those that `hybrid-recon list` shows.
-        options: keys of that config, such as `method`, `weights` and `device`.
+        bundle: one of those that `hybrid-recon list` shows, or the folder of another.
+        options: keys of that config, such as `method`, `weights` and `device`. The `method` may be a function of your
+            own, `method(problem, network) -> image`; see `Problem`.
 
     Returns:
         The image (z, y, x), with its grid, its units and the verdict of the fidelity check.

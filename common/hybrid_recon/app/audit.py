@@ -17,7 +17,7 @@ from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.ct import audit as ct
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
-from hybrid_recon.evaluation.fidelity import TOLERANCES, judge
+from hybrid_recon.evaluation.fidelity import judge
 from hybrid_recon.formats.arrays import locate, read_array
 from hybrid_recon.formats.files import stem_of, suffix_of
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom, read_affine, read_image
@@ -37,7 +37,7 @@ _MISPLACED_VOXELS = 0.25
 
 def audit(scan: Scan, image: GivenImage, tolerance: float | None = None) -> Reconstruction:
     """The image with all that a report shows of it."""
-    tolerance = TOLERANCES[scan.kind] if tolerance is None else as_number("residual_tolerance", tolerance)
+    tolerance = scan.tolerance if tolerance is None else as_number("residual_tolerance", tolerance)
     if isinstance(scan, CtScan):
         result = ct.audit(scan, given := _on_grid(image, scan.grid, len(scan.line_integrals)))
     elif isinstance(scan, PetScan):

@@ -20,10 +20,10 @@ from hybrid_recon.app.fingerprint import content_hash, fingerprint, resolved
 from hybrid_recon.app.report.page import in_words, make_record
 from hybrid_recon.app.results import ResultFolders
 from hybrid_recon.app.scan_files import ScanFiles
-from hybrid_recon.core.sharing import together
 from hybrid_recon.engine.bundles import bundle_metadata
 from hybrid_recon.engine.inference import Reconstructor, ReconstructorByKind
 from hybrid_recon.engine.runtime import one_at_a_time
+from hybrid_recon.engine.sharing import together
 from hybrid_recon.errors import HybridReconError, InputError, SettingError
 from hybrid_recon.settings import as_flag, as_list
 
@@ -32,11 +32,14 @@ _log = logging.getLogger(__name__)
 
 class ReconstructionEvaluator(Evaluator):
     """A bad scan does not stop the others, but `run` then raises. Under torchrun the processes share the scans,
-    or the slabs of a lone CT scan.
+    or the parts of a lone one.
 
     Args:
         example: writes the built-in example into a folder and returns its file.
         overwrite: also does the scans whose result is there, from the same input and settings.
+
+    Attributes:
+        targets: once it has run, the folder of each scan that this process did.
     """
 
     def __init__(
@@ -44,8 +47,8 @@ class ReconstructionEvaluator(Evaluator):
         dataset: "ScanFiles",
         reconstructor: Reconstructor | ReconstructorByKind,
         results: ResultFolders,
-        example: Callable[[Path], Path],
-        bundle_root: Path,
+        example: Callable[[Path], Path] | None = None,
+        bundle_root: Path = Path(),
         handlers: list[Any] | None = None,
         overwrite: bool | str = False,
     ) -> None:
@@ -56,15 +59,14 @@ class ReconstructionEvaluator(Evaluator):
         self._metadata, self._overwrite = bundle_metadata(Path(bundle_root)), as_flag("overwrite", overwrite)
         self._config = fingerprint(resolved(reconstructor))
         self._outcomes: list[str | InputError] = []
-        self._helping = False  # with some slabs of a scan that another process writes
+        self._helping = False  # with some parts of a scan that another process writes
 
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
         rank, processes = ignite.distributed.get_rank(), ignite.distributed.get_world_size()
         targets = self._results.assign(self._sources)
         ignite.distributed.barrier()  # No folder is written before all have chosen the names.
-        by_slabs = getattr(getattr(self._reconstructor, "inferer", None), "shares_slabs", False)
-        shared = by_slabs and len(self._sources) == 1 < processes
-        self._targets = {source: targets[source] for source in self._sources[0 if shared else rank :: processes]}
+        shared = len(self._sources) == 1 < processes
+        self.targets = {source: targets[source] for source in self._sources[0 if shared else rank :: processes]}
         self._helping = shared and rank > 0
         self._outcomes.clear()
         with together() if shared else nullcontext():
@@ -91,7 +93,7 @@ class ReconstructionEvaluator(Evaluator):
             raise HybridReconError(f"{len(failures)} of {len(outcomes)} scans failed")
 
     def _iteration(self, engine: Any, batchdata: Any) -> dict[str, Any]:
-        if (target := self._targets.get(batchdata)) is None:
+        if (target := self.targets.get(batchdata)) is None:
             return {}
         try:
             self._outcomes.append(self._process(batchdata, target))
@@ -115,7 +117,9 @@ class ReconstructionEvaluator(Evaluator):
             if source is not None and not self._overwrite and self._is_current(target, content):
                 _log.info(f"up to date: {target}")
                 return "kept"
-            scan = self._reconstructor.load(source or self._example(Path(folder)))
+            if (path := source or (self._example and self._example(Path(folder)))) is None:
+                raise SettingError("--input is needed, since this bundle has no example")
+            scan = self._reconstructor.load(path)
             reconstructor = self._reconstructor.for_kind(scan.kind)
             loaded = time.perf_counter()
             with tqdm(
@@ -126,7 +130,7 @@ class ReconstructionEvaluator(Evaluator):
                     bar.total = total
                     bar.update(done - bar.n)
 
-                result = reconstructor(scan, progress)
+                result = reconstructor(scan, progress, None if self._helping else target.name)
         if self._helping:
             return "done"
         seconds = {"reading": loaded - started, "reconstruction": time.perf_counter() - loaded}
@@ -136,6 +140,8 @@ class ReconstructionEvaluator(Evaluator):
             _log.warning(f"warning: {warning}")
         _log.info(in_words(result))
         _log.info(f"image:  {target / 'image.nii.gz'}\nreport: {target / 'report.html'}")
+        if result.postprocessed is not None:
+            _log.info(f"postprocessed: {target / 'postprocessed.nii.gz'}")
         return "done"
 
     def _is_current(self, target: Path, content: str) -> bool:

@@ -50,10 +50,12 @@ def _parser() -> argparse.ArgumentParser:
     run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
     export = command("export", _export, "Write a bundle, with the library inside it, as one archive for a model zoo.")
     for subparser in (simulate, run, export):
-        subparser.add_argument("bundle", choices=available_bundles(), metavar="BUNDLE", help="one of %(choices)s")
+        subparser.add_argument("bundle", metavar="BUNDLE", help=f"{', '.join(available_bundles())}, or a folder")
     for subparser in (simulate, export):
         subparser.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
-    run.add_argument("input", type=Path, nargs="?", metavar="INPUT", help="a scan or a folder (default: the example)")
+    run.add_argument(
+        "input", type=Path, nargs="*", metavar="INPUT", help="scans, or folders of them (default: the example)"
+    )
     run.add_argument("--output_dir", type=Path, metavar="DIR", help="where each scan's folder goes (default: out)")
     run.add_argument("--method", help="the bundle's own method, or a baseline; see `hybrid-recon list`")
     run.add_argument("--weights", type=Path, metavar="FILE", help="other weights than those that ship")
@@ -141,15 +143,16 @@ def _run(options: argparse.Namespace) -> None:
     given = {
         key: value
         for key, value in vars(options).items()
-        if key not in ("command", "bundle", "set") and value is not None
+        if key not in ("command", "bundle", "set") and value not in (None, [])
     }
     run_bundle(options.bundle, given | dict(options.set))
 
 
-def run_bundle(bundle: str, options: dict[str, Any]) -> None:
-    """Its `inference.json`, with `options` for its keys, logging to standard output."""
+def run_bundle(bundle: str, options: dict[str, Any]) -> list[Path]:
+    """Its `inference.json`, with `options` for its keys, logging to standard output. Returns the results' folders."""
     from hybrid_recon.engine.runtime import process_group
     from hybrid_recon.engine.surroundings import logging_to_console, surroundings_kept
 
     with surroundings_kept(), logging_to_console(), process_group():
-        _build(bundle, "evaluator", options).run()
+        (evaluator := _build(bundle, "evaluator", options)).run()
+    return list(evaluator.targets.values())

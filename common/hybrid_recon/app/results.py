@@ -19,7 +19,7 @@ from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.formats.bids import sidecar
 from hybrid_recon.formats.files import replacing, stem_of, suffix_of
-from hybrid_recon.formats.images import stream_nifti
+from hybrid_recon.formats.images import LPS_TO_RAS, stream_nifti
 from hybrid_recon.settings import choose
 
 _FILES = ("image.nii.gz", "report.html", "report.json")
@@ -121,6 +121,10 @@ class ResultFolders:
             for name, own in {"image": {}, **{name: {"Units": "rad"} for name in phase}}.items():
                 with new(f"{name}.json") as file:
                     file.write((json.dumps(sidecar(result, record) | own, indent=2) + "\n").encode())
+        if (done := result.postprocessed) is not None:
+            with new("postprocessed.nii.gz") as file:
+                values = done.as_tensor().detach().cpu().permute(0, 3, 2, 1).squeeze(0).float().contiguous()
+                stream_nifti(file, values.numpy(), LPS_TO_RAS @ done.affine.numpy(), None)
         if result.covered is not None:
             with new("covered.nii.gz") as file:
                 stream_nifti(file, result.covered.numpy(), result.grid.affine, None)

@@ -32,17 +32,6 @@ class Evidence:
         return cls(*(join([getattr(part, name) for part in parts]) for name in ("image", "pull", "noise")))
 
 
-class WhiteNoise:
-    """The same sequence of draws in every run, so that a scan always gets the same marks."""
-
-    def __init__(self) -> None:
-        self._generator = torch.Generator().manual_seed(0)
-
-    def like(self, values: Tensor) -> Tensor:
-        """Of unit variance."""
-        return torch.randn(values.shape, dtype=values.dtype, generator=self._generator).to(values.device)
-
-
 def smooth(x: Tensor, fwhm: float = 6.0) -> Tensor:
     """Complex images (..., y, x) of which only the coarse phase is wanted. By default they lose most aliasing."""
     parts = (blur(part.reshape(-1, *x.shape[-2:]), [0, fwhm, fwhm]) for part in (x.real, x.imag))

@@ -3,18 +3,13 @@
 from collections.abc import Callable, Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.solvers import conjugate_gradient
 
 _GAP_STEPS, _PHASE_STEPS = 6, 32
-
-
-def no_network() -> nn.Module:
-    """For an inferer, which asks its network for the device."""
-    return nn.ParameterList([torch.zeros(())])
 
 
 def widened(image: Tensor, shape: Sequence[int]) -> Tensor:

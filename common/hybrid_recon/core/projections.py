@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable
+from pkgutil import resolve_name
+from typing import Any, ClassVar
 
 import numpy as np
 from torch import Tensor
 
 from hybrid_recon.core.scan import Scan
-from hybrid_recon.core.slices import Slice
-from hybrid_recon.core.workers import Mapper
 from hybrid_recon.errors import InputError
 
 _GOLDEN_STEPS = np.pi * np.array([0.381966, 0.618034, 0.763932, 1.236068])
@@ -24,16 +23,11 @@ class ProjectionScan(Scan):
     """
 
     units = ""
+    _slicewise: ClassVar[str]  # its splitter, as text, since that module imports the scan's
 
-    @property
-    @abstractmethod
-    def slice_count(self) -> int:
-        """How often `map_slices` calls its function."""
-
-    @property
-    def slice_voxels(self) -> int:
-        """About how many the largest of them has."""
-        return self.grid.shape[0] * self.grid.shape[1]
+    def by_slices(self, **settings: Any) -> Any:
+        """The splitter whose problems are its slices."""
+        return resolve_name(self._slicewise)(**settings)
 
     @property
     @abstractmethod
@@ -43,10 +37,6 @@ class ProjectionScan(Scan):
     @abstractmethod
     def every(self, step: int) -> ProjectionScan:
         """The scan with only every `step`-th view, in the order of acquisition."""
-
-    @abstractmethod
-    def map_slices(self, solve: Callable[[Slice], Tensor], mapper: Mapper = map) -> Tensor:
-        """Assembles each slice's images (n, z, y, x) on `grid`, as (n, [frame,] z, y, x)."""
 
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:
         """An image, or a `difference` of two, in the units of the output."""

@@ -13,6 +13,8 @@ from torch import Tensor
 from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.figures import Figure
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.problem import Problem
+from hybrid_recon.core.residual import Fit
 from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.errors import SettingError
 from hybrid_recon.operators import LinearOperator
@@ -23,13 +25,19 @@ class Scan(ABC):
 
     Attributes:
         kind: as in a scan description.
+        tolerance: the share of the data that a good image may leave unexplained: what voxels, coil maps or a low rank
+            cannot hold.
+        roughest: how many times as rough as the direct image a network's may be. That has all of the data's noise,
+            so it is the rougher one unless it is blurred.
         grid: where the reconstructed image lies.
         warnings: what was odd about the input.
-        acquisition, frame_times: as in a `Reconstruction`, to which an inferer hands them on.
+        acquisition, frame_times: as in a `Reconstruction`, to which the loop hands them on.
         covered: boolean (z, y, x), false where the measurements do not determine the image; None if they all do.
     """
 
     kind: ClassVar[str]
+    tolerance: ClassVar[float] = 0.1
+    roughest: ClassVar[float] = 3.5
     grid: ImageGrid
     warnings: list[str]
     acquisition: Mapping[str, Any] = MappingProxyType({})
@@ -49,6 +57,10 @@ class Scan(ABC):
     @abstractmethod
     def summary(self) -> dict[str, Any]:
         """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
+
+    def problem(self) -> Problem:
+        """All of it as one problem, whose image lies on `grid`. A new kind of scan needs this, or a `Splitter`."""
+        raise SettingError(f"a {type(self).__name__} is not one problem; a bundle's splitter cuts it into several")
 
     def with_added(self, change: Tensor) -> "Scan":
         """With the same noise, of an object whose image differs by `change`: (frame, z, y, x), in the image's units."""
@@ -82,9 +94,11 @@ class Reconstruction:
         frame_times: of each frame in seconds, where they were measured; they may be uneven.
         phase: of an MR image in radians, with its shape, if that was asked for.
         covered: as for `Scan`.
-        evidence: what an inferer hands to the local check, which then lets go of it.
+        evidence: what the loop hands to the local check, which then lets go of it.
         scores: that check's map ([frame,] z, y, x) in standard deviations, positive where the data asks for more.
         probe: how much of virtual lesions the method keeps, if that was asked for.
+        fits: how well each slice, frame or energy explains its data, for the verdict.
+        postprocessed: what the config's `postprocessing` made of the image, as a `MetaTensor` (channel, x, y, z).
     """
 
     image: Tensor
@@ -107,6 +121,8 @@ class Reconstruction:
     evidence: Evidence | None = None
     scores: Tensor | None = None
     probe: dict[str, Any] | None = None
+    fits: list[Fit] = field(default_factory=list, repr=False)
+    postprocessed: Any = None
 
     def times(self) -> np.ndarray | None:
         """Of each frame in seconds, if the frames have times."""

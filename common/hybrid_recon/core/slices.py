@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field, fields, replace
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise
+from hybrid_recon.core.noise import WhiteNoise, white_like
+from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.operators import LinearOperator
 from hybrid_recon.solvers import conjugate_gradient
 
+_FEWEST_VIEWS = 4  # to withhold one of
 _DENSE_STEP_DEG = 256.0  # divided by the image's side, so 1° at 256 pixels
 
 
@@ -60,7 +63,7 @@ class Views(ABC):
         """Only those."""
 
     @abstractmethod
-    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+    def pulls(self, problem: Slice, misfit: Tensor, draws: torch.Generator) -> Tensor:
         """The `pull` and the `noise` of an `Evidence`, (2, z, y, x)."""
 
     def excuses(self, sinogram: Tensor) -> Iterable[Tensor]:
@@ -76,7 +79,7 @@ class Views(ABC):
 
 
 @dataclass(frozen=True)
-class Slice:
+class Slice(Problem):
     """Find x with A x = `sinogram`. The slices of a cone beam cannot be parted, so there x is a volume.
 
     Attributes:
@@ -89,10 +92,38 @@ class Slice:
     sinogram: Tensor
     measured: Tensor | None
     water: float | None = field(default=None, kw_only=True)
+    _on_device: ClassVar[tuple[str, ...]] = ("views", "sinogram", "measured")
 
-    def to(self, device: torch.device | str) -> Self:
-        parts: dict[str, Any] = {each.name: getattr(self, each.name) for each in fields(self)}
-        return replace(self, **{name: part.to(device) for name, part in parts.items() if hasattr(part, "to")})
+    @cached_property
+    def operator(self) -> LinearOperator:
+        return self.views.operator
+
+    @cached_property
+    def data(self) -> Tensor:
+        return self.sinogram
+
+    @cached_property
+    def noise(self) -> WhiteNoise:
+        return WhiteNoise(math.sqrt(self.noise_variance() / self.sinogram.numel()), self.measured)
+
+    @cached_property
+    def start(self) -> Tensor:
+        """FBP, or gridding."""
+        return self.views.fbp(self.sinogram)
+
+    def with_views(self, views: np.ndarray) -> Self:
+        measured = None if self.measured is None else self.measured[views]
+        return replace(self, views=self.views.subset(views), sinogram=self.sinogram[views], measured=measured)
+
+    def withhold(self, share: float) -> tuple[Slice, Slice] | None:
+        """Whole views."""
+        if (count := len(self.sinogram)) < _FEWEST_VIEWS:
+            return None
+        own, withheld = Slice(self.views, self.sinogram, self.measured, water=self.water), spread(count, share)
+        return own.with_views(np.setdiff1d(np.arange(count), withheld)), own.with_views(withheld)
+
+    def errors(self, *images: Tensor) -> Iterator[list[Tensor]]:
+        yield [as_image_error(each) for each in (self.data, *map(self.misfit, images))]
 
     def normalised(self) -> SliceProblem:
         """The same, divided by the 99th percentile of a first image."""
@@ -103,7 +134,8 @@ class Slice:
         # An object under a hundredth of the image leaves the percentile in the background.
         level = max(percentile, float(values.square().sum() / values.sum().clamp_min(1e-30))) or 1.0
         sinogram = self.sinogram / peak / level
-        scale, noise = peak * level, self._noise(sinogram)
+        scale = peak * level
+        noise = WhiteNoise(self.noise.deviation / scale, self.measured, self._noise_in_image(sinogram))
         water = self.water and self.water / scale
         return SliceProblem(self.views, sinogram, self.measured, start / level, scale, noise, water=water)
 
@@ -150,11 +182,10 @@ class Slice:
         filled = torch.lerp(sinogram[before], sinogram[before + 1], weight)
         return Slice(self.views.at(angles[before] + share * gaps[before]), filled, None)
 
-    def _noise(self, sinogram: Tensor) -> float:
+    def _noise_in_image(self, sinogram: Tensor) -> float:
         """From the roughness along the columns, within the object's shadow; the median passes over its edges."""
         roughness, brightness = sinogram.diff(2).abs(), sinogram[..., 1:-1].abs()
-        white = torch.randn(sinogram.shape, dtype=sinogram.dtype, generator=torch.Generator().manual_seed(0))
-        gain = self.backproject(white.to(sinogram.device)).std() / white.diff(2).abs().median()
+        gain = self.backproject(white := white_like(sinogram)).std() / white.diff(2).abs().median()
         return float(gain * roughness[brightness >= brightness.mean()].median().nan_to_num())
 
     def _masked(self, sinogram: Tensor) -> Tensor:
@@ -167,12 +198,19 @@ class SliceProblem(Slice):
 
     Attributes:
         start: the image (z, y, x) of least energy that about explains the data.
-        noise: an upper estimate of the deviation that noise gives that image.
+        noise: its `in_image` is an upper estimate of the deviation that noise gives that image.
     """
 
-    start: Tensor
-    scale: float
-    noise: float
+    start: Tensor = field()
+    scale: float = field()
+    noise: WhiteNoise = field()
+    _on_device = (*Slice._on_device, "start")
+
+
+def as_image_error(sinogram: Tensor) -> Tensor:
+    """Filtered along its columns by the root of the ramp, so that its norm weighs detail as the image's does."""
+    ramp = torch.fft.fftfreq(sinogram.shape[-1], device=sinogram.device).abs()
+    return torch.fft.fft(sinogram, norm="ortho") * ramp.sqrt()
 
 
 def turn_order(angles_deg: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from hybrid_recon.core.evidence import WhiteNoise
+from hybrid_recon.core.noise import white_like
 from hybrid_recon.operators import XrayProjector
 from hybrid_recon.operators._box import in_runs
 
@@ -29,7 +29,7 @@ def ray_pulls(
     misfit: Tensor,
     variance: Tensor,
     measured: Tensor | None,
-    noise: WhiteNoise,
+    draws: torch.Generator,
 ) -> Tensor:
     """The `pull` and the `noise` of an `Evidence`, (2, z, y, x).
 
@@ -54,7 +54,7 @@ def ray_pulls(
     few = projector if step == 1 else XrayProjector(geometry.subset(slice(None, None, step)))
     deviation = (weights[::step] * (len(angles) / len(angles[::step]))).sqrt()
     del weights, weight  # A large slab has no memory for them beside the back-projection.
-    return torch.stack([projector.H(weighted), few.H(noise.like(deviation).mul_(deviation))])
+    return torch.stack([projector.H(weighted), few.H(white_like(deviation, draws).mul_(deviation))])
 
 
 def _fitted_blur(sinogram: Tensor, misfit: Tensor, weights: Tensor, slants: Tensor, nearby: Tensor) -> list[float]:

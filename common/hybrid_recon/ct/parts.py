@@ -1,15 +1,15 @@
 """How a CT scan is cut into parts that are solved one after another, so that their memory does not grow with it."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from hybrid_recon.core.scratch import large_tensor
 from hybrid_recon.core.slices import turn_order
+from hybrid_recon.core.splitter import Images
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.geometry import centred_positions
@@ -23,7 +23,7 @@ _CONTEXT_SLICES = 3  # are solved beyond those that are kept, for a 3D prior to 
 _STILL_ROWS = 0.02  # A table that moves by less than this share of a row stands still.
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Part:
     """Slices of a parallel or fan beam, or a slab of a cone, which may be all of a circular one.
 
@@ -84,22 +84,26 @@ def cut_into_slabs(geometry: XrayGeometry, most_slices: int | None = None) -> It
         yield Part(own, order, slice(low, high), slice(first - low, stop - low), slice(first, stop), weights)
 
 
-def assemble(parts: Iterable[Part], solve: Callable[[Part], Tensor], shape: tuple[int, ...]) -> Tensor:
-    """Blends each part's images (n, energy, z, y, x) into those of the middle `shape`, which is in x, y, z order."""
-    volume = None
-    for part in parts:
-        y, x = (
-            slice((larger - size) // 2, (larger + size) // 2)
-            for size, larger in zip(shape[1::-1], part.geometry.image_shape[1::-1], strict=True)
-        )
-        images = solve(part)
-        volume = large_tensor((*images.shape[:2], *shape[::-1]), images.dtype) if volume is None else volume
-        volume[:, :, part.target] += (
-            images[:, :, part.kept, y, x] * torch.from_numpy(part.weights).float()[:, None, None]
-        )
-    if volume is None:
+def empty_volumes(energies: int, shape: tuple[int, ...]) -> Images:
+    """Zeros (energy, z, y, x) to `blend` into. `shape` is in x, y, z order."""
+    return Images(*large_tensor((len(Images._fields), energies, *shape[::-1])))
+
+
+def blend(volumes: Images, part: Part, energies: int | slice, images: Images) -> None:
+    """Adds the part's share of its `images` ([energy,] z, y, x), of which the `volumes` hold the middle."""
+    y, x = (
+        slice((larger - size) // 2, (larger + size) // 2)
+        for size, larger in zip(volumes.image.shape[-2:], images.image.shape[-2:], strict=True)
+    )
+    weights = torch.from_numpy(part.weights).float()[:, None, None]
+    for volume, image in zip(volumes, images, strict=True):
+        volume[energies, part.target].addcmul_(image[..., part.kept, y, x], weights)
+
+
+def with_any(parts: Iterable[Part]) -> list[Part]:
+    if not (found := list(parts)):
         raise InputError("has no view that reaches the image; check the geometry")
-    return volume
+    return found
 
 
 def _affordable_slices(geometry: XrayGeometry) -> int:

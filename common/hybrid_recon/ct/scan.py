@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from hybrid_recon.core.figures import Figure, Picture
@@ -18,15 +16,11 @@ from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.scratch import piecewise
-from hybrid_recon.core.slices import Slice
-from hybrid_recon.core.workers import Mapper
 from hybrid_recon.ct.calibration.hardening import hardened
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
 from hybrid_recon.ct.geometry_figure import geometry_figure
-from hybrid_recon.ct.grid import covering
-from hybrid_recon.ct.parts import Part, assemble, cut_into_parts
-from hybrid_recon.ct.sparse_view.problem import XrayViews
+from hybrid_recon.ct.parts import Part
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector
 from hybrid_recon.operators.linear import Stacked
@@ -50,6 +44,8 @@ class CtScan(ProjectionScan):
     """
 
     kind = "ct"
+    tolerance, roughest = 0.035, 1.4
+    _slicewise = "hybrid_recon.ct.sparse_view.splitter:CtSlices"
     corrections: Sequence[Correction] = ()
     added_columns = (0, 0)
     doubtful_geometry = False
@@ -83,14 +79,6 @@ class CtScan(ProjectionScan):
         """Attenuation in 1/mm, ([energy,] z, y, x) -> `data`."""
         projector, energies = XrayProjector(self.geometry), len(self.line_integrals)
         return projector if energies == 1 else Stacked([projector] * energies)
-
-    @property
-    def slice_count(self) -> int:
-        return len(self.line_integrals) * len(self.parts)
-
-    @property
-    def slice_voxels(self) -> int:
-        return max((math.prod(part.geometry.image_shape) for part in self.parts), default=1)
 
     @property
     def sparsity(self) -> float:
@@ -170,26 +158,8 @@ class CtScan(ProjectionScan):
             return image
         return piecewise(lambda slices: (slices * (1000 / water)).sub_(0 if difference else 1000), image)
 
-    def map_slices(self, solve: Callable[[Slice], Tensor], mapper: Mapper = map) -> Tensor:
-        """Each part is solved on a grid that holds all that its rays cross, and then cut to `grid`."""
-        views_of = lru_cache(1)(XrayViews)
-        energies = range(len(self.line_integrals))
-        problems = (
-            Slice(views_of(part.geometry), *self.rays_of(part, energy), water=self.water_per_mm)
-            for part in self.parts
-            for energy in energies
-        )
-        solved = mapper(solve, problems)
-        volumes = assemble(self.parts, lambda _: torch.stack([next(solved) for _ in energies], 1), self.grid.shape)
-        return volumes.squeeze(1)
-
     def rays_of(self, part: Part, energy: int) -> tuple[Tensor, Tensor | None]:
         """The part's line integrals, and which were measured; None if all were."""
         measured = None if self.measured is None else self.measured[energy, :, part.rows][part.views]
         measured = None if measured is None or measured.all() else measured
         return self.line_integrals[energy, :, part.rows][part.views], measured
-
-    @cached_property
-    def parts(self) -> list[Part]:
-        """Those that `map_slices` solves."""
-        return list(cut_into_parts(covering(self.geometry, self.line_integrals)))

@@ -14,7 +14,7 @@ from torch.utils.data import Dataset
 
 from hybrid_recon.core.fields import coordinates, resample, squared
 from hybrid_recon.core.lesions import Plant, unchanged
-from hybrid_recon.core.protocols import Reconstructs
+from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.dataset import dataset_files, largest, read_volume

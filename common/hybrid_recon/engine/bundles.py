@@ -7,6 +7,7 @@ from functools import cache
 from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
+from os import PathLike
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -35,7 +36,10 @@ def _shipped(name: str) -> Path:
     return next(filter(Path.is_dir, candidates), candidates[0])
 
 
-def bundle_root(name: str) -> Path:
+def bundle_root(name: str | PathLike[str]) -> Path:
+    """Of one that ships, by its name; or of any other, by its folder."""
+    if name not in available_bundles() and Path(name, "configs", "metadata.json").is_file():
+        return Path(name).resolve()
     return choose("bundle", name, available_bundles())
 
 

@@ -10,6 +10,8 @@ from typing import Any
 from monai.bundle import ConfigParser
 
 from hybrid_recon.engine.bundles import make_importable
+from hybrid_recon.engine.runtime import process_group
+from hybrid_recon.engine.surroundings import logging_to_console, surroundings_kept
 from hybrid_recon.errors import HybridReconError, SettingError, exit_on_error, root_cause
 from hybrid_recon.settings import suggestion
 
@@ -19,6 +21,10 @@ _parsing: ContextVar["BundleParser"] = ContextVar("parser")
 def names_a_path(key: str) -> bool:
     """Whether a top-level config key holds a path. As a `Path` it is safe from the parser, which rewrites strings."""
     return key in ("input", "weights", "guide", "reference_dicom") or key.endswith(("_dir", "_weights", "_root"))
+
+
+def as_paths(value: Any) -> Path | list[Path]:
+    return [*map(Path, value)] if isinstance(value, list | tuple) else Path(value)
 
 
 def refuse_unknown_keys(keys: Iterable[str], declared: Iterable[str]) -> None:
@@ -34,16 +40,18 @@ class BundleParser(ConfigParser):
     Attributes:
         declared: the top-level keys that the config's files have; None allows any.
         ends_process: whether an error that the user can put right becomes one line and an exit status.
+        run_id: that of the steps which are parsed while `running`.
     """
 
     declared: set[str] | None = None
     ends_process = False
+    run_id: str | None = None
 
     @staticmethod
     def current() -> "BundleParser":
         """The parser whose expression is being evaluated."""
         if (parser := _parsing.get(None)) is None:
-            raise RuntimeError("this works only inside a bundle's config, after `launch.configure()`")
+            raise RuntimeError("this works only inside a bundle's config, after `configure()`")
         return parser
 
     def check_keys(self) -> None:
@@ -52,10 +60,21 @@ class BundleParser(ConfigParser):
             referred = re.findall(r"[@%](\w+)", repr(self.get()))
             refuse_unknown_keys(sorted(self.get().keys() - {self.meta_key, *referred}), self.declared)
 
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Among the processes of torchrun if there are any, and with the library's messages printed."""
+        self.check_keys()
+        with surroundings_kept(), logging_to_console(unless_configured=True), process_group():
+            yield
+
     def get_parsed_content(self, id: str = "", **kwargs: Any) -> Any:
-        token = _parsing.set(self)
+        token, runs = _parsing.set(self), id.partition("::")[0] == self.run_id
         try:
-            with exit_on_error() if self.ends_process else nullcontext(), _unwrapped():
+            with (
+                exit_on_error() if self.ends_process else nullcontext(),
+                self.running() if runs else nullcontext(),
+                _unwrapped(),
+            ):
                 return super().get_parsed_content(id, **kwargs)
         finally:
             _parsing.reset(token)
@@ -79,13 +98,18 @@ def build(root: Path, part: str, options: Mapping[str, Any]) -> Any:
     """The object with the id `part` in a bundle's `inference.json`.
 
     `options` override the config's keys, such as `method` or `network_def#passes`. Those that are None are left alone.
+    A function as `method` or `baseline` joins the config's `methods`.
     """
     parser = BundleParser(ConfigParser.load_config_file(Path(root) / "configs" / "inference.json"))
     refuse_unknown_keys((parser.ref_resolver.split_id(key)[0] for key in options), parser.get())
     for key, value in {"bundle_root": root, **options}.items():
-        if value is not None:
+        if key in ("method", "baseline") and callable(value):
+            name = re.sub(r"\W", "", getattr(getattr(value, "func", value), "__name__", key))
+            parser[key] = name = f"own_{name}" if name in parser["methods"] else name
+            parser["methods"][name] = value
+        elif value is not None:
             try:
-                parser[key] = Path(value) if names_a_path(key) else value
+                parser[key] = as_paths(value) if names_a_path(key) else value
             except (KeyError, IndexError, ValueError) as error:
                 raise SettingError(f"unknown option '{key}'") from error
     make_importable(root)

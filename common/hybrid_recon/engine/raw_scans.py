@@ -17,11 +17,12 @@ from ignite.metrics import Average, Metric
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from hybrid_recon.core.problem import spread
 from hybrid_recon.core.scan import Scan
-from hybrid_recon.core.withholding import spread
+from hybrid_recon.core.slices import as_image_error
 from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import InputError, SettingError, WrongBundleError
-from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, as_image_error
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE
 from hybrid_recon.formats.readers import find_scans, load_scan
 from hybrid_recon.settings import as_count
 
@@ -77,10 +78,6 @@ class RawScans(IterableDataset[tuple[Any, Withheld]]):
     def _cut(self, scan: Any, keep: "Keeper") -> None:
         """Hands each problem of a scan to `keep`."""
 
-    @abstractmethod
-    def _only(self, problem: Any, views: np.ndarray) -> Any:
-        """The problem with only those views."""
-
     def __iter__(self) -> Iterator[tuple[Any, Withheld]]:
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         while True:
@@ -97,7 +94,7 @@ class RawScans(IterableDataset[tuple[Any, Withheld]]):
         return len(self._parts)
 
     def _split(self, problem: Any, views: np.ndarray, withheld: np.ndarray) -> tuple[Any, Withheld]:
-        return self._only(problem, np.setdiff1d(views, withheld)), Withheld(self._only(problem, withheld))
+        return problem.with_views(np.setdiff1d(views, withheld)), Withheld(problem.with_views(withheld))
 
     @cached_property
     def _parts(self) -> list[Any]:

@@ -12,8 +12,8 @@ from monai.engines import SupervisedEvaluator
 from monai.handlers import TensorBoardStatsHandler, ValidationHandler
 from torch import nn
 
-from hybrid_recon.core.protocols import TrainingData
 from hybrid_recon.engine.schedule import Schedule
+from hybrid_recon.engine.training import TrainingData
 from hybrid_recon.errors import HybridReconError, InputError, SettingError
 from hybrid_recon.formats.files import reading, replacing
 from hybrid_recon.nn.weights import load_weights, save_weights

@@ -1,8 +1,8 @@
 """What `train.yaml` adds to MONAI's supervised engines."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from ignite.metrics import Average, Metric
@@ -12,27 +12,44 @@ from torch.utils.data import Dataset
 
 from hybrid_recon.core.twins import Twins
 from hybrid_recon.engine.runtime import has_fast_bfloat16, one_at_a_time
-from hybrid_recon.nn.fast_training import train_with_fast_convolutions
+from hybrid_recon.nn.acceleration import accelerate
 from hybrid_recon.nn.weights import load_weights
 from hybrid_recon.settings import as_flag
+
+
+class TrainingData(Protocol):
+    """An endless stream of problems, each with the target of its loss.
+
+    Attributes:
+        first_step: set before it is iterated, so that a resumed run sees new samples.
+    """
+
+    first_step: int
+
+    def __iter__(self) -> Iterator[tuple[Any, Any]]: ...
 
 
 class _Unrolled(nn.Module):
     """Makes a network's `reconstruct` its forward pass, which is where DDP hooks in."""
 
-    def __init__(self, network: Any, bfloat16: bool) -> None:
+    def __init__(self, network: Any, device: torch.device, bfloat16: bool) -> None:
         super().__init__()
-        self.network, self._bfloat16 = network, bfloat16
+        self.network, self._device, self._bfloat16 = network, device, bfloat16
 
     def forward(self, problem: Any) -> Any:
-        device = next(self.parameters()).device
-        with torch.autocast(device.type, torch.bfloat16, enabled=self._bfloat16):
+        with torch.autocast(self._device.type, torch.bfloat16, enabled=self._bfloat16):
             if isinstance(problem, Twins):
                 return self.network.reconstruct(problem.healthy), self.network.reconstruct(problem.lesioned)
             return self.network.reconstruct(problem)
 
 
-def trainable(network: nn.Module, device: torch.device, weights: Path | None, bfloat16: bool | str) -> nn.Module:
+def trainable(
+    network: nn.Module,
+    device: torch.device,
+    weights: Path | None,
+    bfloat16: bool | str,
+    fast_convolutions: bool | str = True,
+) -> nn.Module:
     """`network`, starting from `weights` if given, as a module from problem to image that all processes share.
 
     `bfloat16` applies to convolutions only; `auto` turns it on where the hardware has it.
@@ -41,7 +58,9 @@ def trainable(network: nn.Module, device: torch.device, weights: Path | None, bf
         load_weights(network, Path(weights))
     if bfloat16 == "auto":
         bfloat16 = has_fast_bfloat16(device)
-    module = _Unrolled(train_with_fast_convolutions(network.to(device)), as_flag("bfloat16", bfloat16))
+    module = _Unrolled(network, device, as_flag("bfloat16", bfloat16)).to(device)
+    if as_flag("fast_convolutions", fast_convolutions):
+        accelerate(network)
     return nn.parallel.DistributedDataParallel(module) if torch.distributed.is_initialized() else module
 
 
@@ -85,6 +104,3 @@ class Validator(SupervisedEvaluator):
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
         self.state.epoch_length = len(self.data_loader)  # type: ignore[arg-type]
         super().run(global_epoch)
-
-
-psnr_validator = Validator  # the name in earlier configs

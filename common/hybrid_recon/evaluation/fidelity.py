@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.residual import inner
+from hybrid_recon.core.residual import Fit, Place, Residual, inner
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.evaluation.spots import find_spots
@@ -22,14 +22,12 @@ MOST_OUTSIDE_ATTENUATION = 0.015  # of PET's bright lines; a torso shifted by 15
 _LEAST_SUPPORT = 0.4  # At 0.5 the two predict equally well.
 _RANGE_MARGIN = 1.1
 _LARGEST_GHOST = 0.03
-# The share of the data that a good image may leave unexplained: what voxels, coil maps or a low rank cannot hold.
-TOLERANCES = {"ct": 0.035, "pet": 0.06, "mri": 0.1, "mri_radial": 0.1, "mri_dynamic": 0.12}
-# A direct reconstruction has all of the data's noise, so a network's is smoother. Only a zero-filled one is blurred.
-ROUGHEST = {"ct": 1.4, "pet": 1.4, "mri": 3.5, "mri_radial": 1.3, "mri_dynamic": 3.5}
+# A part with under this share of the mean part's data, such as the tip of a head, is judged on that larger scale.
+_FAINT = 0.2
 _SAMPLED_SLICES = 16
 
 
-@dataclass
+@dataclass(frozen=True)
 class Forecast:
     """How well a method and its baseline predict measurements that neither has seen, as sums of squares."""
 
@@ -39,15 +37,14 @@ class Forecast:
     _baseline: float = 0.0
     _apart: float = 0.0
 
-    def add(self, withheld: Tensor, own: Tensor, baseline: Tensor) -> None:
+    @classmethod
+    def of(cls, withheld: Tensor, own: Tensor, baseline: Tensor) -> "Forecast":
         """The measurements, and what each prediction gets wrong of them."""
         own, baseline = (error.nan_to_num(1e30, 1e30, 1e30) for error in (own, baseline))  # A method may diverge.
-        apart = own - baseline
-        self.count += withheld.numel()
-        self._data += inner(withheld, withheld)
-        self._own += inner(own, own)
-        self._baseline += inner(baseline, baseline)
-        self._apart += inner(apart, apart)
+        return cls(withheld.numel(), *(inner(each, each) for each in (withheld, own, baseline, own - baseline)))
+
+    def __add__(self, other: "Forecast") -> "Forecast":
+        return Forecast(*(own + theirs for own, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
 
     def figures(self, method: str, baseline: str) -> dict[str, Any] | None:
         """None if nothing could be withheld.
@@ -70,12 +67,6 @@ class Forecast:
         }
 
 
-def as_image_error(sinogram: Tensor) -> Tensor:
-    """Filtered along its columns by the root of the ramp, so that its norm weighs detail as the image's does."""
-    ramp = torch.fft.fftfreq(sinogram.shape[-1], device=sinogram.device).abs()
-    return torch.fft.fft(sinogram, norm="ortho") * ramp.sqrt()
-
-
 def ghost_energy(second_set: Tensor) -> float:
     """Of the middle half of (..., row, column). Anatomy folds in at the edges, but a ghost lies anywhere."""
     middle = resize_centred(second_set, [max(size // 2, 1) for size in second_set.shape[-2:]])
@@ -86,7 +77,8 @@ def outside_training(facts: Mapping[str, Any], limits: Limits) -> dict[str, str]
     """A sentence for each fact beyond its limit, which is a largest value, a range, or a list of all names."""
     found = {}
     for name, limit in limits.items():
-        value = facts[name]
+        if (value := facts.get(name)) is None:
+            continue
         allowed: Sequence[Any] = limit if isinstance(limit, Sequence) else [0, limit]
         if isinstance(value, str):
             if value not in allowed:
@@ -114,7 +106,9 @@ def judge(
     if result.evidence is not None:
         spots, threshold, result.scores = find_spots(result.evidence, result.grid, result.covered)
         result.evidence = None
-    findings = dict(_findings(result.diagnostics, tolerance, withheld))
+    parts, findings = _judge_parts(result.fits, tolerance, "caution" if outside else "pass")
+    worst = max(parts, key=lambda part: (part["verdict"] == "fail", part["unexplained_share"]), default={})
+    findings = dict(_findings(result.diagnostics, tolerance, withheld)) | findings
     change, plain = result.change(), result.plain[0] if result.frame_seconds else result.plain
     plain = piecewise(torch.add, plain, 1000) if result.units == "HU" else plain
     if (roughness := _roughness(plain, change, result.grid.slice_axis)) > roughest:
@@ -131,9 +125,39 @@ def judge(
         "change": math.sqrt(inner(change, change) / (inner(plain, plain) or 1)),
         "roughness": roughness,
         "withheld": withheld,
+        "parts": parts,
+        "worst_part": worst.get("name"),
         "spots": spots,
         "spot_threshold": threshold,
     }
+
+
+def _judge_parts(fits: Sequence[Fit], tolerance: float, otherwise: str) -> tuple[list[dict[str, Any]], dict[str, str]]:
+    """Each place's verdict; and each finding of any, as it is in the worst place that has it."""
+    places: dict[Place, Fit] = {}
+    for fit in fits:
+        if fit.place is not None:  # Slabs overlap.
+            known = places[fit.place].residual if fit.place in places else Residual()
+            places[fit.place] = Fit(fit.place, known + fit.residual, fit.diagnostics)
+    least = _FAINT**2 * sum(fit.residual.data for fit in places.values()) / max(len(places), 1)
+    parts, found = [], dict[str, list[tuple[float, str, str]]]()
+    for place, fit in places.items():
+        say = math.sqrt(fit.residual.data / least) if fit.residual.data < least else 1.0
+        figures = {"unexplained_share": fit.residual.unexplained(len(places)), **fit.diagnostics}
+        figures = {
+            name: value and say == 1 if isinstance(value, bool) else say * value for name, value in figures.items()
+        }
+        own, share = dict(_findings(figures, tolerance, None)), figures["unexplained_share"]
+        for name, sentence in own.items():
+            found.setdefault(name, []).append((share, place.name, sentence))
+        where = {"name": place.name, "frame": place.frame, "slices": list(place.slices)}
+        parts.append(where | {"verdict": "fail" if own else otherwise, "unexplained_share": share})
+    findings = {}
+    for name, failures in found.items():
+        (_, worst, sentence), others = max(failures), len(failures) - 1
+        also = f" The same is found in {others} more of the scan's {len(parts)} parts." * (others > 0)
+        findings[name] = sentence if len(parts) == 1 else f"In {worst}: {sentence[0].lower()}{sentence[1:]}{also}"
+    return parts, findings
 
 
 def _roughness(plain: Tensor, change: Tensor, across: int) -> float:

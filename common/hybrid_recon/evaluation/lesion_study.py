@@ -11,7 +11,7 @@ from torch import Tensor
 from tqdm import trange
 
 from hybrid_recon.core.lesions import Lesions
-from hybrid_recon.core.protocols import Reconstructs
+from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.errors import SettingError
 from hybrid_recon.evaluation.comparison import as_text, markdown
 from hybrid_recon.formats.files import replacing

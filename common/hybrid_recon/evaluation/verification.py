@@ -1,13 +1,9 @@
-"""The settings of a bundle's fidelity check, and its test on withheld measurements."""
+"""The settings of a bundle's fidelity check."""
 
 from collections.abc import Mapping
 from typing import Any
 
-from torch import nn
-
-from hybrid_recon.core.protocols import ScanInferer, settings_of
-from hybrid_recon.core.scan import Scan
-from hybrid_recon.evaluation.fidelity import Forecast
+from hybrid_recon.core.method import settings_of
 from hybrid_recon.settings import as_flag, as_number, choose
 
 
@@ -17,7 +13,7 @@ def baseline_settings(name: str, method: object) -> dict[str, Any]:
 
 
 class FidelityCheck:
-    """An inferer takes part through its `forecast`.
+    """What a run's verdict is to tolerate, and whether it also rests on withheld measurements.
 
     Args:
         tolerance: the share of the data, beyond its noise, that an image may leave unexplained; by default that of
@@ -35,15 +31,9 @@ class FidelityCheck:
     ) -> None:
         self.tolerance = None if tolerance is None else as_number("residual_tolerance", tolerance)
         self.verify = as_flag("verify", verify)
-        self._name = str(baseline)
-        self._baseline = choose("baseline", baseline, methods or {}) if self.verify else None
+        self.name = str(baseline)
+        self.baseline = choose("baseline", baseline, methods or {}) if self.verify else None
 
     def settings(self) -> dict[str, Any]:
         own = {"residual_tolerance": "by kind" if self.tolerance is None else self.tolerance, "verify": self.verify}
-        return own | (baseline_settings(self._name, self._baseline) if self.verify else {})
-
-    def withheld(self, method: str, inferer: ScanInferer[Any], scan: Scan, network: nn.Module) -> dict[str, Any] | None:
-        if not self.verify:
-            return None
-        inferer.forecast(scan, network, self._baseline, tally := Forecast())
-        return tally.figures(method, self._name)
+        return own | (baseline_settings(self.name, self.baseline) if self.verify else {})

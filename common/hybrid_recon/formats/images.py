@@ -12,7 +12,7 @@ from hybrid_recon.formats.compression import gzipped
 from hybrid_recon.formats.files import check_size, reading, suffix_of
 
 IMAGE_SUFFIXES = (".nii", ".nii.gz", ".mha", ".mhd", ".nrrd", ".nhdr")
-_LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
+LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 
 
 def is_dicom(path: Path) -> bool:
@@ -58,7 +58,7 @@ def read_affine(path: Path) -> np.ndarray:
         if suffix_of(path) in (".nii", ".nii.gz"):
             image = nibabel.load(path)
             assert isinstance(image, nibabel.Nifti1Pair)
-            return _LPS_TO_RAS @ image.affine
+            return LPS_TO_RAS @ image.affine
         if path.is_dir():
             series, affine = _read_series(path), np.eye(4)
             affine[:3, :3] = np.asarray(series.GetDirection()) * np.array(series.GetSpacing())
@@ -102,7 +102,7 @@ def stream_nifti(file: BinaryIO, image: np.ndarray, affine: np.ndarray, frame_se
 
 
 def _as_nifti(image: np.ndarray, affine: np.ndarray, frame_seconds: float | None) -> nibabel.Nifti1Image:
-    to_ras = _LPS_TO_RAS @ affine
+    to_ras = LPS_TO_RAS @ affine
     image = np.asarray(image)
     nifti = nibabel.Nifti1Image((image if image.dtype == np.float32 else copied(image, np.float32)).T, to_ras)
     nifti.set_qform(to_ras, "scanner")

@@ -6,19 +6,19 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.evidence import smooth
-from hybrid_recon.core.given import no_network, widened, with_fitted_phase, with_size
+from hybrid_recon.core.given import widened, with_fitted_phase, with_size
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.slices import Slice
-from hybrid_recon.engine.slicewise.inferer import SlicewiseInferer
-from hybrid_recon.mri.calibration.cartesian import Calibration
-from hybrid_recon.mri.cartesian.inferer import PlanewiseInferer
+from hybrid_recon.engine.loop import ScanInferer
 from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
-from hybrid_recon.mri.dynamic.inferer import SubspaceInferer
+from hybrid_recon.mri.cartesian.splitter import Planes
 from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.mri.dynamic.scan import DynamicScan
+from hybrid_recon.mri.dynamic.splitter import Factors
 from hybrid_recon.mri.dynamic.stack import DynamicStack
 from hybrid_recon.mri.radial.scan import RadialScan
+from hybrid_recon.mri.radial.splitter import RadialSlices
 
 _PACE = 0.7  # of a step that about inverts the data
 _PHASE_FREEDOM = 0.3  # in radians from its surroundings, for bright tissue. Darker pixels have more.
@@ -39,12 +39,12 @@ def _cartesian(scan: CartesianScan, image: Tensor) -> Reconstruction:
         start = smooth(problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.fold_damping, 8))
         return with_fitted_phase(start, lambda x: with_size(x, x.norm(dim=0), sizes), problem.descent)
 
-    return PlanewiseInferer(Calibration(), given, keep_measured=False)(scan, no_network())
+    return ScanInferer(Planes(keep_measured=False), given)(scan, None)
 
 
 def _radial(scan: RadialScan, image: Tensor) -> Reconstruction:
-    gains = scan.map_slices(lambda problem: torch.ones(1, *problem.views.operator.domain_shape))
-    pieces = iter((image / gains.view_as(image))[scan.sampled.any((2, 3))])
+    filled = zip(image[scan.sampled.any((2, 3))], RadialSlices().split(scan).items, strict=True)
+    pieces = (piece / part.gain() for piece, part in filled)
 
     def given(problem: Slice, _: object) -> Tensor:
         scaled = problem.normalised()
@@ -60,7 +60,7 @@ def _radial(scan: RadialScan, image: Tensor) -> Reconstruction:
         x = with_fitted_phase(smooth(scaled.start), impose, lambda x: _PACE * (target - scaled.gram(x)))
         return x * scaled.scale
 
-    return SlicewiseInferer(given)(scan, no_network())
+    return ScanInferer(RadialSlices(), given)(scan, None)
 
 
 def _dynamic(scan: DynamicScan | DynamicStack, image: Tensor) -> Reconstruction:
@@ -68,7 +68,7 @@ def _dynamic(scan: DynamicScan | DynamicStack, image: Tensor) -> Reconstruction:
         zip(scan.slices, image.split(1, 1), strict=True) if isinstance(scan, DynamicStack) else iter([(scan, image)])
     )
 
-    def given(problem: FactorProblem, *_: object) -> Tensor:
+    def given(problem: FactorProblem, _: object) -> Tensor:
         part, series = next(pieces)
         folded = part.brightness.abs()[:, None, None, None] * problem.folded / problem.gain
         sizes = ((widened(series, problem.gain.shape) / problem.gain).square() - folded.square()).clamp_min(0).sqrt()
@@ -82,4 +82,4 @@ def _dynamic(scan: DynamicScan | DynamicStack, image: Tensor) -> Reconstruction:
 
         return with_fitted_phase(problem.zero_filled, impose, step)
 
-    return SubspaceInferer(given)(scan, no_network())
+    return ScanInferer(Factors(), given)(scan, None)

@@ -1,14 +1,15 @@
 """Linear operators with exact adjoints."""
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from hybrid_recon.operators.coils import CoilMaps, Sense
-from hybrid_recon.operators.fourier import Fourier, Sampling, fftc, ifftc
-from hybrid_recon.operators.linear import Diagonal, Identity, LinearOperator
+from hybrid_recon._exports import on_use
 
 if TYPE_CHECKING:
     from hybrid_recon.operators.blur import GaussianBlur
+    from hybrid_recon.operators.blur import blur as gaussian_blur
+    from hybrid_recon.operators.coils import CoilMaps, Sense
+    from hybrid_recon.operators.fourier import Fourier, Sampling, fftc, ifftc
+    from hybrid_recon.operators.linear import Diagonal, Identity, LinearOperator
     from hybrid_recon.operators.nufft import Nufft
     from hybrid_recon.operators.pet.geometry import PetGeometry
     from hybrid_recon.operators.pet.projector import PetProjector
@@ -18,47 +19,7 @@ if TYPE_CHECKING:
     from hybrid_recon.operators.xray.geometry import XrayGeometry
     from hybrid_recon.operators.xray.projector import XrayProjector
 
-__all__ = [
-    "CoilMaps",
-    "Diagonal",
-    "Fbp",
-    "Fourier",
-    "GaussianBlur",
-    "Identity",
-    "LinearOperator",
-    "Nufft",
-    "PetGeometry",
-    "PetProjector",
-    "Sampling",
-    "Sense",
-    "Subspace",
-    "Wavelet",
-    "XrayGeometry",
-    "XrayProjector",
-    "fbp",
-    "fftc",
-    "ifftc",
-]
-
-# Each is imported when it is first used, since one modality needs nothing of another's kernels.
-_ON_USE = {
-    "GaussianBlur": "blur",
-    "Nufft": "nufft",
-    "PetGeometry": "pet.geometry",
-    "PetProjector": "pet.projector",
-    "Subspace": "subspace",
-    "Wavelet": "wavelet",
-    "Fbp": "xray.fbp",
-    "fbp": "xray.fbp",
-    "XrayGeometry": "xray.geometry",
-    "XrayProjector": "xray.projector",
-}
-
-
-def __getattr__(name: str) -> Any:
-    if name not in _ON_USE:
-        raise AttributeError(f"module '{__name__}' has no attribute '{name}'")
-    return getattr(import_module(f"{__name__}.{_ON_USE[name]}"), name)
+__all__, __getattr__ = on_use(__name__)
 
 
 def __dir__() -> list[str]:

@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.given import no_network, widened
+from hybrid_recon.core.given import widened
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.pet.inferer import EmissionInferer
+from hybrid_recon.engine.loop import ScanInferer
 from hybrid_recon.pet.problem import Emission
 from hybrid_recon.pet.scan import PetScan
+from hybrid_recon.pet.splitter import Frames
 
 
 def audit(scan: PetScan, image: Tensor) -> Reconstruction:
@@ -18,4 +19,4 @@ def audit(scan: PetScan, image: Tensor) -> Reconstruction:
         x = widened(image[0].clamp_min(0), plain.shape)
         return torch.where(x.isnan(), plain, x)
 
-    return EmissionInferer(given)(scan, no_network())
+    return ScanInferer(Frames(), given)(scan, None)

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise
+from hybrid_recon.core.method import note
+from hybrid_recon.core.noise import PoissonNoise, white_like
+from hybrid_recon.core.problem import Problem
 from hybrid_recon.core.residual import Residual, sum_of
 from hybrid_recon.operators import Diagonal, LinearOperator, PetGeometry
 from hybrid_recon.operators.blur import blur
@@ -18,6 +22,7 @@ from hybrid_recon.settings import as_count
 from hybrid_recon.solvers.osem import LEAST_EXPECTED, Subset, osem
 
 _FEWEST_SUBSETS = 4
+_START = 2, 20  # iterations and subsets
 _SHARE_OF_USUAL_VARIANCE = 0.3
 _COUNTS_A_LINE = 5  # With fewer in a subset, for each line of voxels, OSEM sets voxels to zero for good.
 
@@ -46,18 +51,80 @@ class _Views(Subset):
         return self.lines.H(torch.div(self.counts, expected, out=expected).mul_(self.efficiency))
 
 
-class Emission:
-    """Images are (z, y, x) on `geometry`, which is the scan's own unless activity lies outside that.
+class Assessment(NamedTuple):
+    """What the counts say of an image.
 
     Attributes:
-        first_image: the result of the first `osem` from a uniform start.
+        update: about what one more update would add to it.
+        pull, draw: of an `Evidence`.
+        rows: the residual in each row of the sinogram.
+        expected: the sum of the counts that it predicts.
     """
 
-    def __init__(self, scan: PetScan, device: torch.device | str = "cpu") -> None:
-        self.scan, self.geometry, self._device = scan, _covering(scan), device
-        self.first_image: Tensor | None = None
-        self.warnings: list[str] = []
-        self._subsets: list[_Views] = []
+    update: Tensor
+    pull: Tensor
+    draw: Tensor
+    rows: list[Residual]
+    expected: float
+
+
+@dataclass(frozen=True, eq=False)
+class Emission(Problem):
+    """`data` is the counts less their background. Images are (z, y, x) on `geometry`.
+
+    It remembers its latest subsets, and each OSEM image from a uniform start, so that nothing is projected twice.
+    """
+
+    scan: PetScan
+    device: torch.device | str = "cpu"
+    _subsets: list[_Views] = field(default_factory=list, init=False)
+    _from_uniform: dict[tuple[int, int], tuple[Tensor, Tensor]] = field(default_factory=dict, init=False)
+
+    @cached_property
+    def geometry(self) -> PetGeometry:
+        """The scan's own, unless activity lies outside that."""
+        return _covering(self.scan)
+
+    @cached_property
+    def operator(self) -> LinearOperator:
+        return self.scan.system(self.geometry, self.scan.efficiency.to(self.device))
+
+    @cached_property
+    def data(self) -> Tensor:
+        return (self.scan.counts - self.scan.background).to(self.device)
+
+    @cached_property
+    def noise(self) -> PoissonNoise:
+        efficiency, background = self.scan.efficiency.to(self.device), self.scan.background.to(self.device)
+        expected = self.operator(blur(self.start, 2)).add_(background)
+        variance = expected + _variance_floor(expected, efficiency) * efficiency.square()
+        return PoissonNoise(expected, (efficiency > 0) / variance.clamp_min_(LEAST_EXPECTED))
+
+    @cached_property
+    def start(self) -> Tensor:
+        """OSEM with 2 iterations of 20 subsets."""
+        return self.osem(None, *_START)[0]
+
+    @property
+    def first_image(self) -> Tensor:
+        """The first OSEM image that was made from a uniform start; if none was, `start`."""
+        return next(iter(self._from_uniform.values()))[0] if self._from_uniform else self.start
+
+    def to(self, device: torch.device | str) -> "Emission":
+        return self if torch.device(device) == torch.device(self.device) else Emission(self.scan, device)
+
+    def withhold(self, share: float) -> tuple["Emission", "Emission"]:
+        """Counts by chance, which gives two independent scans of the same activity."""
+        rest = self.scan.thinned(1 - share, seed=1)
+        scans = rest, self.scan.with_share(self.scan.counts - rest.counts, share)
+        first, second = (Emission(each, self.device) for each in scans)
+        vars(first)["geometry"] = vars(second)["geometry"] = self.geometry
+        return first, second
+
+    def errors(self, *images: Tensor) -> Iterator[list[Tensor]]:
+        """A subset at a time, since a sinogram may be large."""
+        for subset in self.subsets_of(self.scan):
+            yield [subset.counts, *(subset.counts - subset.expected(x * self._in_field()) for x in images)]
 
     def osem(self, start: Tensor | None, iterations: int, subsets: int) -> tuple[Tensor, Tensor]:
         """The image, and the relative noise that one update from all counts gives each voxel.
@@ -70,11 +137,13 @@ class Emission:
         count = min(as_count("subsets", subsets), affordable, max(len(self.geometry.angles_deg) // 3, 1))
         iterations = round(as_count("iterations", iterations) * subsets / count)
         if count == affordable < subsets:
-            self.warnings.append(f"The counts are too few for {subsets} subsets, so there were {count}.")
+            note(f"The counts are too few for {subsets} subsets, so there were {count}.")
+        if start is None and (iterations, count) in self._from_uniform:
+            return self._from_uniform[iterations, count]
         if len(self._subsets) != count:
             sensitivities = self._merged_sensitivities(count)
             self._subsets.clear()
-            self._subsets += self.subsets_of(self.scan, count, sensitivities)
+            self._subsets.extend(self.subsets_of(self.scan, count, sensitivities))
         uniform = self._uniform()
         spread = torch.zeros_like(uniform)
         x = osem(
@@ -84,51 +153,47 @@ class Emission:
             iterations=iterations,
             observe=lambda factor: spread.add_((factor - 1).clamp_max(10).square()),  # type: ignore[arg-type]
         )
-        self.first_image = x if self.first_image is None else self.first_image
         weights = x + 1e-3 * uniform.max() + 1e-30
-        return x, (blur(spread * weights, [2, 7, 7]) / blur(weights, [2, 7, 7])).sqrt() / count
+        result = x, (blur(spread * weights, [2, 7, 7]) / blur(weights, [2, 7, 7])).sqrt() / count
+        return result if start is not None else self._from_uniform.setdefault((iterations, count), result)
 
     def seen(self) -> Tensor:
         """The voxels in the field of view that have some sensitivity."""
-        x, y = map(centred_positions, self.geometry.image_shape[:2], self.geometry.voxel_mm[:2])
-        inside = torch.from_numpy(np.hypot(y[:, None], x) <= self.geometry.field_radius_mm).to(self._device)
         sensitivity = self._sensitivity()
-        return inside & (sensitivity > 1e-4 * sensitivity.max())
+        return self._in_field() & (sensitivity > 1e-4 * sensitivity.max())
 
-    def misfit(self, x: Tensor) -> tuple[Tensor, dict[str, float]]:
-        """About what one more update would add to `x`, and figures about counts − expected."""
-        return self.assess(x)[:2]
-
-    def assess(self, x: Tensor) -> tuple[Tensor, dict[str, float], Tensor]:
-        """As `misfit`; and the `pull` and the `noise` of an `Evidence`, (2, z, y, x)."""
-        back, tally, expected_sum = torch.zeros_like(x), Residual(by_views=True), 0.0
-        floor = 0.0
+    def assess(self, x: Tensor, draws: torch.Generator) -> Assessment:
+        sensitivity, pull, rows = self._sensitivity(), torch.zeros_like(x), [Residual()] * self.scan.counts.shape[-2]
+        floor = expected_sum = 0.0
         for subset in self._subsets:
             expected = subset.expected(x)
-            residual = subset.counts - expected
+            misfit = subset.counts - expected
             # A Poisson count's variance is its mean.
-            tally.add(residual, subset.counts, sum_of(subset.counts))
+            rows = [*map(Residual.__add__, rows, Residual.by_row(misfit, subset.counts, subset.counts, by_level=True))]
             expected_sum += sum_of(expected)
             floor = floor or _variance_floor(expected, subset.efficiency)
             variance = expected.addcmul_(subset.efficiency * floor, subset.efficiency).clamp_min_(LEAST_EXPECTED)
-            back += subset.lines.H(residual.div_(variance).mul_(subset.efficiency))
-        figures = tally.figures() | {
-            "expected_over_measured": expected_sum / self.scan.prompts if self.scan.prompts else 1.0
-        }
-        draw = self._noise_pull(subset, variance)
-        return (x * back / self._sensitivity()).nan_to_num_(0, 0, 0).abs(), figures, torch.stack([back, draw])
+            pull += subset.lines.H(misfit.div_(variance).mul_(subset.efficiency))
+        draw = self._noise_pull(subset, variance, draws)
+        return Assessment((x * pull / sensitivity).nan_to_num_(0, 0, 0).abs(), pull, draw, rows, expected_sum)
 
     def cropped(self, x: Tensor) -> Tensor:
         """On the scan's own grid, and on the CPU."""
         nx, ny, _ = self.scan.geometry.image_shape
         return x.narrow(1, (x.shape[1] - ny) // 2, ny).narrow(2, (x.shape[2] - nx) // 2, nx).cpu().contiguous()
 
-    def _noise_pull(self, subset: _Views, variance: Tensor) -> Tensor:
+    def _in_field(self) -> Tensor:
+        x, y = map(centred_positions, self.geometry.image_shape[:2], self.geometry.voxel_mm[:2])
+        return torch.from_numpy(np.hypot(y[:, None], x) <= self.geometry.field_radius_mm).to(self.device)
+
+    def _noise_pull(self, subset: _Views, variance: Tensor, draws: torch.Generator) -> Tensor:
         """Subsets add their variances, so one can stand for the noise of all."""
-        draw = WhiteNoise().like(variance).mul_(variance.rsqrt_()).mul_(subset.efficiency)
+        draw = white_like(variance, draws).mul_(variance.rsqrt_()).mul_(subset.efficiency)
         return subset.lines.H(draw) * math.sqrt(len(self._subsets))
 
     def _sensitivity(self) -> Tensor:
+        if not self._subsets:
+            self.osem(None, *_START)
         return sum((subset.sensitivity for subset in self._subsets[1:]), self._subsets[0].sensitivity)
 
     def _merged_sensitivities(self, count: int) -> dict[int, Tensor]:
@@ -154,7 +219,7 @@ class Emission:
         for offset in np.argsort(np.arange(count) * (math.sqrt(5) - 1) / 2 % 1).tolist():
             views = by_angle[offset::count]
             counts, efficiency, background = (
-                _of_views(part, views).to(self._device) for part in (scan.counts, scan.efficiency, scan.background)
+                _of_views(part, views).to(self.device) for part in (scan.counts, scan.efficiency, scan.background)
             )
             geometry = self.geometry.subset(views)
             lines = scan.lines(geometry)

@@ -43,6 +43,7 @@ class PetScan(Scan):
     """
 
     kind = "pet"
+    tolerance, roughest = 0.06, 1.4
     counts: Tensor
     geometry: PetGeometry
     grid: ImageGrid

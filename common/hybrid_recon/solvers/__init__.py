@@ -4,12 +4,13 @@ from hybrid_recon.solvers.cg import conjugate_gradient
 from hybrid_recon.solvers.edge_preserving import edge_preserving
 from hybrid_recon.solvers.osem import Subset, osem
 from hybrid_recon.solvers.plug_and_play import half_quadratic, plug_and_play_admm
-from hybrid_recon.solvers.proximal import l1_distance, soft_threshold, wavelet_l1
+from hybrid_recon.solvers.proximal import Proximal, l1_distance, soft_threshold, wavelet_l1
 from hybrid_recon.solvers.pwls import WeightedLeastSquares
-from hybrid_recon.solvers.splitting import admm, fista
+from hybrid_recon.solvers.splitting import admm, fista, largest_eigenvalue
 from hybrid_recon.solvers.total_variation import total_variation
 
 __all__ = [
+    "Proximal",
     "Subset",
     "WeightedLeastSquares",
     "admm",
@@ -18,6 +19,7 @@ __all__ = [
     "fista",
     "half_quadratic",
     "l1_distance",
+    "largest_eigenvalue",
     "osem",
     "plug_and_play_admm",
     "soft_threshold",

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 from tqdm import trange
 
-from hybrid_recon.core.protocols import Reconstructs
+from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.core.twins import TwinTruth, random_lesions
 from hybrid_recon.ct.low_dose.eval_data import LowDoseCase, LowDoseCases
 from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM

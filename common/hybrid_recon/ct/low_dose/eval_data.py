@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, pad
 
 from hybrid_recon.core.lesions import Plant, unchanged
-from hybrid_recon.core.protocols import Reconstructs
+from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.low_dose.twins import with_lesions
 from hybrid_recon.ct.simulate.dose import scan_at_dose

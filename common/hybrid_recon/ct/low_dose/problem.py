@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise
-from hybrid_recon.core.withholding import spread
+from hybrid_recon.core.noise import UnevenNoise, white_like
+from hybrid_recon.core.problem import Problem, spread
+from hybrid_recon.core.slices import as_image_error
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.evidence import step_for_noise
 from hybrid_recon.ct.grid import with_end_rows
@@ -30,7 +32,7 @@ _LESION_PIXELS = 4.0  # the FWHM of the filter that gave the most contrast for i
 
 
 @dataclass(frozen=True)
-class Slab:
+class Slab(Problem):
     """Find x (z, y, x) with A x = `sinogram`. Water, or the object's bulk, is near 1 in x.
 
     Attributes:
@@ -47,6 +49,7 @@ class Slab:
     measured: Tensor | None
     scale: float
     held: Tensor | None = None
+    _on_device = ("sinogram", "variance", "measured", "held")
 
     @classmethod
     def of(
@@ -59,10 +62,14 @@ class Slab:
         measured = held.expand_as(self.sinogram) if self.measured is None else held & self.measured
         return replace(self, measured=measured, held=held)
 
+    @cached_property
+    def operator(self) -> XrayProjector:
+        return self.projector
+
     @property
     def data(self) -> Tensor:
         """What x is to explain of the sinogram."""
-        return self.sinogram if self.held is None else self.sinogram * self.held.to(self.sinogram.device)
+        return self.sinogram if self.held is None else self.sinogram * self.held
 
     @property
     def geometry(self) -> XrayGeometry:
@@ -79,19 +86,34 @@ class Slab:
         evidence = change.square() / self.variance
         return (evidence if self.measured is None else evidence * self.measured).sum().sqrt()
 
-    def to(self, device: torch.device | str) -> Slab:
-        if self.sinogram.device == torch.device(device):
-            return self
-        measured = None if self.measured is None else self.measured.to(device)
-        return replace(self, sinogram=self.sinogram.to(device), variance=self.variance.to(device), measured=measured)
+    @cached_property
+    def noise(self) -> UnevenNoise:
+        floor = _SHARE_OF_MEAN_VARIANCE * self.variance.mean((0, 2), keepdim=True)
+        weights = (self.variance + (floor + _MODEL_ERROR_VOXELS**2 * math.prod(self._pixel_mm))).reciprocal_()
+        return UnevenNoise(self.variance, weights if self.measured is None else weights.mul_(self.measured))
 
     @cached_property
     def least_squares(self) -> WeightedLeastSquares:
-        dx, dy, _ = self.geometry.voxel_mm
-        floor = _SHARE_OF_MEAN_VARIANCE * self.variance.mean((0, 2), keepdim=True) + _MODEL_ERROR_VOXELS**2 * dx * dy
-        weights = (self.variance + floor).reciprocal_()
-        weights = weights if self.measured is None else weights.mul_(self.measured)
-        return WeightedLeastSquares(self.projector, self.sinogram, weights, (dx, dy))
+        return WeightedLeastSquares(self.projector, self.sinogram, self.noise.weights, self._pixel_mm)
+
+    @property
+    def _pixel_mm(self) -> tuple[float, float]:
+        return self.geometry.voxel_mm[0], self.geometry.voxel_mm[1]
+
+    def with_views(self, views: np.ndarray) -> Slab:
+        arrays = {name: part[views] for name in self._on_device if (part := getattr(self, name)) is not None}
+        return replace(self, projector=XrayProjector(self.geometry.subset(views)), **arrays)
+
+    def withhold(self, share: float) -> tuple[Slab, Slab]:
+        """Whole views. They become gaps, which keeps a helix regular."""
+        views, sinogram = spread(len(self.sinogram), share), self.sinogram.clone()
+        sinogram[views] = (sinogram[views - 1] + sinogram[(views + 1) % len(sinogram)]) / 2
+        measured = torch.ones_like(sinogram, dtype=torch.bool) if self.measured is None else self.measured.clone()
+        measured[views] = False
+        return replace(self, sinogram=sinogram, measured=measured), self.with_views(views)
+
+    def errors(self, *images: Tensor) -> Iterator[list[Tensor]]:
+        yield [as_image_error(each) for each in (self.data, *map(self.misfit, images))]
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""
@@ -124,7 +146,7 @@ class Slab:
     def _drawn_noise(self, step: int = 1) -> Tensor:
         """One draw of the noise of `start`, from every `step`th view."""
         variance = self.variance[::step] / step
-        draw = WhiteNoise().like(variance)
+        draw = white_like(variance)
         return _fbp(draw.mul_(variance.sqrt_()), self.geometry.subset(slice(None, None, step)), "ram-lak", 1.0)
 
     def finished(self, x: Tensor, steps: int, stiffness: float, strength: float) -> Tensor:
@@ -182,12 +204,3 @@ def bulk_attenuation(sinogram: Tensor, geometry: XrayGeometry) -> float:
     bulk = float(9 * math.pi**3 / 256 * energy.square().sum() / area.pow(3).sum())
     largest = float(sinogram.abs().max()) / min(geometry.voxel_mm[:2])
     return min(bulk, largest) if 0 < bulk < math.inf else largest or 1e-12
-
-
-def split_slab(slab: Slab, share: float) -> tuple[Slab, np.ndarray]:
-    """The slab with some views made gaps, which keeps a helix regular; and which those are."""
-    views, sinogram = spread(len(slab.sinogram), share), slab.sinogram.clone()
-    sinogram[views] = (sinogram[views - 1] + sinogram[(views + 1) % len(sinogram)]) / 2
-    measured = torch.ones_like(sinogram, dtype=torch.bool) if slab.measured is None else slab.measured.clone()
-    measured[views] = False
-    return replace(slab, sinogram=sinogram, measured=measured), views

@@ -3,8 +3,6 @@
 import math
 from dataclasses import replace
 
-import numpy as np
-
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.scan import CtScan
@@ -23,19 +21,10 @@ class RawSlabs(RawScans):
             for run in [slab] if slab.geometry.beam == "cone" else _runs(slab):
                 keep(run, math.prod(run.geometry.image_shape))
 
-    def _only(self, slab: Slab, views: np.ndarray) -> Slab:
-        return _part(slab, XrayProjector(slab.geometry.subset(views)), views, slice(None))
-
 
 def _runs(slab: Slab) -> list[Slab]:
     nx, ny, nz = slab.geometry.image_shape
     projector = XrayProjector(replace(slab.geometry, image_shape=(nx, ny, depth := min(nz, _SLICES))))
-    every = np.arange(len(slab.sinogram))
-    return [_part(slab, projector, every, slice(z, z + depth)) for z in range(0, nz - depth + 1, depth)]
-
-
-def _part(slab: Slab, projector: XrayProjector, views: np.ndarray, rows: slice) -> Slab:
-    sinogram, variance = slab.sinogram[views, rows], slab.variance[views, rows]
-    return Slab(
-        projector, sinogram, variance, None if slab.measured is None else slab.measured[views, rows], slab.scale
-    )
+    runs = (slice(z, z + depth) for z in range(0, nz - depth + 1, depth))
+    arrays = slab.sinogram, slab.variance, slab.measured
+    return [Slab(projector, *(a if a is None else a[:, rows].clone() for a in arrays), slab.scale) for rows in runs]  # type: ignore[arg-type, call-arg]

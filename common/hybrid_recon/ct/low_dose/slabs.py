@@ -1,17 +1,14 @@
 """A CT scan as a run of slabs, which are solved one after another and blended."""
 
-from collections.abc import Callable, Iterable
-
 import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.sharing import sum_of_shares
 from hybrid_recon.ct.calibration.hardening import hardening_loss
 from hybrid_recon.ct.calibration.noise import RayNoise, estimate_noise, excess_noise, smoothed
 from hybrid_recon.ct.grid import covering
 from hybrid_recon.ct.low_dose.problem import Slab, bulk_attenuation
-from hybrid_recon.ct.parts import Part, assemble, cut_into_slabs
+from hybrid_recon.ct.parts import Part, cut_into_slabs, with_any
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.spectral.problem import Bins
 from hybrid_recon.operators import XrayProjector
@@ -35,7 +32,7 @@ class CtSlabs:
 
     def __init__(self, scan: CtScan, most_slices: int | None = None) -> None:
         self._scan, self.warnings, self.estimated = scan, list[str](), False
-        self.parts = list(cut_into_slabs(covering(scan.geometry, scan.line_integrals), most_slices))
+        self.parts = with_any(cut_into_slabs(covering(scan.geometry, scan.line_integrals), most_slices))
         _, views, rows, columns = scan.line_integrals.shape
         order, step = np.argsort(scan.geometry.angles_deg), min(views * rows * columns // _SAMPLED_VALUES + 1, rows)
         sampled = slice(step // 2, None, step)
@@ -50,9 +47,6 @@ class CtSlabs:
             self.noise.append(estimate_noise(sinogram, measured))
             self.estimated = True
 
-    def __len__(self) -> int:
-        return len(self.parts)
-
     def _fits(self, noise: RayNoise, sinogram: Tensor) -> bool:
         """A detector that integrates gives its flat field in units that are not photons."""
         excess = excess_noise(noise, sinogram)
@@ -62,18 +56,6 @@ class CtSlabs:
                 f"The data is {excess:.2g} times as rough as `photons` implies, so its noise was estimated instead."
             )
         return fits
-
-    def map(self, solve: Callable[[Bins], Tensor]) -> Tensor:
-        """`solve` takes a slab's energies to images (n, energy, z, y, x) on their scales; the result is in 1/mm.
-
-        Processes that work `together` each solve only their share of the slabs.
-        """
-        scales = torch.tensor(self.scales)[:, None, None, None]
-
-        def volume_of(parts: Iterable[Part]) -> Tensor:
-            return assemble(parts, lambda part: solve(self.bins_of(part)).mul_(scales), self._scan.grid.shape)
-
-        return sum_of_shares(self.parts, volume_of)
 
     def bins_of(self, part: Part) -> Bins:
         """Where the scan's spectra are known, its beam hardening is undone."""

@@ -10,7 +10,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise
 from hybrid_recon.core.slices import Slice, Views
 from hybrid_recon.ct.calibration.noise import estimate_noise
 from hybrid_recon.ct.coverage import within
@@ -60,10 +59,10 @@ class XrayViews(Views):
     def excuses(self, sinogram: Tensor) -> Iterable[Tensor]:
         return excuses(sinogram, self.geometry, self.operator, self.fbp) if self.geometry.beam == "cone" else ()
 
-    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+    def pulls(self, problem: Slice, misfit: Tensor, draws: torch.Generator) -> Tensor:
         sinogram, measured = problem.sinogram.cpu(), None if problem.measured is None else problem.measured.cpu()
         variance = _SHARE_OF_ROUGHNESS * estimate_noise(sinogram, measured).variance(sinogram)
-        return ray_pulls(self.operator, problem.sinogram, misfit, variance.to(misfit), problem.measured, noise)
+        return ray_pulls(self.operator, problem.sinogram, misfit, variance.to(misfit), problem.measured, draws)
 
     def balance(self, sinogram: Tensor) -> Tensor:
         ramp, gain = self._levelled_ramp

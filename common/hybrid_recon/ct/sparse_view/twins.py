@@ -28,7 +28,7 @@ def with_lesions(problem: SliceProblem, truth: Tensor, count: int, rng: np.rando
     shapes = random_lesions(
         (around > _TISSUE[0] * tissue) & (around < _TISSUE[1] * tissue), count, _DIAMETERS, 0.0, rng
     )
-    deviation = (problem.noise_variance() / problem.sinogram.numel()) ** 0.5 + 1e-9
+    deviation = problem.noise.deviation + 1e-9
     sinogram, strengths = problem.sinogram.clone(), torch.zeros(len(shapes))
     for index, lesion in enumerate(shapes):
         shadow = problem.views.operator(lesion)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from hybrid_recon.core.lesions import Plant, unchanged
-from hybrid_recon.core.protocols import Reconstructs
+from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.ct.calibration.materials import MATERIALS, basis_of
 from hybrid_recon.ct.io.values import line_integrals, stated_noise

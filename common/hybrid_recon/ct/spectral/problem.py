@@ -2,16 +2,42 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.noise import UnevenNoise
+from hybrid_recon.core.problem import Problem
 from hybrid_recon.ct.low_dose.problem import Slab
+from hybrid_recon.operators.linear import Stacked
 
 
-class Bins(tuple[Slab, ...]):
-    """The same stretch of a scan in each of its energies."""
+class Bins(tuple[Slab, ...], Problem):
+    """The same stretch of a scan in each of its energies. Images are (energy, z, y, x)."""
+
+    def __init__(self, slabs: Iterable[Slab]) -> None:
+        vars(self)["operator"] = Stacked([slab.operator for slab in self])
+
+    @cached_property
+    def data(self) -> Tensor:
+        return torch.stack([slab.data for slab in self])
+
+    @cached_property
+    def noise(self) -> UnevenNoise:
+        return UnevenNoise(*(torch.stack([getattr(s.noise, name) for s in self]) for name in ("variance", "weights")))
+
+    @cached_property
+    def start(self) -> Tensor:
+        return torch.stack([slab.start for slab in self])
+
+    def withhold(self, share: float) -> tuple[Bins, Bins]:
+        rest, withheld = zip(*(slab.withhold(share) for slab in self), strict=True)
+        return Bins(rest), Bins(withheld)
+
+    def errors(self, *images: Tensor) -> Iterator[list[Tensor]]:
+        return (piece for slab, *own in zip(self, *images, strict=True) for piece in slab.errors(*own))
 
     def to(self, device: torch.device | str) -> Bins:
         return Bins(slab.to(device) for slab in self)

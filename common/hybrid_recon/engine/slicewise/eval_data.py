@@ -15,9 +15,9 @@ from torch.utils.data import Dataset
 
 from hybrid_recon.core.fields import squared
 from hybrid_recon.core.lesions import Plant, unchanged
+from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.core.projections import ProjectionScan
-from hybrid_recon.core.protocols import Reconstructs
-from hybrid_recon.core.slices import Slice, SliceProblem
+from hybrid_recon.core.slices import SliceProblem
 from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.evaluation.comparison import Score
@@ -188,13 +188,10 @@ class ValidationSlices(ValidationShare):
     """`SliceCases`, as problems with the magnitudes (1, y, x) of their true images."""
 
     def _sample(self, case: SliceCase) -> tuple[SliceProblem, Tensor]:
-        problems = []
-
-        def keep(problem: Slice) -> Tensor:
-            problems.append(problem.normalised())
-            return torch.full((1, *problems[0].start.shape), problems[0].scale)
-
+        splitter = case.scan.by_slices()
+        (part,) = splitter.split(case.scan).items
+        problem = splitter.pose(part).normalised()
         # What the output makes of 1 in the problem. Under whitened coils it varies across the image.
-        unit = case.scan.to_output(case.scan.map_slices(keep)[0], difference=True)
-        margin = (problems[0].views.side - len(case.truth)) // 2
-        return problems[0], pad((case.truth - case.window[0]) / unit, (margin,) * 4)
+        unit = case.scan.to_output(torch.full((1, 1, 1), problem.scale) * part.gain(), difference=True)
+        margin = (problem.views.side - len(case.truth)) // 2
+        return problem, pad((case.truth - case.window[0]) / unit, (margin,) * 4)

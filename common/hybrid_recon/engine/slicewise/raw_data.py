@@ -4,12 +4,9 @@ import math
 from dataclasses import replace
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.slices import Slice, SliceProblem
-from hybrid_recon.core.withholding import with_views
 from hybrid_recon.engine.raw_scans import Keeper, RawScans, Withheld
 
 
@@ -17,15 +14,9 @@ class RawSlices(RawScans):
     """Each part is one slice, or all of a cone beam."""
 
     def _cut(self, scan: ProjectionScan, keep: Keeper) -> None:
-        def blank(problem: Slice) -> Tensor:
-            shape = problem.views.operator.domain_shape
-            keep(problem, math.prod(shape))
-            return torch.zeros(1, *shape)
-
-        scan.map_slices(blank)
-
-    def _only(self, problem: Slice, views: np.ndarray) -> Slice:
-        return with_views(problem, views)
+        splitter = scan.by_slices()
+        for problem in map(splitter.pose, splitter.split(scan).items):
+            keep(problem, math.prod(problem.operator.domain_shape))
 
     def _split(self, problem: Slice, views: np.ndarray, withheld: np.ndarray) -> tuple[SliceProblem, Withheld]:
         seen, target = super()._split(problem, views, withheld)

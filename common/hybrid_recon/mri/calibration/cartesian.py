@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.noise import WhiteNoise
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.espirit import (
     MIN_CALIBRATION_LINES,
@@ -71,9 +72,8 @@ class Calibration:
             noise = min(noise, found.noise * math.sqrt(source.averages))
         unmixing = torch.linalg.solve(whitening, compression.mH) * scale
         guide = None if plane.guide is None else plane.guide / _bright_tissue(plane.guide)
-        return SenseProblem(
-            kspace, as_lines(plane.mask), found.maps, found.eigenvalues, noise, scale, mixing, unmixing, warnings, guide
-        )
+        maps, white = (found.maps, found.eigenvalues), WhiteNoise(noise)
+        return SenseProblem(kspace, as_lines(plane.mask), *maps, white, scale, mixing, unmixing, warnings, guide)
 
     def _estimate(self, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:
         # With few coils a second set would leave nothing to unfold with.

@@ -22,9 +22,9 @@ from hybrid_recon.formats.images import read_image, read_spacing
 from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.calibration.coils import mix_coils
-from hybrid_recon.mri.cartesian.inferer import solve_plane
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.cartesian.splitter import Planes
 from hybrid_recon.mri.simulate.anatomy import mri_like
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
@@ -63,6 +63,17 @@ def read_slices(path: Path, most: int) -> list[Slice]:
     return [slices[useful[int((step + 0.5) * len(useful) / count)]] for step in range(count)]
 
 
+@torch.no_grad()
+def solve_plane(reconstructor: Reconstructor, plane: Plane) -> tuple[Tensor, Tensor]:
+    """The image (row, column) of one plane without the scan around it, and the method's estimate of its k-space."""
+    inferer, estimate = reconstructor.inferer, plane.kspace
+    planes: Planes = inferer.splitters["mri"]
+    if inferer.method is not None and plane.kspace.any():
+        problem = planes.calibration(plane).to(inferer.device)
+        estimate = problem.predict(inferer.solve(problem, reconstructor.network_for(inferer.method)))
+    return planes.image_of(plane, estimate), estimate
+
+
 @dataclass(frozen=True)
 class Case:
     """One fully sampled slice with the (ky, kx) mask that undersamples it, and perhaps a guide (y, x)."""
@@ -85,7 +96,7 @@ class Case:
 
     def image(self, reconstructor: Reconstructor) -> Tensor:
         """(y, x)."""
-        return solve_plane(reconstructor, self.plane).image.T
+        return solve_plane(reconstructor, self.plane)[0].T
 
     def with_guide_changed(self, plant: Plant) -> "Case":
         return replace(self, guide=None if self.guide is None else plant(self.guide))

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise, along_phase
+from hybrid_recon.core.evidence import along_phase
+from hybrid_recon.core.noise import WhiteNoise, white_like
+from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.mri.calibration.coils import mix_coils
+from hybrid_recon.mri.calibration.espirit import calibration_region
 from hybrid_recon.operators import Sense, fftc
 from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.solvers import conjugate_gradient
@@ -32,8 +36,8 @@ class Plane:
         noise_deviation: the known deviation of one complex sample.
         averages: how many measurements each sample of a reference is the mean of.
         guide: an aligned image (row, column) of another contrast, in any unit.
-        depth, shifts, transposed: which plane of its frame it is; how far its k-space was rolled to bring the peak to
-            the centre; and whether it was then transposed.
+        frame, depth, shifts, transposed: which plane of the scan it is; how far its k-space was rolled to bring the
+            peak to the centre; and whether it was then transposed.
     """
 
     kspace: Tensor
@@ -47,6 +51,7 @@ class Plane:
     depth: int = 0
     shifts: tuple[int, ...] = (0, 0)
     transposed: bool = False
+    frame: int = 0
 
     def completed_image(self, estimate: Tensor) -> Tensor:
         """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""
@@ -54,7 +59,7 @@ class Plane:
 
 
 @dataclass(frozen=True)
-class SenseProblem:
+class SenseProblem(Problem):
     """y = E x + noise, on virtual coils, scaled so that bright tissue is near 1. x is (set, row, column).
 
     Attributes:
@@ -62,7 +67,7 @@ class SenseProblem:
         mask: boolean (row, column), or (1, column) for whole lines.
         maps: (set, virtual coil, row, column).
         eigenvalues: (set, row, column), near 1 where that set of maps holds signal.
-        noise: the deviation of one complex sample of y.
+        noise: of y; a number stands for the deviation of one complex sample.
         scale: the size in the scanner's units of 1 in y.
         mixing: (virtual coil, coil), from the scanner's k-space to y.
         unmixing: (coil, virtual coil), the way back.
@@ -73,12 +78,25 @@ class SenseProblem:
     mask: Tensor
     maps: Tensor
     eigenvalues: Tensor
-    noise: float
+    noise: WhiteNoise
     scale: float
     mixing: Tensor
     unmixing: Tensor
     warnings: tuple[str, ...] = ()
     guide: Tensor | None = None
+    _on_device = ("kspace", "mask", "maps", "eigenvalues", "guide")
+
+    def __post_init__(self) -> None:
+        vars(self)["noise"] = WhiteNoise(self.noise, self.mask)
+
+    @cached_property
+    def data(self) -> Tensor:
+        return self.kspace
+
+    @cached_property
+    def start(self) -> Tensor:
+        """The zero-filled images."""
+        return self.adjoint_data
 
     @cached_property
     def operator(self) -> Sense:
@@ -103,7 +121,7 @@ class SenseProblem:
     @property
     def fold_damping(self) -> float:
         """The damping under which `least_squares` parts folded anatomy from the rest without amplifying noise."""
-        return self.noise + MODEL_ERROR
+        return self.noise.deviation + MODEL_ERROR
 
     def cropped(self, eigenvalue: float) -> SenseProblem:
         """The problem with its maps zeroed below `eigenvalue`, which tells a solver where the object ends."""
@@ -128,21 +146,30 @@ class SenseProblem:
         """Eᴴ(y − Ex). Adding it puts the measured samples back into x."""
         return self.adjoint_data - self.operator.gram(x)
 
-    def pulls(self, x: Tensor, noise: WhiteNoise) -> Tensor:
+    def pulls(self, x: Tensor, draws: torch.Generator) -> Tensor:
         """The `pull` and the `noise` of an `Evidence` for the magnitude of x's first set, (2, row, column)."""
-        deviation = self.noise + MODEL_ERROR
-        pulls = torch.stack([self.descent(x)[0] / deviation, self.operator.H(noise.like(self.kspace))[0]])
+        deviation = self.noise.deviation + MODEL_ERROR
+        pulls = torch.stack([self.descent(x)[0] / deviation, self.operator.H(white_like(self.kspace, draws))[0]])
         return along_phase(x[0], pulls / deviation)
 
-    def to(self, device: torch.device | str) -> SenseProblem:
-        return replace(
-            self,
-            kspace=self.kspace.to(device),
-            mask=self.mask.to(device),
-            maps=self.maps.to(device),
-            eigenvalues=self.eigenvalues.to(device),
-            guide=None if self.guide is None else self.guide.to(device),
-        )
+    def withhold(self, share: float) -> tuple[SenseProblem, SenseProblem] | None:
+        """Lines, or points. The centre stays, since the coil maps were found from it."""
+        sampled = (mask := self.mask.cpu().expand(self.kspace.shape[1:])).clone()
+        rows, columns = calibration_region(mask)
+        # A partial echo leaves rows empty, and its lines are whole all the same.
+        whole_lines = len(as_lines(sampled[sampled.any(1)])) == 1
+        sampled[slice(None) if whole_lines else rows, columns] = False
+        candidates = sampled.any(0, keepdim=True) if whole_lines else sampled
+        if not len(places := candidates.nonzero()):
+            return None
+        (chosen := torch.zeros_like(candidates))[*places[spread(len(places), share)].T] = True
+        masks = (as_lines(mask & each).to(self.mask.device) for each in (~chosen, chosen))
+        rest, withheld = (replace(self, kspace=self.kspace * each, mask=each) for each in masks)
+        return rest, withheld
+
+    def errors(self, *images: Tensor) -> Iterator[list[Tensor]]:
+        sampled = self.mask.expand(self.kspace.shape[1:]).cpu()
+        yield [each.cpu()[:, sampled] for each in (self.data, *map(self.misfit, images))]
 
 
 def as_lines(mask: Tensor) -> Tensor:

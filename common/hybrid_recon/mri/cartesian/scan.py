@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.grid import ImageGrid
+from hybrid_recon.core.residual import Place
 from hybrid_recon.core.scan import Scan
-from hybrid_recon.core.workers import Mapper, mapper_for, stateless
+from hybrid_recon.core.threads import side_by_side
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.calibration.coils import mix_coils
@@ -129,13 +130,11 @@ class CartesianScan(Scan):
     def _calibrated(self, map_sets: int, images_of: Callable[[SenseProblem], Tensor]) -> tuple[Tensor, list[str]]:
         calibrate, warnings = Calibration(map_sets=map_sets), set[str]()
 
-        @stateless
         def of_plane(plane: Plane) -> Tensor:
             warnings.update((problem := calibrate(plane)).warnings)
             return images_of(problem)
 
-        mapper = mapper_for(of_plane, self.kspace.device, self.plane_count, self.plane_voxels, None)
-        return self._map(of_plane, False, mapper).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
+        return self._map(of_plane, recentre=False).movedim(0, 2).squeeze(0).contiguous(), sorted(warnings)
 
     @property
     def plane_voxels(self) -> int:
@@ -183,7 +182,7 @@ class CartesianScan(Scan):
 
     def first_plain_image(self) -> Tensor:
         """The zero-filled image (z, y, x) of the first frame."""
-        return self.map_planes(lambda plane: plain_image(plane.kspace)[None]).view(-1, *self.grid.shape[::-1])[0]
+        return self.on_grid(self._map(lambda plane: plain_image(plane.kspace)[None], recentre=True)[0, :1])
 
     def with_guide(self, volume: Tensor) -> Self:
         """Whose planes carry their part of an image (z, y, x) on `grid`."""
@@ -200,20 +199,32 @@ class CartesianScan(Scan):
         """The 2D problems, frame by frame. A 3D scan is first transformed along an axis that is fully sampled."""
         return self._oriented_planes(recentre=True)
 
-    def map_planes(self, solve: Callable[[Plane], Tensor], mapper: Mapper = map) -> Tensor:
-        """Assembles each plane's images (n, row, column) on `grid`, as (n, [frame,] z, y, x)."""
-        return resize_centred(self._map(solve, recentre=True, mapper=mapper), self.grid.shape[::-1]).squeeze(1)
+    def paste(self, plane: Plane, images: Tensor, volumes: Tensor) -> None:
+        """Puts its images (..., row, column) into `volumes` (..., frame, z, y, x) over the encoded field of view."""
+        target = volumes.select(-4, plane.frame).select(self._depth_axis - 3, plane.depth)
+        target.copy_(images.mT if plane.transposed else images)
 
-    def _map(self, solve: Callable[[Plane], Tensor], recentre: bool, mapper: Mapper = map) -> Tensor:
-        volume = None
-        solved = mapper(lambda plane: (solve(plane), plane.transposed), self._oriented_planes(recentre))
-        for index, (images, transposed) in enumerate(solved):
-            if volume is None:
-                volume = images.new_empty(len(images), *self.mask.shape)
-            frame, depth = divmod(index, self.mask.shape[1 + self._depth_axis])
-            volume[:, frame].select(1 + self._depth_axis, depth).copy_(images.mT if transposed else images)
-        assert volume is not None
-        return volume
+    def on_grid(self, volumes: Tensor) -> Tensor:
+        """From (frame, z, y, x) over the encoded field of view to ([frame,] z, y, x)."""
+        return resize_centred(volumes, self.grid.shape[::-1]).squeeze(0)
+
+    def place_of(self, plane: Plane) -> Place | None:
+        """In the image; None if that leaves the plane out."""
+        axis, frame, size = self._depth_axis, plane.frame if len(self.mask) > 1 else None, self.grid.shape[::-1]
+        if not 0 <= (at := plane.depth - self.mask.shape[1 + axis] // 2 + size[axis] // 2) < size[axis]:
+            return None
+        return Place.of(at, at, frame) if axis == _Z else Place.of(0, size[_Z] - 1, frame, name=f"{'zyx'[axis]} = {at}")
+
+    def _map(self, images_of: Callable[[Plane], Tensor], recentre: bool) -> Tensor:
+        """Each plane's images (n, row, column), as (n, frame, z, y, x)."""
+        volumes, planes = None, self._oriented_planes(recentre)
+        for plane, images in side_by_side(
+            lambda one: (one, images_of(one)), planes, self.plane_count, self.plane_voxels
+        ):
+            volumes = images.new_empty(len(images), *self.mask.shape) if volumes is None else volumes
+            self.paste(plane, images, volumes)
+        assert volumes is not None
+        return volumes
 
     def cut(self, volumes: Tensor) -> Iterator[tuple[Plane, Tensor]]:
         """Each of `planes()` with its part (row, column) of images (frame, z, y, x) over the encoded field of view."""
@@ -240,6 +251,7 @@ class CartesianScan(Scan):
                 plane = replace(
                     plane,
                     reference=reference,
+                    frame=frame,
                     depth=depth,
                     sensitivities=None if maps is None else maps[depth],
                     guide=None if self._guide is None else self._guide.select(self._depth_axis, depth),

@@ -10,7 +10,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise
+from hybrid_recon.core.noise import WhiteNoise, white_like
+from hybrid_recon.core.problem import Problem
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.calibration.phase import combined_phase, referred_to
@@ -29,14 +30,14 @@ _BRIGHT_TISSUE = 0.99  # the quantile of the image that is scaled to 1
 
 
 @dataclass(frozen=True)
-class FactorProblem:
+class FactorProblem(Problem):
     """b = A U + noise. U is (rank, z, y, x), and bright tissue is near 1 in its first component.
 
     Attributes:
         data: b, (readout, virtual coil, x).
         maps, weights, lines: see `Subspace`.
         strengths: of each component against the first, as the navigators show them.
-        noise: the deviation of one complex sample of b.
+        noise: of b.
         gain: (z, y, x), from U to the scale of the root-sum-of-squares of the scanner's coils.
         folded: (z, y, x), on that scale: anatomy from outside the field of view, which was taken out of b. It follows
             the scan's `brightness`.
@@ -48,11 +49,12 @@ class FactorProblem:
     weights: Tensor
     lines: Tensor
     strengths: Tensor
-    noise: float
+    noise: WhiteNoise
     gain: Tensor
     folded: Tensor
     warnings: tuple[str, ...] = ()
     coil_phase: Tensor | None = None
+    _on_device = ("data", "maps", "weights", "lines", "strengths")
 
     @classmethod
     def of(cls, scan: DynamicScan, virtual_coils: int = 8, coil: Tensor | None = None) -> FactorProblem:
@@ -90,20 +92,20 @@ class FactorProblem:
             weights,
             scan.lines[:, 1:],
             strengths,
-            noise,
+            WhiteNoise(noise),
             gain * math.sqrt(scan.frames),
             folded_image,
             tuple(warnings),
             None if coil is None else _coil_phase(scan, coil, mix_coils(unmixing, maps)),
         )
-        first = problem.zero_filled[int(strengths.argmax())].abs().flatten()
+        first = problem.start[int(strengths.argmax())].abs().flatten()
         scale = float(first.kthvalue(math.ceil(_BRIGHT_TISSUE * len(first))).values) or 1.0
-        return replace(problem, data=data / scale, noise=noise / scale, gain=problem.gain * scale)
+        return replace(problem, data=data / scale, noise=WhiteNoise(noise / scale), gain=problem.gain * scale)
 
     @property
     def noise_level(self) -> float:
         """What priors are weighted by: the `noise`, with a floor, since a scan with none still has aliasing."""
-        return max(self.noise, _LEAST_NOISE)
+        return max(self.noise.deviation, _LEAST_NOISE)
 
     @cached_property
     def operator(self) -> Subspace:
@@ -119,6 +121,10 @@ class FactorProblem:
     def compensated(self) -> Subspace:
         """Its adjoint fits the components at each point of k-space to its few readouts, the strongest first."""
         return self._inverse(_TIKHONOV / self.strengths**_TIKHONOV_POWER)
+
+    @cached_property
+    def start(self) -> Tensor:
+        return self.zero_filled
 
     @cached_property
     def zero_filled(self) -> Tensor:
@@ -141,14 +147,14 @@ class FactorProblem:
 
         return step
 
-    def pulls(self, u: Tensor, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+    def pulls(self, u: Tensor, misfit: Tensor, draws: torch.Generator) -> Tensor:
         """The `pull` and the `noise` of an `Evidence` for the norm of each voxel's time course, (2, z, y, x)."""
-        deviation, course = self.noise + MODEL_ERROR, (u / u.norm(dim=0).clamp_min(1e-20)).conj()
-        draws = misfit / deviation, noise.like(misfit)
-        return torch.stack([(self.operator.H(each) * course).real.sum(0) for each in draws]) * (2 / deviation)
+        deviation, course = self.noise.deviation + MODEL_ERROR, (u / u.norm(dim=0).clamp_min(1e-20)).conj()
+        both = misfit / deviation, white_like(misfit, draws)
+        return torch.stack([(self.operator.H(each) * course).real.sum(0) for each in both]) * (2 / deviation)
 
-    def split(self, share: float) -> tuple[FactorProblem, FactorProblem]:
-        """The problem without that share of its readouts, and one of only those. The navigators stay in the first."""
+    def withhold(self, share: float) -> tuple[FactorProblem, FactorProblem]:
+        """Readouts other than the navigators."""
         _, nz, ny, _ = self.maps.shape
         candidates = (self.lines.cpu() != torch.tensor([ny // 2, nz // 2])).any(1).nonzero().flatten()
         order = torch.randperm(len(candidates), generator=torch.Generator().manual_seed(0))
@@ -167,9 +173,7 @@ class FactorProblem:
     def planes(self, chosen: Tensor | slice) -> FactorProblem:
         return replace(self, data=self.data[..., chosen], maps=self.maps[..., chosen], gain=self.gain[..., chosen])
 
-    def to(self, device: torch.device | str) -> FactorProblem:
-        names = ("data", "maps", "weights", "lines", "strengths")
-        return replace(self, **{name: getattr(self, name).to(device) for name in names})
+    split = withhold  # its name in earlier releases
 
 
 def _coil_phase(scan: DynamicScan, coil: Tensor, maps: Tensor) -> Tensor:

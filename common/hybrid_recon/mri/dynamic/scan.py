@@ -72,6 +72,7 @@ class DynamicScan(Scan):
     """
 
     kind = "mri_dynamic"
+    tolerance = 0.12
     readouts: Tensor
     lines: Tensor
     matrix: tuple[int, int]
@@ -121,13 +122,6 @@ class DynamicScan(Scan):
             )
         if self.rank is not None and self.rank > (most := seen if self.given_basis is None else len(self.given_basis)):
             raise InputError(f"rank is {self.rank}, and the scan has only {most} temporal components")
-
-    @classmethod
-    def from_cartesian(cls, scan: CartesianScan) -> DynamicScan:
-        """Of one slice or one volume, in several frames."""
-        if not scan.volumetric and scan.kspace.shape[1] > 1:
-            raise InputError("has several 2D slices, which `as_dynamic` keeps apart")
-        return cls(**readouts_of(scan))
 
     @property
     def data(self) -> Tensor:

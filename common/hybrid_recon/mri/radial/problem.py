@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.evidence import WhiteNoise
+from hybrid_recon.core.noise import white_like
 from hybrid_recon.core.slices import Slice, Views
 from hybrid_recon.operators import LinearOperator, fftc, ifftc
 from hybrid_recon.operators.blur import blur
@@ -161,19 +161,19 @@ class RadialViews(Views):
         ramp = RampFilter(samples, 1.0, window, 1.0)
         return self.operator.H(torch.complex(ramp(weighted.real), ramp(weighted.imag)))
 
-    def pulls(self, problem: Slice, misfit: Tensor, noise: WhiteNoise) -> Tensor:
+    def pulls(self, problem: Slice, misfit: Tensor, draws: torch.Generator) -> Tensor:
         """Near the centre many spokes share each error of the coil maps, so there they count for less."""
         power = float(problem.sinogram.abs().double().square().mean()) or 1.0
         kspace = fftc(misfit / math.sqrt(power), (-1,))
         left = blur(kspace.abs().square().mean((0, 1))[None, None], [0, 0, _RADII_FWHM])[0, 0]
         # Where there is little noise, the estimate from the data alone is mostly anatomy.
         usual = _FITTED_NOISE * float(left[self.spokes.sampled.any(0).to(left.device)].median())
-        variance = min(problem.noise_variance() / misfit.numel() / power, usual) + _MODEL_ERROR**2
+        variance = min(problem.noise.deviation**2 / power, usual) + _MODEL_ERROR**2
         radii = (torch.arange(len(left), device=left.device) - len(left) // 2).abs().clamp_min(0.5)
         sharing = (2 * len(kspace) * len(left) / self.side / (math.pi * radii)).clamp_min(1)
         weights = (variance + sharing * (left - variance).clamp_min(0)).reciprocal()
-        draws = kspace * weights, noise.like(kspace) * weights.sqrt()
-        return torch.stack([self.operator.H(ifftc(each, (-1,))) for each in draws]) / math.sqrt(power)
+        both = kspace * weights, white_like(kspace, draws) * weights.sqrt()
+        return torch.stack([self.operator.H(ifftc(each, (-1,))) for each in both]) / math.sqrt(power)
 
     def balance(self, sinogram: Tensor) -> Tensor:
         return self.projections(self._weights * self.projections.H(sinogram))

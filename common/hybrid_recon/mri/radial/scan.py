@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -16,20 +16,17 @@ from hybrid_recon.core.figures import Figure, Plot
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.core.slices import Slice
-from hybrid_recon.core.workers import Mapper
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.espirit import unit_vectors
 from hybrid_recon.mri.calibration.gradient_delays import find_delays
 from hybrid_recon.mri.calibration.noise import usable_noise
-from hybrid_recon.mri.calibration.phase import combined_phase, reference_coil, referred_to
-from hybrid_recon.mri.calibration.radial import CalibratedSpokes, calibrate_spokes, shading
+from hybrid_recon.mri.calibration.phase import reference_coil
+from hybrid_recon.mri.calibration.radial import calibrate_spokes
 from hybrid_recon.mri.calibration.spoke_errors import SpokeErrors, find_spoke_errors
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.sequence import sequence_summary
 from hybrid_recon.mri.virtual_lesions import kspace_of
 from hybrid_recon.operators import CoilMaps, LinearOperator, Nufft, Sampling
-from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.operators.linear import Stacked
 from hybrid_recon.operators.xray.weights import angular_spacing
 
@@ -54,6 +51,8 @@ class RadialScan(ProjectionScan):
     """
 
     kind = "mri_radial"
+    roughest = 1.3
+    _slicewise = "hybrid_recon.mri.radial.splitter:RadialSlices"
 
     def __init__(
         self,
@@ -110,10 +109,6 @@ class RadialScan(ProjectionScan):
         return frames[0] if len(frames) == 1 else Stacked(frames)
 
     @property
-    def slice_count(self) -> int:
-        return int(self.sampled.any((2, 3)).sum())
-
-    @property
     def sparsity(self) -> float:
         """A full scan has twice as many spokes as the image has pixels a side."""
         counts = self.sampled.any(3).sum(2)
@@ -150,37 +145,13 @@ class RadialScan(ProjectionScan):
         scan.kspace = self.kspace + kspace_of(change, self)
         return scan
 
-    def map_slices(self, solve: Callable[[Slice], Tensor], mapper: Mapper = map) -> Tensor:
-        """The images are on the scale of the root-sum-of-squares of the scanner's coils.
-
-        Complex ones get the phase of the reference coil, by the maps of each slice's first frame.
-        """
-
-        def solved(item: tuple[int, tuple[Tensor, Spokes]]) -> tuple[int, Tensor, CalibratedSpokes]:
-            index, (kspace, spokes) = item
-            calibrated = calibrate_spokes(kspace, wider := spokes.covering(kspace), self.noise)
-            return index, solve(calibrated.problem)[:, 0] * shading(calibrated) * (self.side / wider.side), calibrated
-
-        volume, first_maps = None, dict[int, Tensor]()
-        filled = ((index, each) for index, each in enumerate(self.slices()) if each[0].any())
-        for index, images, calibrated in mapper(solved, filled):
-            if volume is None:
-                volume = images.new_zeros(len(images), *self.kspace.shape[:2], *self.grid.shape[1::-1])
-            images = resize_centred(images, self.grid.shape[1::-1])
-            if images.is_complex():
-                maps = resize_centred(calibrated.scanner_maps, self.grid.shape[1::-1])
-                common = first_maps.setdefault(index % self.grid.shape[2], referred_to(self._reference_coil, maps))
-                images = images * torch.exp(1j * combined_phase(common, maps))
-            volume.flatten(1, 2)[:, index] = images
-        assert volume is not None
-        return volume.squeeze(1)
-
     def slices(self) -> Iterator[tuple[Tensor, Spokes]]:
         """Each slice's k-space (coil, spoke, sample) with its spokes, frame by frame."""
         return ((self.kspace[index], self._spokes(*index)) for index in np.ndindex(self.kspace.shape[:2]))
 
     @cached_property
-    def _reference_coil(self) -> Tensor:
+    def reference_coil(self) -> Tensor:
+        """The one whose phase the images get."""
         middle = self.kspace.shape[-1] // 2
         return reference_coil(self.kspace[..., middle - _PEAK_SAMPLES : middle + _PEAK_SAMPLES].movedim(2, 0))
 

@@ -1,4 +1,4 @@
-"""What the networks share. Features are (slice, channel, y, x): a CPU convolves slices much faster than volumes."""
+"""The network's layers. Features are (slice, channel, y, x): a CPU convolves slices much faster than volumes."""
 
 import itertools
 import math
@@ -7,23 +7,6 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, interpolate, pad, pixel_shuffle, pixel_unshuffle
-
-from hybrid_recon.nn.fast_convolutions import convolve, in_kernels
-
-
-class Residual(nn.Module):
-    """Two 3 × 3 convolutions, added to their input."""
-
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.first = nn.Conv2d(width, width, 3, padding=1)
-        self.second = nn.Conv2d(width, width, 3, padding=1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():  # noqa: SIM102  # TorchScript skips only a branch of just this form.
-            if in_kernels(x, self.first):
-                return convolve(self.second, convolve(self.first, x, relu=True)).add_(x)
-        return x + self.second(torch.relu_(self.first(x)))
 
 
 class AlongZ(nn.Module):
@@ -85,16 +68,6 @@ def noise_features(deviation: Tensor) -> tuple[Tensor, Tensor]:
     return (deviation.square() + 0.015**2).sqrt(), (deviation + 0.003).log() / 2 + 1.5
 
 
-def to_channels(images: Tensor) -> Tensor:
-    """Complex (image, row, column) -> real (image, 2, row, column)."""
-    return torch.view_as_real(images).movedim(-1, 1)
-
-
-def to_complex(channels: Tensor) -> Tensor:
-    """The first two of (image, channel, row, column) -> complex64 (image, row, column)."""
-    return torch.complex(channels[:, 0].float(), channels[:, 1].float())
-
-
 def fold(features: Tensor, multiple: int) -> Tensor:
     """Pads the sides to a `multiple`, and packs each 2 × 2 pixels into channels."""
     padded = pad(features, [0, -features.shape[3] % multiple, 0, -features.shape[2] % multiple], "replicate")
@@ -104,36 +77,6 @@ def fold(features: Tensor, multiple: int) -> Tensor:
 def unfold(features: Tensor, like: Tensor) -> Tensor:
     """The inverse of `fold`, in float32."""
     return pixel_shuffle(features.float().contiguous(), 2)[:, :, : like.shape[2], : like.shape[3]]
-
-
-class StagedDenoiser(nn.Module):
-    """One U-Net for all `stages` of an iterative method, which it tells apart by a learned offset.
-
-    Its input's channels are the image, its noise deviation, and any that a subclass's `details` take. `features` is
-    two more than the number of those details.
-    """
-
-    def __init__(self, features: int, widths: Sequence[int], block: Callable[[int], nn.Module], stages: int) -> None:
-        super().__init__()
-        self.stages, self.multiple = stages, 2 ** len(widths)
-        self.stem, self.head = nn.Conv2d(4 * features, widths[0], 3, padding=1), nn.Conv2d(widths[0], 4, 3, padding=1)
-        self.unet, self.offsets = UNet(widths, block), nn.Parameter(torch.zeros(stages * widths[0]))
-        nn.init.zeros_(self.head.weight)
-
-    def details(self, volume: Tensor) -> list[Tensor]:
-        """Of (channel, z, 1, y, x): all features but the image and its noise level."""
-        return [detail(volume[0])]
-
-    def forward(self, inputs: Tensor, stage: int = 0) -> Tensor:
-        """(batch, channel, z, y, x), with water at 1 -> the clean volume (batch, 1, z, y, x)."""
-        offset, cleaned = self.offsets.view(self.stages, -1, 1, 1)[stage], []
-        for volume in inputs.unsqueeze(3):
-            image = volume[0]
-            unit, level = noise_features(volume[1])
-            features = torch.cat([image - 0.5, torch.cat(self.details(volume), 1) / (2 * unit), level], 1)
-            change = self.head(self.unet(self.stem(fold(features, self.multiple)) + offset))
-            cleaned.append((image + unit * unfold(change, image)).transpose(0, 1))
-        return torch.stack(cleaned)
 
 
 class Stiffness(nn.Module):

@@ -1,12 +1,10 @@
-"""The inferer for photon-counting CT, which also maps materials."""
+"""A photon-counting CT scan, slab by slab with all of its energies, and its maps of materials."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from torch import Tensor, nn
 
-from hybrid_recon.core.protocols import MethodWith
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.ct.calibration.materials import (
     HIGHEST_KEV,
@@ -18,17 +16,16 @@ from hybrid_recon.ct.calibration.materials import (
     decompose,
     separable,
 )
-from hybrid_recon.ct.low_dose.inferer import SlabwiseInferer
+from hybrid_recon.ct.low_dose.splitter import SlabPart, Slabs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.spectral.problem import Bins
-from hybrid_recon.nn.patchwise import Patchwise, PatchwiseInferer
 from hybrid_recon.settings import as_flag, as_list, choose
 
 _NOISIEST_AGENT_MG_PER_ML = 3.0  # in a voxel of plain FBP; enhancement is about 2 to 15
 
 
-class SpectralInferer(SlabwiseInferer):
-    """The method takes a slab's `Bins` together, to (energy, z, y, x). Other arguments are as for `SlabwiseInferer`.
+class SpectralSlabs(Slabs):
+    """Each problem is a slab's `Bins` together. Other arguments are as for `Slabs`.
 
     Args:
         materials: to map where the bins' energies are known. Those that the bins cannot tell from the ones before
@@ -38,13 +35,11 @@ class SpectralInferer(SlabwiseInferer):
 
     def __init__(
         self,
-        method: MethodWith[Bins, Patchwise],
-        patchwise: PatchwiseInferer,
         materials: Sequence[str] = tuple(MATERIALS),
         non_negative: bool | str = True,
         **options: Any,
     ) -> None:
-        super().__init__(method, patchwise, **options)
+        super().__init__(**options)
         self._materials, self._non_negative = as_list(materials), as_flag("non_negative", non_negative)
         for name in self._materials:
             choose("material", name, MATERIALS)
@@ -52,8 +47,11 @@ class SpectralInferer(SlabwiseInferer):
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"materials": ", ".join(self._materials), "non_negative": self._non_negative}
 
-    def _solve(self, method: MethodWith[Bins, Patchwise], bins: Bins, network: nn.Module) -> Tensor:
-        return method(bins, network, self._patchwise)
+    def _groups(self, energies: int) -> list[range]:
+        return [range(energies)]
+
+    def pose(self, part: SlabPart) -> Bins:
+        return part.bins_of(part.cut)
 
     def _add_maps(self, result: Reconstruction, scan: CtScan, deviations: list[float]) -> None:
         if len(deviations) < 2 or not self._materials:

@@ -1,18 +1,14 @@
-"""The roles that a config wires together, and that each modality fills in. `formats.readers` has that of a reader."""
+"""The roles that earlier configs wired together."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
 from copy import copy
-from functools import partial
 from pathlib import Path
 from typing import Any, Protocol, Self, TypeVar, runtime_checkable
 
-import torch
 from torch import Tensor, nn
 
+from hybrid_recon.core.method import Progress
 from hybrid_recon.core.scan import Reconstruction, Scan
-
-Progress = Callable[[int, int], None]  # is told how many steps are done, and of how many
 
 _Problem = TypeVar("_Problem", contravariant=True)
 _Tool = TypeVar("_Tool", contravariant=True)
@@ -29,11 +25,6 @@ class MethodWith(Protocol[_Problem, _Tool]):
     """A `Method` that is also handed a tool by its inferer, such as the way to run a network in patches."""
 
     def __call__(self, problem: _Problem, network: Any, tool: _Tool, /) -> Tensor: ...
-
-
-def settings_of(method: object) -> dict[str, Any]:
-    """The keywords that a config has bound to a method."""
-    return dict(method.keywords) if isinstance(method, partial) else {}
 
 
 class Tally(Protocol):
@@ -75,23 +66,3 @@ class ScanInferer(Protocol[_Scan]):
     def other_inputs(self) -> list[Path]:
         """The files that it reads beside each scan."""
         return []
-
-
-class Reconstructs(Protocol):
-    """A bundle's method with its weights, ready to run."""
-
-    device: torch.device
-
-    def __call__(self, scan: Scan, progress: Progress | None = None) -> Reconstruction: ...
-
-
-class TrainingData(Protocol):
-    """An endless stream of problems, each with the target of its loss.
-
-    Attributes:
-        first_step: set before it is iterated, so that a resumed run sees new samples.
-    """
-
-    first_step: int
-
-    def __iter__(self) -> Iterator[tuple[Any, Any]]: ...

@@ -1,24 +1,20 @@
-"""The inferer for Cartesian MRI with a guide."""
+"""A Cartesian MRI scan whose planes each get their part of a guide."""
 
 from pathlib import Path
 from typing import Any
 
-from torch import nn
-
-from hybrid_recon.core.protocols import Method, Progress, Tally
-from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.method import note
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate
-from hybrid_recon.mri.cartesian.inferer import PlanewiseInferer
-from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
-from hybrid_recon.mri.guided.alignment import AlignedGuide, align_guide
+from hybrid_recon.mri.cartesian.splitter import Planes
+from hybrid_recon.mri.guided.alignment import align_guide
 from hybrid_recon.mri.io.guides import read_guide
 from hybrid_recon.settings import as_flag
 
 
-class GuidedInferer(PlanewiseInferer):
-    """Gives each plane its part of the guide. The other arguments are those of `PlanewiseInferer`.
+class GuidedPlanes(Planes):
+    """Each problem has a `guide`. The other arguments are those of `Planes`.
 
     Args:
         guide: in place of the one that a scan's description names.
@@ -40,22 +36,9 @@ class GuidedInferer(PlanewiseInferer):
     def other_inputs(self) -> list[Path]:
         return [] if self._guide is None else [self._guide[0]]
 
-    def __call__(self, scan: CartesianScan, network: nn.Module, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
+    def prepare(self, scan: CartesianScan) -> CartesianScan:
         if not self._guided:
-            return super().__call__(scan, network, progress)
-        guide = self._aligned_guide(scan)
-        result = super().__call__(scan.with_guide(guide.volume), network, progress)
-        result.diagnostics |= guide.diagnostics
-        result.warnings += guide.warnings
-        return result
-
-    def forecast(
-        self, scan: CartesianScan, network: nn.Module, baseline: Method[SenseProblem] | None, tally: Tally
-    ) -> None:
-        scan = scan.with_guide(self._aligned_guide(scan).volume) if self._guided else scan
-        super().forecast(scan, network, baseline, tally)
-
-    def _aligned_guide(self, scan: CartesianScan) -> AlignedGuide:
+            return scan
         if (source := self._guide or scan.guide_file) is None:
             raise InputError(
                 "has no guide. Name an image of another contrast with --guide, or as `guide` in the scan description. "
@@ -63,6 +46,8 @@ class GuidedInferer(PlanewiseInferer):
             )
         volume, affine = read_guide(*source, scan.grid)
         try:
-            return align_guide(volume, affine, scan.first_plain_image().numpy(), scan.grid, self._register)
+            guide = align_guide(volume, affine, scan.first_plain_image().numpy(), scan.grid, self._register)
         except InputError as error:
             raise InputError(error.cause, source[0]) from error
+        note(*guide.warnings, **guide.diagnostics)
+        return scan.with_guide(guide.volume)

@@ -1,5 +1,6 @@
-"""The steps of a config's `initialize` and `run`. Without them its parts still build, as in any bundle."""
+"""The steps of a config's `initialize`. Without them its parts still build, as in any bundle."""
 
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -7,23 +8,21 @@ from typing import Any
 import yaml
 from monai.bundle import ConfigParser, ConfigWorkflow
 
-from hybrid_recon.engine.bundles import find_shipped_packages, make_importable
+from hybrid_recon.engine._caller import as_typed, calling_workflow, is_command_line
+from hybrid_recon.engine.bundles import make_importable
 from hybrid_recon.engine.config import BundleParser, names_a_path
-from hybrid_recon.engine.invocation import calling_workflow, is_command_line, typed_path
-from hybrid_recon.engine.runtime import process_group, tune_process
-from hybrid_recon.engine.surroundings import logging_to_console, surroundings_kept
-
-find_shipped_packages()
+from hybrid_recon.engine.runtime import tune_process
 
 
-def configure() -> None:
-    """Gives the workflow that is being initialised a `BundleParser`, its paths as typed, and its `bundle_root`."""
+def configure(again: bool = True) -> None:
+    """Gives the workflow a `BundleParser`, its paths as typed, and its `bundle_root`; a second time only if `again`."""
     workflow, files = calling_workflow()
-    parser = workflow.parser
+    if isinstance(parser := workflow.parser, BundleParser) and not again:
+        return
     parser.__class__ = BundleParser  # in place, since the caller may hold it
     assert isinstance(parser, BundleParser)
     config: dict[str, Any] = parser.get()
-    parser.ends_process = is_command_line()
+    parser.ends_process, parser.run_id = is_command_line(), workflow.run_id
     if parser.ends_process:
         tune_process()
     if files or parser.declared is None:
@@ -42,14 +41,6 @@ def check_options() -> None:
     BundleParser.current().check_keys()
 
 
-def run(engine_id: str) -> None:
-    """Builds and runs the engine with that id, among the processes of torchrun if there are any."""
-    parser = BundleParser.current()
-    parser.check_keys()
-    with surroundings_kept(), logging_to_console(unless_configured=True), process_group():
-        parser.get_parsed_content(engine_id).run()
-
-
 def _keys_beside(workflow: ConfigWorkflow) -> set[str] | None:
     """A workflow keeps its files' folder and not their names. They are those there of which it has every key."""
     keys: set[str] = set()
@@ -61,8 +52,18 @@ def _keys_beside(workflow: ConfigWorkflow) -> set[str] | None:
 
 
 def _as_path(key: str, value: Any) -> Any:
-    if (typed := typed_path(key, value)) is not None:
-        return typed
+    if (typed := as_typed(key)) is not None:
+        if not typed or (value is True and typed != "True"):
+            raise SystemExit(f"error: --{key} needs a path")
+        if key != "input" or not (typed.startswith("[") and typed.endswith("]")) or Path(typed).exists():
+            return Path(typed)
+        return [
+            Path(name.strip().strip("'\"")) for name in re.findall(r"""\s*(?:'[^']*'|"[^"]*")|[^,]+""", typed[1:-1])
+        ]
+    return [*map(_unparsed, value)] if isinstance(value, list | tuple) else _unparsed(value)
+
+
+def _unparsed(value: Any) -> Any:
     if value is None or isinstance(value, Path | dict) or str(value).startswith(("$", "@")):
         return value
     # The parser has written each `#` as `::`.

@@ -1,0 +1,1 @@
+"""What only the bundles and programs of earlier releases need. `names` leads their imports here."""

@@ -1,0 +1,156 @@
+"""The loop of every bundle: split, solve, assess, join. It alone knows threads, processes, devices and progress."""
+
+import inspect
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from copy import copy
+from importlib import import_module
+from pathlib import Path
+from typing import Any, Self, TypeVar
+
+import torch
+from monai.inferers import Inferer
+from torch import Tensor
+
+from hybrid_recon.core.method import Method, Notes, Progress, is_marked, listening, settings_of, stateless
+from hybrid_recon.core.problem import Problem
+from hybrid_recon.core.residual import Fit, Residual
+from hybrid_recon.core.scan import Reconstruction, Scan
+from hybrid_recon.core.splitter import Outcome, Parts, Splitter, Whole
+from hybrid_recon.core.threads import side_by_side
+from hybrid_recon.engine.runtime import pick_device
+from hybrid_recon.engine.sharing import in_turns, is_shared
+from hybrid_recon.errors import SettingError, WrongBundleError
+from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.settings import as_list
+
+_Result = TypeVar("_Result")
+
+
+class ScanInferer(Inferer):
+    """Applies `method(problem, network) -> image` to each part of a scan.
+
+    Args:
+        splitters: one for each kind of scan that it takes. A scan that has its own `problem()` needs none.
+        method: None gives the direct image.
+        device: of the problems, and so of the network.
+    """
+
+    def __init__(
+        self, splitters: Splitter | Sequence[Splitter], method: Method | None = None, device: torch.device | str = "cpu"
+    ) -> None:
+        self.splitters = {each.kind: each for each in as_list(splitters)}
+        self.method, self.device = self._adapted(method), pick_device(device)
+
+    def with_method(self, method: Method | None) -> Self:
+        (other := copy(self)).method = self._adapted(method)
+        return other
+
+    def to(self, device: torch.device | str) -> Self:
+        (other := copy(self)).device = torch.device(device)
+        return other
+
+    def settings(self) -> dict[str, Any]:
+        """The options in force, for reports."""
+        return settings_of(self.method) | {k: v for each in self.splitters.values() for k, v in each.settings().items()}
+
+    def other_inputs(self) -> list[Path]:
+        """The files that it reads beside each scan."""
+        return [path for splitter in self.splitters.values() for path in splitter.other_inputs()]
+
+    def adopt(self, scan: Scan) -> Scan:
+        """As a kind that it takes, if it can be made one."""
+        for splitter in self.splitters.values():
+            scan = splitter.adopt(scan)
+        return scan
+
+    def solve(self, problem: Problem, network: Any) -> Tensor:
+        """The method's image, of a problem that is on the `device`."""
+        x = problem.start if self.method is None else self.method(problem, network)
+        if (found := getattr(x, "shape", None)) != (shape := problem.operator.domain_shape):
+            raise SettingError(f"the method must return a tensor of shape {shape}, not {found or type(x).__name__}")
+        return x
+
+    @torch.no_grad()
+    def __call__(self, scan: Scan, network: Any, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
+        splitter, fits, said = self._splitter_of(scan), list[Fit](), list[Notes]()
+
+        def outcome_of(part: Any, number: int) -> Outcome:
+            draws = torch.Generator().manual_seed(number)  # So a scan gets the same marks on any number of cores.
+            if self.method is None or not splitter.has_data(part):
+                return splitter.direct(part, draws)
+            problem = splitter.pose(part).to(self.device)
+            return splitter.assess(part, problem, self.solve(problem, network), draws)
+
+        def solved(parts: Parts[Any]) -> Iterator[tuple[Any, Outcome]]:
+            for part, outcome, notes in self._each(outcome_of, parts, [self.method], progress):
+                fits.extend(outcome.fits)
+                said.append(notes)
+                yield part, outcome
+                del part, outcome  # The next part may need their memory.
+
+        with listening() as own:
+            scan = splitter.prepare(scan)
+            with closing(solved(splitter.split(scan))) as outcomes:  # type: ignore[type-var]
+                result = splitter.join(scan, outcomes)
+        noted: dict[str, Any] = {}
+        for name, value in (each for notes in (*said, own) for each in notes.diagnostics.items()):
+            noted[name] = max(noted.get(name, value), value) if isinstance(value, int | float) else value
+        result.fits = fits
+        result.diagnostics = sum((fit.residual for fit in fits), Residual()).figures() | noted | result.diagnostics
+        warnings = *scan.warnings, *(each for notes in (*said, own) for each in notes.warnings), *result.warnings
+        result.warnings = list(dict.fromkeys(warnings))
+        result.acquisition = result.acquisition or dict(scan.acquisition)
+        result.frame_times = scan.frame_times if result.frame_times is None else result.frame_times
+        return result
+
+    @torch.no_grad()
+    def forecast(self, scan: Scan, network: Any, baseline: Method | None) -> Forecast:
+        """How well its method and `baseline` predict a share of each part's data, which is kept from both."""
+        splitter, rivals = self._splitter_of(scan), (self, self.with_method(baseline))
+
+        def forecast_of(part: Any, _: int) -> Forecast:
+            if not (shares := splitter.has_data(part) and splitter.pose(part).to(self.device).withhold(WITHHELD_SHARE)):
+                return Forecast()
+            images = [rival.solve(shares[0], network) for rival in rivals]
+            return sum((Forecast.of(*piece) for piece in shares[1].errors(*images)), Forecast())
+
+        parts, methods = splitter.split(splitter.prepare(scan)), [rival.method for rival in rivals]
+        return sum((each for _, each, _ in self._each(forecast_of, parts, methods, None)), Forecast())
+
+    def _each(
+        self, work: Callable[[Any, int], _Result], parts: Parts[Any], methods: list[Any], progress: Progress | None
+    ) -> Iterator[tuple[Any, _Result, Notes]]:
+        """In order, however the work is shared out. `progress` is told only in the caller's thread."""
+        caller, steps, items = threading.current_thread(), 1, enumerate(parts.items)
+
+        def run(item: tuple[int, Any]) -> tuple[_Result, Notes]:
+            def report(done: int, total: int) -> None:
+                nonlocal steps
+                if progress is not None and threading.current_thread() is caller:
+                    progress(item[0] * (steps := total) + done, parts.total * total)
+
+            with listening(report) as notes:
+                return work(item[1], item[0]), notes
+
+        safe = self.device.type == "cpu" and all(is_marked(method, stateless) for method in methods)
+        local = side_by_side(lambda item: (item, run(item)), items, parts.total if safe else 1, parts.voxels)
+        with closing(local):
+            for (number, part), (result, notes) in in_turns(run, items) if is_shared() else local:
+                if progress is not None:
+                    progress((number + 1) * steps, parts.total * steps)
+                yield part, result, notes
+                del part, result
+
+    def _splitter_of(self, scan: Scan) -> Splitter[Any, Any]:
+        if scan.kind not in self.splitters and type(scan).problem is Scan.problem:
+            raise WrongBundleError(scan.kind, self.splitters)
+        return self.splitters.get(scan.kind) or Whole()
+
+    def _adapted(self, method: Any) -> Method | None:
+        """A method that was written for an earlier release may take a third argument."""
+        arguments = [] if method is None else inspect.signature(method).parameters.values()
+        if sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in arguments) == 3:
+            return import_module("hybrid_recon.compat.methods").with_its_tool(method)
+        return method
