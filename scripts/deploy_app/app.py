@@ -4,42 +4,20 @@ Beside the SDK's own --input and --output it takes --bundle and --set, or the va
 """
 
 import argparse
-import ctypes
 import os
 import shlex
 import sys
-from contextlib import suppress
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-# Holoscan links to the CUDA runtime even on a CPU, and does not look where pip puts it.
-with suppress(metadata.PackageNotFoundError):
-    for file in metadata.files("nvidia-cuda-runtime") or ():
-        if file.name == "libcudart.so.13":
-            ctypes.CDLL(str(file.locate()), ctypes.RTLD_GLOBAL)
+from recon_operators import ReconstructionOperator  # isort: skip  # It loads the CUDA runtime for the SDK.
 
 from monai.deploy.conditions import CountCondition
-from monai.deploy.core import Application, Fragment, Operator
+from monai.deploy.core import Application
 
-from hybrid_recon.app.cli import parse_setting, run_bundle
+from hybrid_recon.app.cli import parse_setting
 from hybrid_recon.engine.bundles import available_bundles, bundle_root
 from hybrid_recon.errors import exit_on_error
-
-
-class ReconstructionOperator(Operator):
-    """Runs a bundle's `inference.json`. The SDK's own bundle operator takes only images."""
-
-    def __init__(self, fragment: Fragment, *conditions: Any, bundle: str, options: dict[str, Any], name: str) -> None:
-        self._bundle, self._options = bundle, options
-        self.error: Exception | None = None
-        super().__init__(fragment, *conditions, name=name)
-
-    def compute(self, op_input: Any, op_output: Any, context: Any) -> None:
-        try:
-            run_bundle(self._bundle, self._options)
-        except Exception as error:  # Holoscan would bury it in its own log.
-            self.error = error
 
 
 class ReconstructionApp(Application):
@@ -50,9 +28,8 @@ class ReconstructionApp(Application):
     def compose(self) -> None:
         context = Application.init_app_context(self._sdk_arguments)
         folders = {"input": Path(context.input_path), "output_dir": Path(context.output_path)}
-        options = {"output_format": "dicom", **self._options, **folders}
         self.reconstruction = ReconstructionOperator(
-            self, CountCondition(self, 1), bundle=self._bundle, options=options, name="reconstruction"
+            self, CountCondition(self, 1), bundle=self._bundle, options=self._options | folders, name="reconstruction"
         )
         self.add_operator(self.reconstruction)
 

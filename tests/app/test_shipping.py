@@ -5,11 +5,13 @@ import json
 import os
 import subprocess
 import sys
+import tomllib
 import zipfile
 from importlib import import_module, metadata
 from pathlib import Path
 
 import monai.bundle
+import numpy as np
 import pydicom
 import pytest
 import torch
@@ -23,6 +25,9 @@ from scripts.release import build_zoo
 
 NAMES = ["acs", "dcnwpdc", "deep_ir", "dip_multitasking", "dir_pcct", "hyper_dpr", "pd_unet"]
 DEPLOY = ROOT / ".venv" / "deploy"
+needs_deploy = pytest.mark.skipif(
+    not (DEPLOY / ".installed").exists(), reason="the Deploy SDK is absent; `make deploy-env`"
+)
 
 
 @pytest.fixture(scope="module")
@@ -110,6 +115,14 @@ def test_an_archive_runs_with_only_its_declared_packages(zoo, tmp_path):
     assert done.returncode == 0, done.stderr
     assert (tmp_path / "out" / "example" / "dicom" / "0000.dcm").is_file()
 
+    config = (root / "configs" / "inference.json").read_text()
+    assert "stack" not in config
+    (tmp_path / "mine.json").write_text(config.replace('"method": "acs"', '"method": "zero_filled"'))
+    command[-1:] = "mine.json", "--bundle_root", "acs", "--meta_file", root / "configs" / "metadata.json"
+    done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert json.loads((tmp_path / "out" / "example" / "report.json").read_text())["settings"]["method"] == "zero_filled"
+
 
 @pytest.mark.slow
 def test_export_never_replaces_another_build(tmp_path, capsys):
@@ -148,9 +161,43 @@ def test_all_seven_run_in_one_process(tmp_path, capsys):
         assert error(result.image, truth) < error(result.plain, truth), name
 
 
-@pytest.mark.skipif(
-    not (DEPLOY / ".installed").exists(), reason="the MONAI Deploy SDK is absent; run `make deploy-env`"
-)
+def test_the_deploy_requirements_cover_the_library_and_every_reader():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [each for name, needs in project["optional-dependencies"].items() if name != "dev" for each in needs]
+    lines = (ROOT / "scripts" / "deploy_app" / "requirements.txt").read_text().splitlines()
+    pinned = dict(line.split("==") for line in lines if not line.startswith("#"))
+    for needed in map(Requirement, project["dependencies"] + extras):
+        assert needed.name == "llvmlite" or pinned[needed.name] in needed.specifier, needed  # Numba pins that.
+
+
+@needs_deploy
+@pytest.mark.slow
+def test_the_operator_chains_to_a_network_and_the_sdks_writer(tmp_path):
+    (scans := tmp_path / "scans").mkdir()
+    kspace = np.stack([full_kspace((32, 24), 4, seed=seed) for seed in range(3)])
+    kspace /= rss(kspace[0]).max()
+    describe(scans, kspace, axes := ("slice", "coil", "ky", "kx"), name="good")
+    describe(scans, kspace * (1 - 2 * (np.arange(32) % 4 == 1))[:, None], axes, name="failing")
+    (scans / "bad.h5").write_text("not HDF5")
+    command = [
+        DEPLOY / "bin" / "python",
+        ROOT / "tests" / "support" / "deploy_chain.py",
+        scans,
+        out := tmp_path / "out",
+    ]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert "failing failed its fidelity check" in done.stderr
+    (written,) = map(pydicom.dcmread, (out / "segmentations").iterdir())
+    slices = {file.SOPInstanceUID: file for file in map(pydicom.dcmread, (out / "good" / "dicom").iterdir())}
+    assert len(written.pixel_array) == len(slices) == 3
+    for marked, frame in zip(written.pixel_array, written.PerFrameFunctionalGroupsSequence, strict=True):
+        source = slices[frame.DerivationImageSequence[0].SourceImageSequence[0].ReferencedSOPInstanceUID]
+        assert 0.1 < marked.mean() < 0.9
+        assert (marked == (rss(kspace[source.InstanceNumber - 1]) > 0.3)).mean() > 0.995
+
+
+@needs_deploy
 @pytest.mark.slow
 def test_the_deploy_application(tmp_path):
     (scans := tmp_path / "scans").mkdir()
