@@ -63,12 +63,12 @@ def _evaluation(bundle: str, by: str, metrics: str, **overrides: Any) -> Study:
 
 
 def _lesions(bundle: str, sizes: list[float], methods: list[str], **overrides: Any) -> Study:
-    only = ["$launch.run('lesion_study')"]
+    only = ["$@lesion_study.run()"]
     return partial(evaluation, bundle, {}, lesion_mm=sizes, methods=[*PRESETS, *methods], run=only, **overrides)
 
 
 def _detectable(methods: list[str], **overrides: Any) -> Study:
-    only = ["$launch.run('detectability_study')"]
+    only = ["$@detectability_study.run()"]
     return partial(
         evaluation, "deep_ir", {}, methods=methods, run=only, photons=[10_000], detectable_lesions=40, **overrides
     )
@@ -128,7 +128,7 @@ _STUDIES: dict[str, Study] = {
         most_files=2,
         methods=[*(f"fbp_{window}" for window in _WINDOWS), "ir", "mbir", "fbp_denoiser", "smooth_weights", "deep_ir"],
     ),
-    "deep_ir.low_contrast": partial(evaluation, "deep_ir", {}, run=["$launch.run('study')"]),
+    "deep_ir.low_contrast": partial(evaluation, "deep_ir", {}, run=["$@study.run()"]),
     "deep_ir.svmbir": partial(_comparison, "with_svmbir", "simulated"),
     "deep_ir.measured": partial(_comparison, "measured_low_dose", "measured"),
     "deep_ir.lesions": _lesions(

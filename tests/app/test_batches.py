@@ -57,14 +57,14 @@ def test_a_result_without_a_fingerprint_is_replaced_in_its_folder(scans):
 
 
 def test_an_unforeseen_failure_does_not_stop_the_others(scans, monkeypatch, capsys):
-    solve, failures = ScanInferer.solve, [MemoryError("no room")]
+    solve, failures = ScanInferer.__call__, [MemoryError("no room")]
 
     def fail_once(*arguments):
         if failures:
             raise failures.pop()
         return solve(*arguments)
 
-    monkeypatch.setattr(ScanInferer, "solve", fail_once)
+    monkeypatch.setattr(ScanInferer, "__call__", fail_once)
     with pytest.raises(SystemExit, match="1 of 3 scans failed"):
         run(scans)
     printed = capsys.readouterr()

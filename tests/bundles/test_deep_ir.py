@@ -246,7 +246,7 @@ def test_the_default_weights_keep_what_the_data_shows(ct_volumes, tmp_path):
         "methods": ["mbir", "smooth_weights", "deep_ir"],
         "detectable_lesions": 12,
     }
-    only = ["$launch.run('detectability_study')"]
+    only = ["$launch.run('detectability_study')"]  # as the overrides of earlier releases had it
     run_config(DEEP_IR, "evaluate.yaml", dataset_dir=ct_volumes, output_dir=tmp_path, run=only, **options)
     rows = read_scores(tmp_path, "detectable.csv")
     mbir, smooth, own = (

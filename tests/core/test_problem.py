@@ -106,14 +106,14 @@ def test_a_noise_model_draws_its_covariance_and_weighs_by_the_inverse(noise, cov
 class Spiral(Scan):
     kind = "spiral"
 
-    def __init__(self, turned_deg=0):
+    def __init__(self, astray=0):
         self.grid, self.warnings = ImageGrid.centred((32, 32, 1)), []
         self.truth = head_phantom((32, 32), np.random.default_rng(0))[None]
         radius = np.linspace(0, 1, 2500) ** 0.6
         points = 16 * radius * np.exp(2j * np.pi * 20 * radius)
         true, self._stated = (
             Nufft((1, 32, 32), np.stack([each.real, each.imag], -1))
-            for each in (points, points * np.exp(1j * np.radians(turned_deg) * np.sin(90 * radius)))
+            for each in (points, points + astray * np.sin(900 * radius))
         )
         clean = true(self.truth + 0j)
         self._data = clean + WhiteNoise(0.02).draw(clean)
@@ -136,6 +136,6 @@ def test_a_new_kind_of_scan_needs_only_its_problem():
     result = reconstruct(scan := PosedSpiral(), method=method, verify=True, baseline=lambda problem, _: problem.start)
     assert error(result.image, scan.truth) < 0.2
     assert (result.fidelity["verdict"], result.fidelity["withheld"]["values"]) == ("pass", 2500)
-    assert reconstruct(PosedSpiral(turned_deg=60), method=method).fidelity["verdict"] == "fail"
+    assert reconstruct(PosedSpiral(astray=1), method=method).fidelity["verdict"] == "fail"
     with pytest.raises(InputError, match=r"is a spiral scan, and this bundle takes Cartesian MRI; .*`problem\(\)`"):
         reconstruct(Spiral(), method=method)

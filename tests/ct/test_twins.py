@@ -74,7 +74,7 @@ def test_sparse_view_twins_differ_by_their_lesions_alone(ct_volumes):
 def test_the_study_tells_a_sharp_noisy_method_from_a_blurred_one(ct_volumes, tmp_path):
     presets = {"sharp": {"method": "fbp", "window": "ram-lak"}, "blurred": {"method": "fbp", "cutoff": 0.2}}
     options = {"side": 96, "views": 140, "photons": 3000, "presets": presets, "methods": list(presets)}
-    only = {"detectable_lesions": 10, "run": ["$launch.run('detectability_study')"]}
+    only = {"detectable_lesions": 10, "run": ["$@detectability_study.run()"]}
     run_config(DEEP_IR, "evaluate.yaml", dataset_dir=ct_volumes, output_dir=tmp_path, **options, **only)
     rows = read_scores(tmp_path, "detectable.csv")
     assert all(5 <= float(row["detectability"]) <= 7 for row in rows)

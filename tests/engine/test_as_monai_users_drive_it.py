@@ -186,7 +186,10 @@ def test_postprocessing_takes_monais_transforms(scan, tmp_path, keyed):
     assert error(values.T, reconstruct(scan, method="zero_filled").image) < 1e-6
     assert len(both) == 2
     for done in both:
-        assert error(done.get_fdata(), 100 * (wanted.get_fdata() - values.min()) / np.ptp(values)) < 1e-5
+        assert (
+            error(done.get_fdata().reshape(wanted.shape), 100 * (wanted.get_fdata() - values.min()) / np.ptp(values))
+            < 1e-5
+        )
         assert np.allclose(done.affine, wanted.affine)
 
 

@@ -72,7 +72,11 @@ def test_a_tenth_is_withheld_and_the_centre_stays(pattern):
     assert torch.equal(kept ^ withheld, mask)
     assert not rest.kspace[:, withheld].any()
     assert kept[calibration_region(mask)].equal(mask[calibration_region(mask)])
-    assert 0.06 < withheld.sum() / mask.sum() < 0.11
+    outside = (
+        mask.sum()
+        - mask[calibration_region(mask)[0] if "2d" in pattern else slice(None), calibration_region(mask)[1]].sum()
+    )
+    assert withheld.sum() / outside == pytest.approx(0.1, abs=0.012)
 
 
 @for_each()

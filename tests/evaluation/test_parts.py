@@ -77,8 +77,8 @@ def test_one_bad_row_fails_within_its_slab():
 @pytest.mark.slow
 def test_one_bad_energy_fails():
     good, bad = (rows(1, ruined, photons=1e5) for ruined in (None, 0))
-    scan = CtScan(torch.cat([bad.line_integrals if each == 5 else good.line_integrals for each in range(16)]), SCANNER)
-    assert_only(reconstruct(scan, "dir_pcct", method="tv", tv_iterations=5), "energy 5, slice 0", 16)
+    scan = CtScan(torch.cat([bad.line_integrals if each == 5 else good.line_integrals for each in range(24)]), SCANNER)
+    assert_only(reconstruct(scan, "dir_pcct", method="tv", tv_iterations=5), "energy 5, slice 0", 24)
 
 
 @pytest.mark.slow

@@ -7,6 +7,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
+_ROUNDING = 1e-7  # of float32
+
 
 def white_like(values: Tensor, generator: torch.Generator | None = None) -> Tensor:
     """Normal values of unit variance. Without a `generator` they are the same in every run."""
@@ -40,12 +42,13 @@ class WhiteNoise(float, Noise):
 
     def __init__(self, deviation: float, measured: Tensor | None = None, in_image: float | None = None) -> None:
         self.deviation, self.in_image, self._measured = float(deviation), float(self), measured
+        self._level = self.deviation or _ROUNDING  # Simulated data may have none, and weights must be finite.
 
     def weigh(self, residual: Tensor) -> Tensor:
-        return self._masked(residual / (self.deviation or 1) / (self.deviation or 1))
+        return self._masked(residual / self._level / self._level)
 
     def draw(self, like: Tensor, generator: torch.Generator | None = None) -> Tensor:
-        return self._masked(self.deviation * white_like(like, generator))
+        return self._masked(self._level * white_like(like, generator))
 
     def _masked(self, values: Tensor) -> Tensor:
         return values if self._measured is None else values * self._measured.to(values.device)

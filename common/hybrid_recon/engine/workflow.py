@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ def configure(again: bool = True) -> None:
         config["bundle_root"] = root
     if isinstance(config["bundle_root"], Path):
         make_importable(config["bundle_root"])
+    parser.globals.setdefault("launch", import_module("hybrid_recon.engine.launch"))  # Earlier overrides may name it.
     parser.parse(reset=True)
 
 
