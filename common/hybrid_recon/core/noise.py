@@ -7,7 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-_ROUNDING = 1e-7  # of float32
+ROUNDING = 1e-7  # of float32
 
 
 def white_like(values: Tensor, generator: torch.Generator | None = None) -> Tensor:
@@ -42,7 +42,7 @@ class WhiteNoise(float, Noise):
 
     def __init__(self, deviation: float, measured: Tensor | None = None, in_image: float | None = None) -> None:
         self.deviation, self.in_image, self._measured = float(deviation), float(self), measured
-        self._level = self.deviation or _ROUNDING  # Simulated data may have none, and weights must be finite.
+        self._level = self.deviation or ROUNDING  # Simulated data may have none, and weights must be finite.
 
     def weigh(self, residual: Tensor) -> Tensor:
         return self._masked(residual / self._level / self._level)

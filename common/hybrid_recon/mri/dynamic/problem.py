@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.noise import WhiteNoise, white_like
+from hybrid_recon.core.noise import ROUNDING, WhiteNoise, white_like
 from hybrid_recon.core.problem import Problem
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
@@ -100,7 +100,9 @@ class FactorProblem(Problem):
         )
         first = problem.start[int(strengths.argmax())].abs().flatten()
         scale = float(first.kthvalue(math.ceil(_BRIGHT_TISSUE * len(first))).values) or 1.0
-        return replace(problem, data=data / scale, noise=WhiteNoise(noise / scale), gain=problem.gain * scale)
+        return replace(
+            problem, data=data / scale, noise=WhiteNoise(max(noise / scale, ROUNDING)), gain=problem.gain * scale
+        )
 
     @property
     def noise_level(self) -> float:
