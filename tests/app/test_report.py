@@ -1,180 +1,106 @@
-"""The report's viewer and a batch's index, in a browser."""
-
-import re
+"""What a report is made from. `test_viewer.py` reads reports in a browser."""
 
 import numpy as np
 import pytest
 import torch
 
-from browser import chromium, needs_chromium, opened
-from helpers import describe, full_kspace
-from hybrid_recon import Reconstruction, load_scan
-from hybrid_recon.app.cli import main
-from hybrid_recon.app.report.page import make_record, render_report
-from hybrid_recon.app.report.viewer import viewer_data
+from hybrid_recon.app.report import viewer
+from hybrid_recon.app.report.index import NO_INDEX, write_index
+from hybrid_recon.app.report.uptake import hottest_places
+from hybrid_recon.app.report.views import View
+from hybrid_recon.app.report.words import fact, in_plain_words, number, prose
 from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.evaluation.fidelity import judge
+from reports import numbered, part, record_of, result_of
 
 
-def in_a_browser(test):
-    return needs_chromium(pytest.mark.slow(test))
+def data_of(result, **options):
+    return viewer.viewer_data(record_of(result, **options), result)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as launched:
-        yield launched
+def test_a_single_plane_along_x_is_one_sagittal_slice_with_the_head_up():
+    data = data_of(result_of(torch.rand(20, 30, 1)))
+    (view,) = data["slice_views"]
+    assert (view["name"], view["letters"], view["flips"]) == ("Sagittal", ("A", "P", "S", "I"), (False, True))
+    assert (data["slices"], data["side_views"]) == ([0], [])
 
 
-def result_of(image, voxel_mm=(2, 2, 3), units="HU", **facts):
-    """Its direct reconstruction is 100 brighter."""
-    grid = ImageGrid.centred(image.shape[:-4:-1], voxel_mm)
-    result = Reconstruction(image, grid, image + 100, torch.zeros_like(image), units=units, **facts)
-    result.fidelity = judge(result, 0.1, {}, None)
-    return result
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 0, 2), (2, 0, 1), (1, 2, 0)])
+@pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, -1), (1, -1, 1)])
+def test_however_the_voxels_are_stored_the_patient_faces_the_reader_as_usual(order, signs):
+    grid = ImageGrid.placed((3, 4, 5), np.eye(3)[:, order] * signs, np.array([1, 1.5, 2]), np.zeros(3))
+    positions = np.array([grid.position_of(voxel[::-1]) for voxel in np.ndindex(5, 4, 3)]).reshape(5, 4, 3, 3)
+    usual = {"Axial": [(1, 0, 0), (0, 1, 0)], "Coronal": [(1, 0, 0), (0, 0, -1)], "Sagittal": [(0, 1, 0), (0, 0, -1)]}
+    for view in (View.of(grid, normal) for normal in range(3)):
+        shown = np.stack([view.cut(positions[..., axis], 0) for axis in range(3)], -1)
+        assert [tuple(shown[0, 1] - shown[0, 0]), tuple(shown[1, 0] - shown[0, 0])] == usual.pop(view.name)
 
 
-def numbered(frames=3, slices=6):
-    """Each voxel tells where it is."""
-    frame, z, y, x = torch.meshgrid(*map(torch.arange, (frames, slices, 30, 40)), indexing="ij")
-    return (500 * frame + 100 * z - 300 + x + 2 * y).float()
+def test_an_oblique_plane_has_two_letters():
+    steps = np.array([[1, 0, 0], [0, 0.8, -0.6], [0, 0.6, 0.8]])
+    view = View.of(ImageGrid.placed((4, 4, 4), steps, np.zeros(3), np.zeros(3)), 2)
+    assert (view.name, view.letters) == ("Axial, oblique", ("R", "L", "AI", "PS"))
 
 
-def report(folder, result):
-    scan = load_scan(describe(folder, full_kspace((16, 16), 1)))
-    record = make_record(None, scan, result, {"name": "b", "version": "0"}, {"method": "m", "verify": False}, {})
-    (path := folder / "report.html").write_text(render_report(record, result), "utf-8")
-    return path
+def test_a_large_organ_is_one_hot_place_and_a_cold_one_is_none():
+    image = 1 + 0.05 * torch.rand(20, 50, 50, generator=torch.Generator().manual_seed(0))
+    image[2:12, 2:20, 2:20] *= 6
+    image[15, 30, 40], image[5:9, 30:40, 5:15] = 3, 0
+    organ, lesion = hottest_places(result_of(image, (4, 4, 4), maps={"suv": image / 2}))
+    assert organ["value"] == image.max()
+    assert (lesion["voxel"], lesion["suv"]) == ([40, 30, 15], 1.5)
+    assert hottest_places(result_of(0 * image)) == []
 
 
-def reading(page, x, y, size=(40, 30)):
-    """The text beside the viewer, with the cursor on that pixel."""
-    page.locator("#viewer-stage").scroll_into_view_if_needed()
-    box = page.locator("#viewer-canvas").bounding_box()
-    page.mouse.move(box["x"] + box["width"] * (x + 0.5) / size[0], box["y"] + box["height"] * (y + 0.5) / size[1])
-    return page.locator("#viewer-value").inner_text()
+def test_one_direct_volume_for_a_whole_series_is_not_compared_with_its_frames():
+    series = numbered()
+    data = data_of(result_of(series, plain=series.mean(0).expand_as(series), frame_seconds=2.0))
+    assert (data["comparable"], data["layers"][1]["name"]) == (False, "Direct reconstruction over all frames")
 
 
-def colour(page, x, y):
-    page.evaluate("update()")
-    return page.evaluate(f"[...part('canvas').getContext('2d').getImageData({x}, {y}, 1, 1).data].slice(0, 3)")
+def test_frames_in_time_share_a_window_and_echoes_do_not():
+    image = torch.tensor([4.0, 1.0])[:, None, None, None] * torch.ones(2, 1, 16, 16)
+    assert data_of(result_of(image, units="", frame_seconds=2.0))["layers"][0]["windows"] == [(0, 4)]
+    echoes = data_of(result_of(image, units="", acquisition={"EchoTime": [5, 20]}))
+    assert (echoes["layers"][0]["windows"], echoes["frame_names"][1]) == ([(0, 4), (0, 1)], "1, echo time 20 ms")
 
 
-@in_a_browser
-def test_slices_and_frames_scroll_and_the_cursor_reads_true_values(browser, tmp_path):
-    with opened(browser, report(tmp_path, result_of(numbered()))) as page:
-        assert reading(page, 7, 11) == "x = 7, y = 11\nImage 529 HU\nDirect reconstruction 629 HU"
-        page.mouse.wheel(0, 100)
-        page.get_by_text("Image 629 HU").wait_for()
-        assert page.locator("#viewer-slice-name").inner_text() == "z = 4"
-        page.locator("#viewer-stage").press("ArrowLeft")
-        page.get_by_text("Image 129 HU").wait_for()
+def test_a_bin_given_by_its_spectrum_is_named_by_its_mean_energy():
+    spectra = np.zeros((2, 100))
+    spectra[0, [29, 39]], spectra[1, 69] = 0.5, 1
+    data = data_of(result_of(numbered(2)), kind="ct", spectra=spectra)
+    assert data["frame_names"] == ["0, at 35 keV", "1, at 70 keV"]
 
 
-@in_a_browser
-def test_the_window_the_wipe_and_the_overlay_change_the_pixels(browser, tmp_path):
-    with opened(browser, report(tmp_path, result_of(torch.full((1, 30, 40), 40.0)))) as page:
-        assert colour(page, 30, 5) == pytest.approx([128] * 3, abs=1)
-        page.get_by_role("button", name="Lung").click()
-        assert colour(page, 30, 5) == pytest.approx([255 * 1390 / 1500] * 3, abs=1)
-        page.get_by_role("button", name="Reset").click()
-        page.locator("#viewer-wipe").fill("50")
-        assert [colour(page, x, 5)[0] for x in (19, 20)] == pytest.approx([128, 191], abs=1)
-        page.locator("#viewer-overlay").select_option("change")
-        red, _, blue = colour(page, 5, 5)
-        assert blue > red + 100
-        assert page.locator("#viewer-slice").is_hidden()
+def test_a_page_that_leaves_slices_out_keeps_the_failed_ones(monkeypatch):
+    monkeypatch.setattr(viewer, "_MOST_EXACT_VALUES", 0)
+    monkeypatch.setattr(viewer, "_MOST_CHARACTERS", 20_000)
+    result = result_of(numbered(1, 60)[0])
+    usual = data_of(result)["slices"]
+    result.fidelity["parts"] = [part(f"slice {z}", [z, z], "fail" if z < 2 else "pass") for z in range(60)]
+    held = data_of(result)["slices"]
+    assert (held[:2], len(held)) == ([0, 1], len(usual))
+    assert usual[0] > 1
 
 
-@in_a_browser
-def test_the_letters_and_the_scale_bar_follow_the_grid(browser, tmp_path):
-    result = result_of(numbered(1)[0])
-    sagittal = np.array([[0, 0, 3], [2, 0, 0], [0, -4, 0]], float)
-    result.grid = ImageGrid.placed(result.grid.shape, sagittal, np.zeros(3), np.zeros(3))
-    with opened(browser, report(tmp_path, result)) as page:
-        page.locator("#viewer").wait_for()
-        letters = [page.locator(f"#viewer-{side}").inner_text() for side in ("left", "right", "top", "bottom")]
-        canvas, bar = (page.locator(f"#viewer-{name}").bounding_box() for name in ("canvas", "scale"))
-        assert letters == ["A", "P", "S", "I"]
-        assert canvas["width"] / canvas["height"] == pytest.approx(80 / 120, rel=0.01)
-        assert page.locator("#viewer-scale").inner_text() == "20 mm"
-        assert bar["width"] / canvas["width"] == pytest.approx(20 / 80, rel=0.01)
+def test_the_index_says_why_in_words_and_touches_a_linked_report_once(tmp_path):
+    (folder := tmp_path / "scan").mkdir()
+    (page := folder / "report.html").write_text(NO_INDEX)
+    fidelity = {"verdict": "fail", "findings": {"a": "It is bad. Look."}, "outside_training": {"count_noise": "."}}
+    index = write_index(tmp_path, {folder: {"fidelity": fidelity}}, [])
+    assert "It is bad. Outside the training: count noise." in index.read_text("utf-8")
+    first = page.stat().st_ino
+    assert write_index(tmp_path, {folder: {"fidelity": fidelity}}, []) == index
+    assert (page.stat().st_ino, page.read_text("utf-8").count("../index.html")) == (first, 1)
 
 
-@in_a_browser
-def test_a_files_text_stays_text_and_the_page_reads_without_javascript(browser, tmp_path):
-    text = "</script><script>document.title = 'run'</script><!--"
-    image = numbered(1)[0]
-    path = report(tmp_path, result_of(image, maps={text: image}, map_units=text, warnings=[text]))
-    with opened(browser, path) as page:
-        page.locator("#viewer-layer").select_option(f"Map: {text}")
-        page.evaluate("update()")
-        assert reading(page, 10, 10).count(text) == 2
-        assert page.locator("script").count() == 2
-    with opened(browser, path, java_script_enabled=False) as page:
-        assert page.locator("#viewer").is_hidden()
-        assert page.get_by_alt_text("Image").first.is_visible()
-        assert page.get_by_role("listitem").inner_text() == text
-
-
-@in_a_browser
-def test_a_clinical_volume_stays_under_15_mb_and_says_what_it_left_out(browser, tmp_path):
-    image = 40 + 30 * torch.randn(120, 512, 512, generator=torch.Generator().manual_seed(0))
-    image[:, :100], image[:, 300:340, 300:340] = -1000, 700
-    result = result_of(image)
-    result.residual = image.abs().roll(1, 0)
-    path = report(tmp_path, result)
-    assert path.stat().st_size < 15e6
-    with opened(browser, path) as page:
-        assert int(re.search(r"Image ≈ (\d+) HU", reading(page, 320, 320, (512, 512)))[1]) == pytest.approx(700, abs=15)
-        assert "Only some of the slices" in page.locator("#viewer-controls").inner_text()
-
-
-def test_a_single_plane_along_x_is_shown_as_one_slice():
-    data = viewer_data(result_of(torch.rand(20, 30, 1)))
-    assert (data["axes"], data["size"], data["letters"]) == (["y", "z", "x"], (30, 20), [("A", "P"), ("I", "S")])
-
-
-@in_a_browser
-def test_a_batch_has_an_index_and_the_users_own_is_kept(browser, tmp_path):
-    (scans := tmp_path / "scans").mkdir()
-    (out := tmp_path / "out").mkdir()
-    (out / "index.html").write_text("mine")
-    for name in ("a %1 <b>", "plain"):
-        describe(scans, full_kspace((32, 24), 4), name=name)
-    (scans / "broken.yaml").write_text("kind: mri\ndata: missing.npy")
-    for _ in range(2):  # The second run finds both up to date.
-        with pytest.raises(SystemExit):
-            main(["run", "acs", str(scans), "--output_dir", str(out), "--method", "zero_filled"])
-    assert sorted(path.name for path in out.glob("*.html")) == ["index.html", "index_2.html"]
-    assert (out / "index.html").read_text() == "mine"
-    with opened(browser, out / "index_2.html") as page:
-        assert "broken.yaml" in page.get_by_role("listitem").inner_text()
-        assert page.locator(".pass").count() == 2
-        assert page.evaluate("[...document.images].map((image) => image.naturalWidth)") == [24, 24]
-        page.get_by_role("link", name="a %1 <b>").click()
-        assert page.get_by_role("heading", level=1).inner_text() == "a %1 <b>.yaml"
-
-
-@in_a_browser
-def test_a_listed_peak_leads_to_its_place_and_the_maps_are_overlays(browser, tmp_path):
-    result = result_of(numbered())
-    spot = {"position_mm": [1, 2, 3], "voxel": [30, 6, 1], "size_mm": 4, "score": 8.0, "frame": 2}
-    result.fidelity |= {"spots": [spot], "spot_threshold": 5.0}
-    result.scores = torch.zeros_like(result.image).half()
-    result.scores[2, 1, :16, 24:] = 8
-    lesion = {"voxel": [10, 20, 5], "size_mm": 4, "kept": 0.7, "baseline_kept": 0.9}
-    result.probe = {"baseline": "tv", "sentences": ["It keeps most."], "lesions": [lesion]}
-    with opened(browser, report(tmp_path, result)) as page:
-        page.locator("#viewer").wait_for()
-        assert page.locator("#viewer .mark").count() == 0
-        page.get_by_role("link", name="Peak 1").click()
-        page.get_by_text("x = 30, y = 6\nImage 842 HU").wait_for()
-        canvas, ring = (page.locator(name).bounding_box() for name in ("#viewer-canvas", "#viewer .mark"))
-        assert (ring["x"] + ring["width"] / 2 - canvas["x"]) / canvas["width"] == pytest.approx(30.5 / 40, abs=0.01)
-        page.locator("#viewer-overlay").select_option("scores")
-        assert [colour(page, x, 6)[2] for x in (5, 30)] == pytest.approx([255, 55], abs=3)
-        page.locator("#viewer-overlay").select_option("probe")
-        page.locator("#viewer .mark").get_by_text("70").wait_for()
-        assert page.locator("#viewer-slice-name").inner_text() == "z = 5"
-        assert page.locator(".marked .mark").all_inner_texts() == ["1", "70", "90"]
+def test_numbers_and_keys_in_words():
+    numbers = [23_900.4, 0.02391, -0.0, 999.99, 2.39e-9, 5]
+    assert [*map(number, numbers)] == ["23,900", "0.02391", "0", "1000", "2.39 × 10⁻⁹", "5"]
+    keys = ["half_life_s", "water_per_mm", "osem_denoiser"]
+    assert [*map(in_plain_words, keys)] == ["half life (s)", "water per mm", "OSEM denoiser"]
+    assert [fact([2, 3.5], "voxel_mm"), fact([2, 3.5], "frames"), fact("my_scan.h5")] == [
+        "2 × 3.5",
+        "2, 3.5",
+        "my_scan.h5",
+    ]
+    assert prose("dose_1e+04.h5 and 1e+04.h5 have 1e+04.") == "dose_1e+04.h5 and 1e+04.h5 have 10,000."

@@ -21,6 +21,7 @@ from helpers import (
 )
 from hybrid_recon import SettingError, load_scan, reconstruct
 from hybrid_recon.app.report.page import make_record, render_report
+from hybrid_recon.app.report.words import capitalised, in_plain_words, prose
 from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.core.residual import Residual
 from hybrid_recon.engine.bundles import bundle_root
@@ -97,9 +98,8 @@ def test_a_good_run_is_verified_and_keeps_its_image(tmp_path, subject):
     assert (check["findings"], unverified.fidelity["withheld"]) == ({}, None)
     assert check["verdict"] == ("caution" if check["outside_training"] else "pass")
     assert check["withheld"]["method_error"] != check["withheld"]["baseline_error"]
-    assert f"{check['withheld']['better']} predicts them better" in (tmp_path / "scan" / "report.html").read_text(
-        "utf-8"
-    )
+    better = capitalised(in_plain_words(check["withheld"]["better"]))
+    assert f"{better} predicts them better" in (tmp_path / "scan" / "report.html").read_text("utf-8")
     assert error(read_nifti(tmp_path / "scan" / "image.nii.gz"), unverified.image) < 1e-3
     assert error(read_nifti(tmp_path / "scan" / "change.nii.gz"), unverified.change()) < 0.05
 
@@ -115,9 +115,8 @@ def test_scrambled_weights_fail(tmp_path, subject):
     result = subject.run(scan, weights=scramble(shipped, tmp_path / "a.pt"), verify=True, **method)
     assert result.fidelity["verdict"] == "fail"
     record = make_record(None, scan, result, {"name": "a", "version": "0"}, {"method": "a", "verify": True}, {})
-    assert all(
-        str(escape(finding)) in render_report(record, result) for finding in result.fidelity["findings"].values()
-    )
+    page, rival = render_report(record, result), [result.fidelity["withheld"]["baseline"]]
+    assert all(str(escape(prose(finding, rival))) in page for finding in result.fidelity["findings"].values())
 
 
 @for_each()

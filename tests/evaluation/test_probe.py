@@ -55,7 +55,7 @@ def test_by_default_lesions_of_three_sizes_are_spread_over_the_tissue(tmp_path, 
     assert {lesion["size_mm"] for lesion in probe["lesions"]} == {3, 5, 9}
     assert all(image[*lesion["voxel"][::-1]] > 0.05 * image.max() for lesion in probe["lesions"])
     assert np.median([lesion["kept"] for lesion in probe["lesions"]]) == pytest.approx(1, abs=0.02)
-    assert probe["sentences"][1] in (tmp_path / "scan" / "report.html").read_text("utf-8")
+    assert probe["sentences"][1].replace("_", " ") in (tmp_path / "scan" / "report.html").read_text("utf-8")
     assert probe["sentences"][1] in capsys.readouterr().out
 
 

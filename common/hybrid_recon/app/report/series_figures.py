@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from hybrid_recon.app.report.words import number
 from hybrid_recon.mri.dynamic.enhancement import curves_by_peak_time, most_enhancing
 
 
@@ -25,17 +26,18 @@ def phases(series: Tensor, frame_seconds: float | np.ndarray | None) -> dict[str
     }
     frames["Last frame"] = len(series) - 1
     times = _times(series, frame_seconds)
-    return {f"{name}, {times[frame]:g} s, z = {z}": series[frame, z].numpy() for name, frame in frames.items()}
+    return {f"{name}, {number(times[frame])} s, z = {z}": series[frame, z].numpy() for name, frame in frames.items()}
 
 
 def curves_png(series: Tensor, frame_seconds: float | np.ndarray | None) -> bytes:
-    figure = Figure((11, 3.2), layout="constrained")
+    figure = Figure((5.6, 4), layout="constrained")
     axes, region = figure.add_subplot(), most_enhancing(series)
     curves = curves_by_peak_time(series) | {"the region that gains most": series[:, region].mean(1).numpy()}
     for name, curve in curves.items():
         axes.plot(_times(series, frame_seconds), curve, ".-", label=name)
     axes.set(xlabel="Time (s)", ylabel="Mean signal")
+    axes.yaxis.set_major_formatter(lambda value, _: number(value, 6))
     axes.grid(alpha=0.3)
-    figure.legend(loc="outside right center", frameon=False, title="Of the enhancing voxels")
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, title="Of the enhancing voxels")
     figure.savefig(file := io.BytesIO(), format="png", dpi=110)
     return file.getvalue()

@@ -1,22 +1,20 @@
 """The templates beside this module. Whatever they are given is escaped."""
 
-from typing import Any
-
 import jinja2
+
+from hybrid_recon.app.report import words
 
 
 def environment() -> jinja2.Environment:
     loader = jinja2.PackageLoader(__package__, "")
     made = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    made.filters |= {"plain": _plain, "percent": "{:.1%}".format}
+    made.filters |= {
+        "percent": "{:.1%}".format,
+        "number": words.number,
+        "position": words.position,
+        "words": words.in_plain_words,
+        "capitalised": words.capitalised,
+        "fact": words.fact,
+        "prose": words.prose,
+    }
     return made
-
-
-def _plain(value: Any) -> str:
-    if isinstance(value, list):
-        return " × ".join(map(_plain, value))
-    if isinstance(value, dict):
-        return ", ".join(f"{name} {_plain(item)}" for name, item in value.items())
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    return f"{value:.4g}" if isinstance(value, float) else str(value)

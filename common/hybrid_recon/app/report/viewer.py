@@ -1,165 +1,177 @@
-"""What the report's viewer is given: each slice as a grey picture, with the curve from its greys back to values."""
+"""What the report's viewer is given. Its script is in the folder `script`.
 
-import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+The viewer is our own, and not NiiVue, because a report must be one small file that opens anywhere. NiiVue 0.69 would
+add 2.3 MB to every page, and shows nothing without WebGL 2, which remote desktops often lack. It places a volume by
+one affine, so it cannot hold slices that are not a stack. The compressed slices that keep a clinical volume within a
+page, the wipe, the verdicts and the curves of a region would still be ours to write. For volume rendering or fusion,
+the NIfTI files open in any full viewer.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
-from PIL import Image
-from torch import Tensor
 
+from hybrid_recon.app.report.frames import SOFT_TISSUE, FrameAxis, Frames, direct_frames, image_frames, window_of
+from hybrid_recon.app.report.layers import LONGEST_SIDE, Layer
 from hybrid_recon.app.report.marks import marks_of
-from hybrid_recon.app.report.pictures import encoded, shrunk
+from hybrid_recon.app.report.uptake import hottest_places, usual_uptake
+from hybrid_recon.app.report.views import View, stack_axis
+from hybrid_recon.app.report.words import capitalised, in_plain_words
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.core.scratch import piecewise
 
 _MOST_CHARACTERS = 8_000_000  # of all slices. With the still pictures that keeps a page under 15 MB.
 _MOST_EXACT_VALUES = 2_500_000  # At about two characters each, they fit whatever they hold.
-_LONGEST_SIDE = 1024
-_EXACT_LEVELS, _LOSSY_LEVELS = 2**16 - 1, 255
-_JPEG_QUALITY = 88
-_KNOTS, _SAMPLED_VALUES, _TABLE = 33, 100_000, 2**14
-_FAINTEST_SCORE, _HIGHEST_SCORE = 2.0, 16.0
+_FEWEST_TO_REFORMAT = 4  # slices
+_DEEP = 0.25  # A stack this long, against its slices' width, opens in three planes.
+_HOTTEST_WHITE = 12  # times the usual uptake; a wider window would hide the body for the sake of the bladder
 _CT_WINDOWS = {
-    "Soft tissue": (40, 400),
-    "Liver": (60, 160),
-    "Brain": (40, 80),
-    "Lung": (-600, 1500),
-    "Bone": (400, 1800),
+    "Soft tissue": SOFT_TISSUE,
+    "Liver": (-20, 140),
+    "Brain": (0, 80),
+    "Lung": (-1350, 150),
+    "Bone": (-500, 1300),
 }
+_SUV_WHITES = (5, 10)
 
 
-@dataclass(frozen=True)
-class _Layer:
-    """`volumes` is (frame, slice, row, column). The greys of `levels` stand for `values`, and those between in step."""
-
-    name: str
-    units: str
-    volumes: np.ndarray
-    exact: bool
-    levels: np.ndarray
-    values: np.ndarray
-
-    @classmethod
-    def of(cls, name: str, units: str, volumes: np.ndarray, exact: bool) -> "_Layer":
-        low, high = float(volumes.min()), float(volumes.max())
-        values = np.linspace(low, high if high > low else low + 1, 2 if exact else _KNOTS)
-        if exact:
-            return cls(name, units, volumes, True, np.array([0, _EXACT_LEVELS]), values)
-        # Half of the greys are spread evenly, and half go where most voxels are.
-        sample = np.sort(_sample(volumes))
-        values = np.unique([*values, *sample[np.linspace(0, len(sample) - 1, _KNOTS).astype(int)]])
-        shares = (values - low) / (values[-1] - low) + np.searchsorted(sample, values) / len(sample)
-        return cls(name, units, volumes, False, shares * _LOSSY_LEVELS / shares[-1], values)
-
-    def picture(self, frame: int, index: int) -> str:
-        image, _ = shrunk(self.volumes[min(frame, len(self.volumes) - 1), index].astype(np.float32), _LONGEST_SIDE)
-        shares = (image - self.values[0]) / (self.values[-1] - self.values[0])
-        if self.exact:  # A canvas gives back 8 bits, so the low ones lie below the high ones.
-            greys = np.concatenate(np.divmod(np.rint(shares * _EXACT_LEVELS).clip(0, _EXACT_LEVELS).astype(int), 256))
-            return encoded(Image.fromarray(greys.astype(np.uint8)), "png", compress_level=1)
-        table: np.ndarray = np.interp(
-            np.linspace(self.values[0], self.values[-1], _TABLE + 1), self.values, self.levels
-        ).round()
-        greys = table.astype(np.uint8)[(shares * _TABLE + 0.5).clip(0, _TABLE).astype(np.uint16)]
-        return encoded(Image.fromarray(greys), "jpeg", quality=_JPEG_QUALITY)
-
-    def as_plain(self, frames: Sequence[int], slices: Sequence[int]) -> dict[str, Any]:
-        own = frames if len(self.volumes) > 1 else [0]
-        return {
-            "name": self.name,
-            "units": self.units,
-            "exact": self.exact,
-            "levels": self.levels.tolist(),
-            "values": self.values.tolist(),
-            "window": _window(self.volumes, self.units),
-            "pictures": [[self.picture(frame, index) for index in slices] for frame in own],
-        }
-
-
-def viewer_data(result: Reconstruction) -> dict[str, Any]:
+def viewer_data(record: Mapping[str, Any], result: Reconstruction) -> dict[str, Any]:
     """Plain values, for JSON. A scan too large for a page loses precision first, and then slices and frames."""
-    sizes = result.grid.shape[::-1]
-    across = result.grid.slice_axis
-    down, along = (2 - axis for axis in range(3) if axis != across)
+    grid, axis, frame_axis = result.grid, stack_axis(result.grid), FrameAxis.of(record, result)
+    is_pet, count = record["scan"]["kind"] == "pet", len(frame_axis.places)
+    factors = {name: factor for name in result.maps if (factor := _multiple_of_image(result, name))}
+    layers, overlays = _layers(result, factors)
+    places = marks_of(result) | {"hottest": hottest_places(result) if is_pet else []}
+    places["parts"] = [_middle_of(part, result) for part in result.fidelity.get("parts") or ()]
+    frames, slices = _held([*layers.values(), *overlays.values()], places, count, grid.shape[axis])
 
-    def stacked(volume: Tensor) -> np.ndarray:
-        return np.moveaxis(volume.numpy().reshape(-1, *sizes), 1 + across, 1)
+    def stored(layer: Layer) -> dict[str, Any]:
+        own = frames if len(layer.frames) > 1 else [0]
+        return layer.described() | {"pictures": [layer.pictures(frame, slices) for frame in own]}
 
-    shown = {"Image": (result.units, result.image), "Direct reconstruction": (result.units, result.plain)}
-    shown |= {f"Map: {name}": (result.map_units, volume) for name, volume in result.maps.items()}
-    exact = sum(volume.numel() for _, volume in shown.values()) <= _MOST_EXACT_VALUES
-    layers = [_Layer.of(name, units, stacked(volume), exact) for name, (units, volume) in shown.items()]
-    residual = _Layer.of("Data residual", result.units, stacked(result.residual), False)
-    scores, marks = [] if result.scores is None else [_scores(stacked(result.scores))], marks_of(result)
-    frames, slices = _affordable([*layers, residual, *scores])
-    frames = _including(frames, [mark["frame"] for mark in marks["spots"] if mark["frame"] is not None])
-    slices = _including(slices, [mark["slice"] for each in marks.values() for mark in each])
-    first, step = shrunk(layers[0].volumes[0, 0], _LONGEST_SIDE)
-    times = result.times()
+    def windows(layer: Layer) -> list[tuple[float, float]]:
+        """Of each frame that the page holds, or one for them all."""
+        each = [window_of(layer.frames[frame], layer.units) for frame in (frames if len(layer.frames) > 1 else [0])]
+        if places["hottest"] and layer is layers["image"]:
+            return [(0.0, min(places["hottest"][0]["value"], _HOTTEST_WHITE * usual_uptake(layer.frames[-1])))]
+        return [max(each)] if frame_axis.comparable else each
+
+    own_windows = windows(layers["image"])
+    shown = [stored(layers[name]) | {"windows": own_windows} for name in ("image", "direct")]
+    for name in result.maps:
+        if factor := factors.get(name):  # Such as SUV, which then needs no pictures of its own.
+            scaled = layers["image"].described(factor) | {"windows": (factor * np.array(own_windows)).tolist()}
+            shown.append(scaled | {"name": _map_name(name), "units": result.map_units})
+        else:
+            shown.append(stored(layers[f"map {name}"]) | {"windows": windows(layers[f"map {name}"])})
+
+    lengths = np.multiply(grid.shape, grid.voxel_mm)
+    reformats = grid.shape[axis] >= _FEWEST_TO_REFORMAT and not grid.slice_affines
     return {
-        "layers": [layer.as_plain(frames, slices) for layer in layers],
-        "residual": residual.as_plain(frames, slices),
-        "scores": scores[0].as_plain(frames, slices) if scores else None,
+        "layers": shown,
+        "overlays": {name: stored(layer) for name, layer in overlays.items()},
+        "comparable": len(layers["direct"].frames) == count,
         "threshold": result.fidelity.get("spot_threshold"),
-        "marks": marks,
-        "frame_numbers": frames,
-        "axes": ["xyz"[axis] for axis in (along, down, 2 - across)],
+        "places": places,
+        "shape": grid.shape,
+        "affines": [affine[:3].tolist() for affine in grid.slice_affines or [grid.affine]],
+        "step": -(-int(np.delete(grid.shape, axis).max()) // LONGEST_SIDE),
+        "axis": axis,
         "slices": slices,
-        "frames": [f"{frame}" if times is None else f"{frame}, at {times[frame]:g} s" for frame in frames],
-        "whole": (len(frames), len(slices)) == layers[0].volumes.shape[:2],
-        "size": first.shape[::-1],
-        "step": step,
-        "pixel_mm": [step * result.grid.voxel_mm[axis] for axis in (along, down)],
-        "letters": [_letters(result.grid.affine[:3, axis]) for axis in (along, down)],
-        "presets": _CT_WINDOWS if result.units == "HU" else {},
+        "frames": frames,
+        "whole": (len(frames), len(slices)) == (count, grid.shape[axis]),
+        "frame_axis": asdict(frame_axis) | {"places": [frame_axis.places[frame] for frame in frames]},
+        "frame_names": [*map(frame_axis.name_of, frames)],
+        "slice_views": [asdict(View.of(grid, axis, index)) for index in (slices if grid.slice_affines else [0])],
+        "side_views": [asdict(View.of(grid, other)) for other in (2, 1, 0) if other != axis and reformats],
+        "deep": bool(is_pet or lengths[axis] >= _DEEP * lengths.max()),
+        "pet": is_pet,
+        "presets": _presets(result.units, places["hottest"]),
     }
 
 
-def _affordable(layers: Sequence[_Layer]) -> tuple[list[int], list[int]]:
-    """The frames and slices that fit, going by the middle slices' size. The more numerous are thinned first."""
-    counts = list(layers[0].volumes.shape[:2])
-    tried = np.linspace(0, counts[1] - 1, 5).astype(int)[1:-1]
-    kept = list(counts)
+def _layers(result: Reconstruction, factors: Mapping[str, float]) -> tuple[dict[str, Layer], dict[str, Layer]]:
+    """Those that can be shown, but for the maps in `factors`; and the overlays."""
+    axis, image = stack_axis(result.grid), image_frames(result)
+
+    def named(name: str, frames: Frames) -> str:
+        return name + " over all frames" * (len(frames) < len(image))
+
+    direct, residual = direct_frames(result), Frames.of(result.residual)
+    shown = {
+        "image": ("Image", result.units, image),
+        "direct": (named("Direct reconstruction", direct), result.units, direct),
+    }
+    for name in result.maps.keys() - factors.keys():
+        shown[f"map {name}"] = _map_name(name), result.map_units, Frames.of(result.maps[name])
+    exact = sum(len(frames) for _, _, frames in shown.values()) * np.prod(result.grid.shape) <= _MOST_EXACT_VALUES
+    overlays = {"residual": Layer.of(named("Data residual", residual), result.units, residual, axis, False)}
+    if result.scores is not None:
+        overlays["scores"] = Layer.of_scores(Frames.of(result.scores), axis)
+    return {key: Layer.of(*each, axis, bool(exact)) for key, each in shown.items()}, overlays
+
+
+def _map_name(name: str) -> str:
+    return capitalised(in_plain_words(name))
+
+
+def _multiple_of_image(result: Reconstruction, name: str) -> float | None:
+    """The factor, if the map is the image in other units."""
+    image, other = result.image, result.maps[name]
+    if other.shape != image.shape or min(float(image.max()), float(other.max())) <= 0:
+        return None
+    factor = float(other.max()) / float(image.max())
+    planes = zip(image.flatten(0, -3), other.flatten(0, -3), strict=True)
+    return factor if all(np.allclose(factor * own.numpy(), its.numpy(), 1e-5, 0) for own, its in planes) else None
+
+
+def _middle_of(part: Mapping[str, Any], result: Reconstruction) -> dict[str, Any]:
+    """A part that was judged alone, as a place. Its `slices` become those of the viewer's stack."""
+    shape, axis = result.grid.shape, stack_axis(result.grid)
+    voxel = [shape[0] // 2, shape[1] // 2, sum(part["slices"]) // 2]
+    worst = part["verdict"] != "pass" and part["name"] == result.fidelity.get("worst_part")
+    return {**part, "voxel": voxel, "worst": worst, "slices": part["slices"] if axis == 2 else [0, shape[axis] - 1]}
+
+
+def _held(
+    layers: Sequence[Layer], places: Mapping[str, Sequence[Mapping[str, Any]]], frames: int, slices: int
+) -> tuple[list[int], list[int]]:
+    """The frames and slices that fit, going by the middle slices' size. The more numerous are thinned first.
+
+    Those of the listed places stay, as far as there is room.
+    """
+    kept = [frames, slices]
     if not layers[0].exact:
-        costs = [max(len(layer.picture(counts[0] // 2, index)) for index in tried) for layer in layers]
-        series = [len(layer.volumes) > 1 for layer in layers]
+        tried = np.linspace(0, slices - 1, 5).astype(int)[1:-1].tolist()
+        costs = [max(map(len, layer.pictures(frames // 2, tried))) for layer in layers]
+        series = [len(layer.frames) > 1 for layer in layers]
         while max(kept) > 1 and kept[1] * np.dot(costs, np.where(series, kept[0], 1)) > _MOST_CHARACTERS:
             kept[int(np.argmax(kept))] -= 1
-    frames, slices = (((np.arange(n) + 0.5) * count / n).astype(int) for n, count in zip(kept, counts, strict=True))
-    return frames.tolist(), slices.tolist()
+    doubted = sorted(
+        (part for part in places["parts"] if part["verdict"] != "pass"), key=lambda part: part["verdict"] != "fail"
+    )
+    wanted = [*places["hottest"], *doubted, *places["spots"], *places["probe"]]
+    return (
+        _spread(kept[0], frames, [place["frame"] for place in wanted if place.get("frame") is not None]),
+        _spread(kept[1], slices, [place["voxel"][layers[0].axis] for place in wanted]),
+    )
 
 
-def _including(kept: list[int], wanted: Sequence[int]) -> list[int]:
-    """Each of `wanted` takes the place of its nearest, unless an earlier one has."""
-    taken: dict[int, int] = {}
-    for index in wanted:
-        taken.setdefault(int(np.abs(np.subtract(kept, index)).argmin()), index)
-    return [taken.get(place, index) for place, index in enumerate(kept)]
+def _spread(count: int, total: int, wanted: Sequence[int]) -> list[int]:
+    """`count` even indices of `total`. Each of `wanted` takes the place of the nearest that is not wanted itself."""
+    kept, free = set[int](), set(((np.arange(count) + 0.5) * total / count).astype(int).tolist())
+    for index in dict.fromkeys(wanted):
+        if len(free) > count // 2:  # Half stay spread, so that no stretch of the volume goes unseen.
+            free.remove(min(free, key=lambda other: abs(other - index)))
+            kept.add(index)
+    return sorted(kept | free)
 
 
-def _scores(volumes: np.ndarray) -> _Layer:
-    """What is plainly noise is left out, which also makes the pictures small."""
-    shown = piecewise(lambda few: np.where(np.abs(few) > _FAINTEST_SCORE, few, 0), volumes)
-    return _Layer("Score", "", shown, False, np.array([0, _LOSSY_LEVELS - 1]), np.array([-1, 1]) * _HIGHEST_SCORE)
-
-
-def _sample(volumes: np.ndarray) -> np.ndarray:
-    count = min(volumes.size, _SAMPLED_VALUES)
-    return volumes[np.unravel_index(np.random.default_rng(0).integers(volumes.size, size=count), volumes.shape)]
-
-
-def _window(volumes: np.ndarray, units: str) -> tuple[float, float]:
-    """Its level and width."""
-    if units == "HU":
-        return _CT_WINDOWS["Soft tissue"]
-    white = max(float(np.quantile(_sample(volumes), 0.998)), 0) or 1.0
-    return white / 2, white
-
-
-def _letters(step: np.ndarray) -> tuple[str, str]:
-    """The sides of the patient that a step in LPS comes from and goes to. An oblique one has two letters each."""
-    order = [axis for axis in np.argsort(-np.abs(step)) if abs(step[axis]) > 0.3 * math.hypot(*step)]
-    start, end = ("".join(("RAI", "LPS")[int(sign * step[axis] > 0)][axis] for axis in order) for sign in (-1, 1))
-    return start, end
+def _presets(units: str, hottest: Sequence[Mapping[str, Any]]) -> list[tuple[str, tuple[float, float]]]:
+    """Windows by name, as black and white in the image's units."""
+    if not hottest:
+        return list(_CT_WINDOWS.items()) if units == "HU" else []
+    value, suv = hottest[0]["value"], hottest[0]["suv"]
+    in_suv = [(f"SUV 0 to {white}", (0.0, white * value / suv)) for white in _SUV_WHITES if suv]
+    return [("Up to the hottest", (0.0, value)), *in_suv]
