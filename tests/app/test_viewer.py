@@ -222,7 +222,10 @@ def test_a_clinical_volume_stays_under_15_mb_and_keeps_its_failed_slice(browser,
     image[:, :100], image[:, 300:340, 300:340], image[60, 300:340, 300:340] = -1000, 700, 1500
     result = result_of(image, (1, 1, 2))
     result.residual = image.abs()
-    result.fidelity |= {"parts": [part("slice 60", [60, 60], "fail")], "worst_part": "slice 60"}
+    result.fidelity |= {
+        "parts": [part(f"slice {z}", [z, z], "fail" if z == 60 else "pass") for z in range(120)],
+        "worst_part": "slice 60",
+    }
     path = report(tmp_path, result)
     assert path.stat().st_size < 15e6
     with opened(browser, path) as page:

@@ -43,7 +43,8 @@ def viewer_data(record: Mapping[str, Any], result: Reconstruction) -> dict[str, 
     factors = {name: factor for name in result.maps if (factor := _multiple_of_image(result, name))}
     layers, overlays = _layers(result, factors)
     places = marks_of(result) | {"hottest": hottest_places(result) if is_pet else []}
-    places["parts"] = [_middle_of(part, result) for part in result.fidelity.get("parts") or ()]
+    parts = result.fidelity.get("parts") or ()
+    places["parts"] = [_middle_of(part, result) for part in parts if len(parts) > 1]
     frames, slices = _held([*layers.values(), *overlays.values()], places, count, grid.shape[axis])
 
     def stored(layer: Layer) -> dict[str, Any]:
@@ -130,7 +131,7 @@ def _middle_of(part: Mapping[str, Any], result: Reconstruction) -> dict[str, Any
     """A part that was judged alone, as a place. Its `slices` become those of the viewer's stack."""
     shape, axis = result.grid.shape, stack_axis(result.grid)
     voxel = [shape[0] // 2, shape[1] // 2, sum(part["slices"]) // 2]
-    worst = part["verdict"] != "pass" and part["name"] == result.fidelity.get("worst_part")
+    worst = part["verdict"] == "fail" and part["name"] == result.fidelity.get("worst_part")
     return {**part, "voxel": voxel, "worst": worst, "slices": part["slices"] if axis == 2 else [0, shape[axis] - 1]}
 
 
@@ -148,10 +149,8 @@ def _held(
         series = [len(layer.frames) > 1 for layer in layers]
         while max(kept) > 1 and kept[1] * np.dot(costs, np.where(series, kept[0], 1)) > _MOST_CHARACTERS:
             kept[int(np.argmax(kept))] -= 1
-    doubted = sorted(
-        (part for part in places["parts"] if part["verdict"] != "pass"), key=lambda part: part["verdict"] != "fail"
-    )
-    wanted = [*places["hottest"], *doubted, *places["spots"], *places["probe"]]
+    failed = sorted((part for part in places["parts"] if part["verdict"] == "fail"), key=lambda part: not part["worst"])
+    wanted = [*places["hottest"], *failed, *places["spots"], *places["probe"]]
     return (
         _spread(kept[0], frames, [place["frame"] for place in wanted if place.get("frame") is not None]),
         _spread(kept[1], slices, [place["voxel"][layers[0].axis] for place in wanted]),

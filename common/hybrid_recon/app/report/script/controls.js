@@ -161,7 +161,7 @@ function onPreset({ target }) {
 }
 
 function start() {
-  // A scan opens where it is most in doubt, or else where it is hottest.
+  // A scan opens at its worst failure, or else where it is hottest.
   const worst = data.places.parts.find((judged) => judged.worst);
   part("frame").value = Math.floor(data.frames.length / 2);
   goTo(worst ?? data.places.hottest[0] ?? { voxel: state.cursor });
