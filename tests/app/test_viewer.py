@@ -22,8 +22,9 @@ def browser():
         yield launched
 
 
-def test_the_pointer_and_the_keys_read_true_values_and_a_click_gives_the_curve(browser, tmp_path):
+def test_the_pointer_and_the_keys_read_true_values_and_curves_also_when_zoomed(browser, tmp_path):
     with opened(browser, report(tmp_path, result_of(numbered(), frame_times=np.array([0, 2, 7.5])))) as page:
+        page.select_option("#viewer-planes", "0")
         page.mouse.move(*point(page, 7, 11))
         assert text(page, "value") == "Image 529 HU\nDirect reconstruction 629 HU"
         assert text(page, "place") == "Voxel 7, 11, 3, at -25, -7, 1.5 mm LPS"
@@ -35,6 +36,15 @@ def test_the_pointer_and_the_keys_read_true_values_and_a_click_gives_the_curve(b
             assert text(page, "value").startswith(f"Image {value} HU")
         cursor = page.locator(f"{PANE} .cursor").bounding_box()
         assert [cursor["x"] + 22.5, cursor["y"] + 22.5] == pytest.approx(point(page, 8, 21), abs=1)
+
+        page.select_option("#viewer-zoom", "4")
+        pane, (x, y) = page.locator(PANE).bounding_box(), point(page, 8, 21)
+        assert [x, y] == pytest.approx([pane["x"] + pane["width"] / 2, pane["y"] + pane["height"] / 2], abs=1)
+        page.mouse.click(*point(page, 10, 20))
+        assert (text(page, "place")[:13], point(page, 8, 21)) == ("Voxel 10, 20,", [x, y])
+        page.select_option("#viewer-tool", "pan")
+        drag(page, (x, y), (x - 90, y + 40))
+        assert point(page, 8, 21) == pytest.approx([x - 90, y + 40], abs=1)
 
 
 def test_the_window_the_wipe_the_overlay_and_a_region(browser, tmp_path):
@@ -239,7 +249,7 @@ def test_a_clinical_volume_stays_under_15_mb_and_keeps_its_failed_slice(browser,
         assert [*map(float, re.search(r"Image ≈ (\S+) ± (\S+)", text(page, "region")).groups())] == pytest.approx(
             [40, 30], abs=2
         )
-        assert "Only some of the slices" in text(page, "controls")
+        assert "of 120 fit in this page" in page.inner_text("#viewer .pictures")
 
 
 def test_a_batch_has_an_index_that_its_reports_link_to_and_the_users_own_is_kept(browser, tmp_path):

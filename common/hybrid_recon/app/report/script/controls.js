@@ -57,6 +57,8 @@ function onDrag(pane, drag, event) {
     const centre = sharesOf(pane.view, drag.voxel);
     const radius = Math.hypot(...shares.map((share, side) => (share - centre[side]) * pane.view.size_mm[side]));
     part("diameter").value = Number((2 * radius).toPrecision(3));
+  } else if (tool === "pan") {
+    pane.centre(pane.middle().map((share, side) => share + drag.shares[side] - shares[side]));
   } else if (tool === "window") {
     const [black, white] = drag.window;
     const level = (black + white) / 2 + ((white - black) * (event.clientY - drag.y)) / 300;
@@ -76,8 +78,9 @@ function listenToPointer(pane) {
   on("pointerdown", (event) => {
     if (event.button !== 0) return;
     const [x, y, wipe] = [event.clientX, event.clientY, Boolean(event.target.closest(".wipe"))];
-    drag = { x, y, wipe, moved: false, voxel: pane.voxelAt(pane.sharesAt(event)), window: chosenWindow() };
-    engaged = true;
+    const shares = pane.sharesAt(event);
+    drag = { x, y, wipe, shares, moved: false, voxel: pane.voxelAt(shares), window: chosenWindow() };
+    pane.pressed = engaged = true;
     pane.element.setPointerCapture(event.pointerId);
   });
   on("pointermove", (event) => {
@@ -89,9 +92,9 @@ function listenToPointer(pane) {
   });
   on("pointerup", () => {
     if (drag && !drag.moved && !drag.wipe) pointAt(pane, drag.voxel), update();
-    drag = null;
+    pane.pressed = drag = null;
   });
-  on("pointercancel", () => (drag = null));
+  on("pointercancel", () => (pane.pressed = drag = null));
   on("pointerleave", () => ((engaged = false), busyWith([tellValues(state.cursor)])));
   on("wheel", (event) => {
     if (!engaged || pane.projects || event.ctrlKey || !event.deltaY) return;

@@ -51,6 +51,7 @@ class Pane {
     this.element.hidden = !view;
     if (!view) return;
     this.view = view;
+    this.follow();
     this.label();
     this.drawMarks();
     const plane = async (layer) =>
@@ -88,14 +89,33 @@ class Pane {
     Object.assign(this.canvas, { width, height }).getContext("2d").putImageData(picture, 0, 0);
   }
 
+  /** A zoomed picture keeps the cursor in its middle, but does not move from under the pointer. */
+  follow() {
+    const [shares, zoom] = [sharesOf(this.view, state.cursor), part("zoom").value];
+    if (`${shares} ${zoom}` !== this.followed && !this.pressed) this.centre(shares);
+    this.followed = `${shares} ${zoom}`;
+    this.element.style.setProperty("--zoom", zoom);
+  }
+
+  centre(shares) {
+    ["--x", "--y"].forEach((name, side) => this.element.style.setProperty(name, shares[side]));
+  }
+
+  /** The shares of the picture at the pane's middle. */
+  middle() {
+    const box = this.element.getBoundingClientRect();
+    return this.sharesAt({ clientX: box.left + box.width / 2, clientY: box.top + box.height / 2 });
+  }
+
   label() {
     const { name, normal, letters, size_mm } = this.view;
     const title = this.projects ? `${name} projection` : `${name}, ${"xyz"[normal]}\u00a0=\u00a0${state.cursor[normal]}`;
     this.find(".title").textContent = title;
     this.element.ariaLabel = title;
     ["left", "right", "top", "bottom"].forEach((side, at) => (this.find(`.${side}`).textContent = letters[at]));
-    const decade = 10 ** Math.floor(Math.log10(size_mm[0] / 4));
-    const bar = decade * ([5, 2].find((factor) => factor * decade <= size_mm[0] / 4) ?? 1);
+    const longest = size_mm[0] / part("zoom").value / 4;
+    const decade = 10 ** Math.floor(Math.log10(longest));
+    const bar = decade * ([5, 2].find((factor) => factor * decade <= longest) ?? 1);
     this.find(".scale").textContent = `${decimal(bar)} mm`;
     this.element.style.setProperty("--aspect", size_mm[0] / size_mm[1]);
     this.element.style.setProperty("--bar", bar / size_mm[0]);
@@ -120,7 +140,7 @@ class Pane {
       ring.append(made("b", { textContent: mark.text }));
       return ring;
     });
-    if (state.placed) elements.push(at(state.cursor, "cursor"));
+    if (state.placed || panes.filter((pane) => pane.viewOf()).length > 1) elements.push(at(state.cursor, "cursor"));
     if (regionMm() && normal === state.regionNormal && !this.projects) {
       elements.push(at(state.cursor, "region", { width: percent(regionMm() / size_mm[0]) }));
     }
