@@ -1,6 +1,7 @@
 """Virtual lesions in a scan's own measurements."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,8 @@ import torch
 from helpers import describe, error, full_kspace, read_nifti
 from hybrid_recon import InputError, SettingError, load_scan, reconstruct
 from hybrid_recon.app.cli import main
+from hybrid_recon.evaluation.probe import Probe
+from reports import result_of
 from subjects import SCANNER, SUBJECTS, for_each
 from xray_helpers import describe_ct, exact_sinogram, voxelised
 
@@ -57,6 +60,19 @@ def test_by_default_lesions_of_three_sizes_are_spread_over_the_tissue(tmp_path, 
     assert np.median([lesion["kept"] for lesion in probe["lesions"]]) == pytest.approx(1, abs=0.02)
     assert probe["sentences"][1].replace("_", " ") in (tmp_path / "scan" / "report.html").read_text("utf-8")
     assert probe["sentences"][1] in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("units", ["HU", "1/mm"])
+def test_in_ct_each_lesion_lies_wholly_in_soft_tissue(units):
+    """A brain in a skull and a thin scalp, which the lattice's outer points fall on."""
+    y, x = np.ogrid[-80:80, -80:80]
+    radius = np.hypot(x, y)[None]
+    water = torch.tensor(np.select([radius < 56, radius < 63, radius < 67], [1, 2, 1]), dtype=torch.float32)
+    result = result_of(image := 1000 * water - 1000 if units == "HU" else 0.02 * water, (1, 1, 1), units)
+    scan = SimpleNamespace(kind="ct", image=image, with_added=lambda change: SimpleNamespace(image=image + change[0]))
+    lesions = Probe(True, "b", {"b": len})(scan, result, lambda each: each.image, lambda each: each.image)["lesions"]
+    assert {lesion["size_mm"] for lesion in lesions} == {3, 5, 9}
+    assert max(radius[*lesion["voxel"][::-1]] + lesion["size_mm"] / 2 for lesion in lesions) < 56
 
 
 def test_a_thinned_pet_scan_keeps_the_same_counts(tmp_path):

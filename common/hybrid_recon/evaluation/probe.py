@@ -21,7 +21,8 @@ _PIXELS = (3, 5, 9)  # the diameters, unless they are given
 _SHARES = {"ct": 0.05, "pet": 2.0}  # of the usual tissue's value
 _MRI_SHARE = 0.3
 _TISSUE = 0.4  # of that value; less is air, lung or background
-_BONE = 1200  # in HU above air
+_BONE = 1.2  # times water in CT, or times the usual tissue if water is not known
+_INSIDE = 0.97  # of a lesion and its margin must be tissue; noise takes a few voxels out
 _LARGEST = 1e30
 _MOST_LESIONS, _MOST_LAYERS = 90, 5
 _APART = 3.5  # diameters of the largest, so that no lesion's image reaches another
@@ -68,7 +69,7 @@ class Probe:
         """The `probe` of `report.json`, or None if the image has no tissue. The two functions give images."""
         grid, image = result.grid, result.image.reshape(-1, *result.grid.shape[::-1])
         in_hu = result.units == "HU"
-        tissue, levels = _tissue(image + 1000 * in_hu, result.covered, _BONE if in_hu else math.inf)
+        tissue, levels = _tissue(image + 1000 * in_hu, result.covered, scan.kind == "ct", 1000 if in_hu else None)
         if not tissue.any():
             return None
         usual = 1000.0 if in_hu else float(levels.mean())
@@ -76,7 +77,7 @@ class Probe:
         course = (contrast * levels / levels.mean())[:, None, None, None]  # Each frame's lesion follows its brightness.
         sizes = self._sizes or _default_sizes(grid)[slice(None) if self._at is None else slice(1, 2)]
         if self._at is None:
-            rounds = [list(_spread(tissue, grid, sizes))]
+            rounds = [_spread(tissue, grid, sizes)]
         else:
             rounds = [[Ball(_within(self._at, grid), size)] for size in sizes]
         methods, lesions = {"kept": (own, image), "baseline_kept": (baseline, baseline(scan).view_as(image))}, []
@@ -116,12 +117,14 @@ def _article(size: float) -> str:
     return "An" if f"{size:g}".startswith("8") or int(size) in (11, 18) else "A"
 
 
-def _tissue(image: Tensor, covered: Tensor | None, densest: float) -> tuple[Tensor, Tensor]:
-    """Where it is, (z, y, x), and its usual value in each frame of (frame, z, y, x)."""
-    mean = blur(sharp := image.mean(0), [0, 4, 4]) * (1 if covered is None else covered)
+def _tissue(image: Tensor, covered: Tensor | None, is_ct: bool, water: float | None) -> tuple[Tensor, Tensor]:
+    """Where it is soft, (z, y, x), and its usual value in each frame of (frame, z, y, x)."""
+    mean = blur(sharp := blur(image.mean(0), [0, 2, 2]), [0, 3.5, 3.5]) * (1 if covered is None else covered)
     sample = mean.flatten()[:: max(mean.numel() // 10**6, 1) | 1]
     usual = sample[sample > 0.1 * sample.quantile(0.98)].median()
-    tissue = (torch.minimum(mean, sharp) > _TISSUE * usual) & (mean > 0) & (sharp < densest)
+    tissue = (torch.minimum(mean, sharp) > _TISSUE * usual) & (mean > 0)
+    if is_ct:
+        tissue &= sharp < _BONE * (water or usual)
     return tissue, torch.stack([frame[tissue].median() for frame in image])
 
 
@@ -130,20 +133,31 @@ def _default_sizes(grid: ImageGrid) -> list[float]:
     return [float(f"{count * pixel:.{1 if count * pixel < 10 else 2}g}") for count in _PIXELS]
 
 
-def _spread(tissue: Tensor, grid: ImageGrid, sizes: Sequence[float]) -> Iterator[Ball]:
-    """On a lattice through the middle voxel, with the sizes in turn."""
+def _spread(tissue: Tensor, grid: ImageGrid, sizes: Sequence[float]) -> list[Ball]:
+    """On a lattice through the middle voxel, or half a step beside it if more lesions fit there."""
     shape, voxel_mm = np.array(tissue.shape), np.array(grid.voxel_mm[::-1])
     steps = np.maximum(np.ceil(_APART * max(sizes) / voxel_mm), 4).astype(int)
     steps[0] = max(steps[0], math.ceil(shape[0] / _MOST_LAYERS))
-    while True:
-        lattice = itertools.product(
-            *(range(size // 2 % step, size, step) for size, step in zip(shape, steps, strict=True))
-        )
-        if len(places := [place for place in lattice if tissue[place]]) <= _MOST_LESIONS:
-            break
+
+    def lattice(shift: Sequence[int]) -> list[tuple[int, ...]]:
+        starts = (shape // 2 + steps // 2 * shift) % steps
+        return [place for place in itertools.product(*map(range, starts, shape, steps)) if tissue[place]]
+
+    while len(lattice((0, 0, 0))) > _MOST_LESIONS:
         steps[1:] += 1 + steps[1:] // 8
-    for place, size in zip(places, itertools.cycle(sizes)):
-        yield Ball(position_mm(place, tissue.shape, grid.voxel_mm), size)
+    choices = (_fitted(lattice(shift), tissue, grid, sizes) for shift in np.ndindex(1, 2, 2))
+    return max(choices, key=len)[:_MOST_LESIONS]
+
+
+def _fitted(places: Sequence[tuple[int, ...]], tissue: Tensor, grid: ImageGrid, sizes: Sequence[float]) -> list[Ball]:
+    """Lesions of the sizes in turn, at the places (z, y, x) where one lies in the tissue with a pixel to spare."""
+    balls: list[Ball] = []
+    for place in places:
+        centre, size = position_mm(place, tissue.shape, grid.voxel_mm), sizes[len(balls) % len(sizes)]
+        box, share = Ball(centre, size + 2 * sorted(grid.voxel_mm)[1]).share(tissue.shape, grid.voxel_mm)
+        if tissue[box][share > 0].float().mean() >= _INSIDE:
+            balls.append(Ball(centre, size))
+    return balls
 
 
 def _within(place: Sequence[float], grid: ImageGrid) -> tuple[float, ...]:
