@@ -51,10 +51,13 @@ def test_a_large_organ_is_one_hot_place_and_a_cold_one_is_none():
     assert hottest_places(result_of(0 * image)) == []
 
 
-def test_one_direct_volume_for_a_whole_series_is_not_compared_with_its_frames():
+def test_a_frame_is_compared_only_with_its_own_direct_image():
     series = numbered()
-    data = data_of(result_of(series, plain=series.mean(0).expand_as(series), frame_seconds=2.0))
+    data = data_of(result := result_of(series, plain=series.mean(0).expand_as(series), frame_seconds=2.0))
     assert (data["comparable"], data["layers"][1]["name"]) == (False, "Direct reconstruction over all frames")
+    result.plain_frames = series
+    image, direct = (data := data_of(result))["layers"]
+    assert (data["comparable"], direct["pictures"]) == (True, image["pictures"])
 
 
 def test_frames_in_time_share_a_window_and_echoes_do_not():

@@ -67,6 +67,15 @@ def test_a_dynamic_scan_of_two_slices_with_a_pause(tmp_path):
     assert pydicom.dcmread(folder / "dicom/frame_002/0001.dcm").AcquisitionTime == "000034.000000"
 
 
+@pytest.mark.slow
+def test_each_frame_has_its_own_direct_reconstruction(tmp_path):
+    scan = load_scan(save_mrd(tmp_path / "a.h5", XML, *series(0), *series(1)), dynamic=True)
+    direct, result = (reconstruct(scan, "dip_multitasking", method=name) for name in ("zero_filled", "admm_tv"))
+    assert len(result.plain_frames) == 6
+    assert all(error(result.plain_frames[frame], direct.image[frame]) < 1e-5 for frame in range(6))
+    assert error(result.image, direct.image) > 1e-4
+
+
 def test_the_operator_of_several_slices_has_its_adjoint(tmp_path):
     scan = load_scan(save_mrd(tmp_path / "a.h5", XML, *series(0), *series(1)), dynamic=True)
     x = torch.randn(scan.operator.domain_shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))

@@ -123,4 +123,5 @@ def test_frames_share_out_the_events(decaying):
 def test_a_run_writes_the_frames(decaying, tmp_path, frames):
     run_bundle("hyper_dpr", {"input": decaying, "output_dir": tmp_path / "out", "method": "osem", "frames": frames})
     assert read_nifti(tmp_path / "out" / "scan" / "suv.nii.gz").shape == (2, 7, 15, 15)
-    assert "Mean activity" in (tmp_path / "out" / "scan" / "report.html").read_text("utf-8")
+    assert "Mean activity" in (page := (tmp_path / "out" / "scan" / "report.html").read_text("utf-8"))
+    assert "What the method changed" in page  # Only if each frame has its own direct image.

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import torch
@@ -71,6 +71,14 @@ class Scan(ABC):
         return []
 
 
+class Volumes(Protocol):
+    """A volume (z, y, x) for each frame: a tensor, or something that makes each when it is asked for."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, frame: int, /) -> Tensor: ...
+
+
 @dataclass
 class Reconstruction:
     """An image and the evidence to judge it by. The three tensors are float32 ([frame,] z, y, x) on the CPU.
@@ -97,6 +105,7 @@ class Reconstruction:
         evidence: what the loop hands to the local check, which then lets go of it.
         scores: that check's map ([frame,] z, y, x) in standard deviations, positive where the data asks for more.
         probe: how much of virtual lesions the method keeps, if that was asked for.
+        plain_frames: each frame's own direct reconstruction, in a series whose `plain` is their root mean square.
         fits: how well each slice, frame or energy explains its data, for the verdict.
         postprocessed: what the config's `postprocessing` made of the image, as a `MetaTensor` (channel, x, y, z).
     """
@@ -123,6 +132,7 @@ class Reconstruction:
     probe: dict[str, Any] | None = None
     fits: list[Fit] = field(default_factory=list, repr=False)
     postprocessed: Any = None
+    plain_frames: Volumes | None = field(default=None, repr=False)
 
     def times(self) -> np.ndarray | None:
         """Of each frame in seconds, if the frames have times."""

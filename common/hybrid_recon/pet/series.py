@@ -48,13 +48,14 @@ def joined(results: Sequence[Reconstruction], times: Sequence[tuple[float, float
         for name, each in values.items()
     }
     diagnostics |= {"frame_starts_s": (zero_s + starts).round(6).tolist(), "frame_durations_s": lengths.tolist()}
-    even = len(set(lengths)) == 1
+    even, plain_frames = len(set(lengths)) == 1, plain
     if even:  # An even series in time is compared as a whole.
         plain, residual = (part.square().mean(0, keepdim=True).sqrt() for part in (plain, residual))
     return replace(
         first,
         image=image,
         plain=plain,
+        plain_frames=plain_frames if even else None,
         residual=residual,
         diagnostics=diagnostics,
         evidence=Evidence.joined([each.evidence for each in results], torch.stack),

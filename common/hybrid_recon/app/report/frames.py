@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from hybrid_recon.app.report.words import number
-from hybrid_recon.core.scan import Reconstruction
+from hybrid_recon.core.scan import Reconstruction, Volumes
 
 SOFT_TISSUE = (-160.0, 240.0)
 _WHITE = 0.998  # as a quantile
@@ -20,7 +20,7 @@ _CONTRASTS = {"EchoTime": "Echo time", "InversionTime": "Inversion time"}
 class Frames:
     """Volumes (z, y, x), each of which is made only when it is asked for."""
 
-    volumes: Sequence[Tensor] | Tensor
+    volumes: Volumes
 
     @classmethod
     def of(cls, image: Tensor) -> "Frames":
@@ -40,7 +40,7 @@ def image_frames(result: Reconstruction) -> Frames:
 
 def direct_frames(result: Reconstruction) -> Frames:
     """Of the direct reconstruction. It has fewer than the image only if an inferer gave one volume for a series."""
-    return Frames.of(result.plain)
+    return Frames.of(result.plain) if result.plain_frames is None else Frames(result.plain_frames)
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from hybrid_recon.core.splitter import Images, Outcome, Parts, Splitter
 from hybrid_recon.evaluation.fidelity import ghost_energy
 from hybrid_recon.mri.calibration.phase import reference_coil
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.dynamic.frames import LowRank, LowRankFrames
 from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.mri.dynamic.stack import DynamicStack, as_dynamic
@@ -37,6 +38,7 @@ class _Solved(Outcome):
 
     spatial: Tensor
     phase: Tensor | None
+    direct: LowRank
 
 
 class Factors(Splitter[Series, _Part]):
@@ -80,18 +82,18 @@ class Factors(Splitter[Series, _Part]):
         pulls = resize_centred((problem.pulls(x, misfit, draws).cpu() / problem.gain).nan_to_num_(0, 0, 0), shape)
         series, folded = torch.empty(scan.frames, *shape), resize_centred(problem.folded, shape)
         phase, fits = torch.empty_like(series) if self._complex else None, []
-        for frame, (weights, brightness) in enumerate(zip(scan.basis.T, scan.brightness.abs(), strict=True)):
-            image = torch.tensordot(weights, spatial, 1)
-            torch.hypot(image.abs(), brightness * folded, out=series[frame])
+        solved, direct = (LowRank(each, scan.basis, folded, scan.brightness) for each in (spatial, plain))
+        for frame in range(scan.frames):
+            series[frame] = solved.magnitude(frame)
             if phase is not None:
-                phase[frame] = image.angle()
+                phase[frame] = solved.signal(frame).angle()
             own, data = (each[scan.lines[:, 0] == frame] for each in (misfit, problem.data))
             place = Place.of(part.first_slice, part.first_slice + shape[0] - 1, frame)
             fits.append(Fit(place, Residual.of(own, data, problem.noise.deviation**2 * own.numel())))
         ghost = ghost_energy(folded.permute(2, 0, 1)) * float(scan.brightness.norm()) ** 2
         note(*scan.warnings, *problem.warnings, rank=len(x), ghost_share=(ghost / (inner(series, series) or 1)) ** 0.5)
         plain, residual = ((each.abs().square().sum(0) / scan.frames).sqrt() for each in (plain, residual))
-        return _Solved(Images(series, plain, residual, *pulls), fits, spatial, phase)
+        return _Solved(Images(series, plain, residual, *pulls), fits, spatial, phase, direct)
 
     def join(self, scan: Series, solved: Iterator[tuple[_Part, _Solved]]) -> Reconstruction:
         """Of several slices Φ is (z, rank, frame), with zeros beyond a slice's rank."""
@@ -109,6 +111,7 @@ class Factors(Splitter[Series, _Part]):
             frame_seconds=parts[0].scan.frame_seconds,
             factors={"spatial": spatial, "temporal": temporal},
             phase=_along_z(tuple(each.phase for each in outcomes)) if self._complex else None,
+            plain_frames=LowRankFrames([each.direct for each in outcomes]),
             evidence=Evidence(spatial.norm(dim=0), *pulls),
         )
 
