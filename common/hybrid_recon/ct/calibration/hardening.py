@@ -1,5 +1,7 @@
 """The hardening of the beam within each energy bin: its model, and how much of each line integral it takes."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from scipy import ndimage
@@ -49,13 +51,15 @@ def polychromatic(paths: Tensor, spectra: np.ndarray) -> Tensor:
     return torch.cat(parts).T.reshape(-1, *paths.shape[1:])
 
 
-def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray) -> Tensor:
+def hardening_loss(sinograms: Tensor, variances: Tensor, spectra: np.ndarray, expected: Sequence[str] = ()) -> Tensor:
     """What line integrals (energy, view, row, column) lack against a beam whose spectra stayed as they are in air.
 
     Each ray is split into the materials that the bins can tell apart, by Gauss-Newton steps. Contrast agents come out
     of that with much noise, which would bias the loss, so each step smooths them and refits water and bone to match.
+    The agents are the usual ones, unless others are among the `expected` materials.
     """
-    beam = _Beam(spectra, [list(MATERIALS)[index] for index in separable(basis_of(list(MATERIALS), spectra))])
+    names = list(MATERIALS if set(expected) <= set(MATERIALS) else dict.fromkeys(["water", "bone", *expected]))
+    beam = _Beam(spectra, [names[index] for index in separable(basis_of(names, spectra))])
     data, variances = sinograms.flatten(1), variances.flatten(1)
     paths = data.new_zeros(len(beam.units), data.shape[1])
     paths[0] = data.mean(0)

@@ -1,6 +1,8 @@
 """What tissue and contrast agents attenuate, and how much of each a set of energy bins shows."""
 
+import difflib
 import itertools
+import re
 from collections.abc import Sequence
 from functools import cache
 
@@ -9,7 +11,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.core.scratch import large_tensor
-from hybrid_recon.settings import choose
+from hybrid_recon.errors import SettingError
 
 # Shares by mass. Bone is the cortical bone of ICRU Report 44.
 MATERIALS = {
@@ -28,9 +30,42 @@ MATERIALS = {
     "iodine": {"I": 1.0},
     "gadolinium": {"Gd": 1.0},
 }
-HIGHEST_KEV = 800  # where the tables end
+_SPELLINGS = {"aluminium": "aluminum", "caesium": "cesium", "sulphur": "sulfur"}
+_FORMULA = re.compile(r"[A-Z(][A-Za-z0-9.()]{0,79}")
+HIGHEST_KEV, _HEAVIEST = 800, 98  # where the tables end
 _WORST_CONDITION, WEAK_CONDITION = 150.0, 400.0
 _VOXELS_AT_ONCE = 2**20
+
+
+def composition(material: str) -> dict[str, float]:
+    """Shares by mass of one of `MATERIALS`, of an element or material that xraydb names, or of a chemical formula."""
+    if isinstance(material, str) and material in MATERIALS:
+        return MATERIALS[material]
+    import xraydb
+
+    name = _SPELLINGS.get(material.lower(), material.lower()) if isinstance(material, str) else ""
+    if name in MATERIALS:
+        return MATERIALS[name]
+    known = {xraydb.atomic_name(number): xraydb.atomic_symbol(number) for number in range(1, _HEAVIEST + 1)}
+    known = {key: each.formula for key, each in xraydb.get_materials().items()} | known
+    try:
+        formula = known.get(name) or (material if name and _FORMULA.fullmatch(material) else "")
+        atoms = {each: count for each, count in xraydb.chemparse(formula).items() if count > 0} if formula else {}
+        masses = {each: count * xraydb.atomic_mass(each) for each, count in atoms.items()}
+        if not masses or max(map(xraydb.atomic_number, masses)) > _HEAVIEST:
+            raise ValueError(material)
+    except ValueError:
+        close = difflib.get_close_matches(name, [*MATERIALS, *known], 1)
+        hint = f"did you mean '{close[0]}'?" if close else "give a name such as gold, or a formula such as BaSO4"
+        raise SettingError(f"the material {material!r} is not known; {hint}") from None
+    return {each: mass / sum(masses.values()) for each, mass in masses.items()}
+
+
+def density_of(material: str) -> float:
+    """In mg/mL, of a material that xraydb names."""
+    import xraydb
+
+    return 1000 * float(xraydb.get_materials()[material].density)
 
 
 def attenuation(material: str, energies_kev: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -42,7 +77,7 @@ def attenuation(material: str, energies_kev: Sequence[float] | np.ndarray) -> np
 def _tabulated(material: str, energies_kev: tuple[float, ...]) -> np.ndarray:
     import xraydb  # Slow to import, and only spectral CT needs it.
 
-    shares = choose("material", material, MATERIALS)
+    shares = composition(material)
     energies_ev = 1000 * np.array(energies_kev)
     return 1e-4 * np.sum([share * xraydb.mu_elam(element, energies_ev) for element, share in shares.items()], 0)
 

@@ -1,5 +1,7 @@
 """A CT scan as a run of slabs, which are solved one after another and blended."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -22,6 +24,7 @@ class CtSlabs:
 
     Args:
         most_slices: of a slab of a parallel or fan beam, with its overlap; see `cut_into_slabs`.
+        materials: that the object is expected to hold; see `hardening_loss`.
 
     Attributes:
         parts: the slabs' places.
@@ -30,7 +33,8 @@ class CtSlabs:
         warnings: about the stated noise.
     """
 
-    def __init__(self, scan: CtScan, most_slices: int | None = None) -> None:
+    def __init__(self, scan: CtScan, most_slices: int | None = None, materials: Sequence[str] = ()) -> None:
+        self._materials = materials
         self._scan, self.warnings, self.estimated = scan, list[str](), False
         self.parts = with_any(cut_into_slabs(covering(scan.geometry, scan.line_integrals), most_slices))
         _, views, rows, columns = scan.line_integrals.shape
@@ -70,7 +74,10 @@ class CtSlabs:
         if self._scan.spectra is not None:
             variances = torch.stack([slab.variance * slab.scale**2 for slab in bins])
             losses = hardening_loss(
-                torch.stack([slab.sinogram * slab.scale for slab in bins]), variances, self._scan.spectra
+                torch.stack([slab.sinogram * slab.scale for slab in bins]),
+                variances,
+                self._scan.spectra,
+                self._materials,
             )
             for slab, loss in zip(bins, losses, strict=True):
                 # The correction is about quadratic, so its slope, which magnifies the noise, is twice its share.

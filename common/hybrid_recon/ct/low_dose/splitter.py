@@ -55,6 +55,7 @@ class Slabs(Splitter[CtScan, SlabPart]):
     """
 
     kind = "ct"
+    _materials: Sequence[str] = ()
 
     def __init__(self, slab_slices: int | None = None, keep_every: int = 1, dose: float = 1.0) -> None:
         self._slab_slices = None if slab_slices is None else as_count("slab_slices", slab_slices, 16)
@@ -68,7 +69,7 @@ class Slabs(Splitter[CtScan, SlabPart]):
         return lower_dose(scan, CtSlabs(scan).noise, self._dose, np.random.default_rng(0)) if self._dose < 1 else scan
 
     def split(self, scan: CtScan) -> Parts[SlabPart]:
-        slabs, count = CtSlabs(scan, self._slab_slices), len(scan.line_integrals)
+        slabs, count = CtSlabs(scan, self._slab_slices, self._materials), len(scan.line_integrals)
         note(*slabs.warnings, noise_estimated=slabs.estimated)
         # A slab's energies are made together. It is kept only while some are yet to come, since it may be large.
         bins_of = lru_cache(len(groups := self._groups(count)) > 1)(slabs.bins_of)

@@ -13,13 +13,14 @@ from hybrid_recon.ct.calibration.materials import (
     amount_deviations,
     attenuation,
     basis_of,
+    composition,
     decompose,
     separable,
 )
 from hybrid_recon.ct.low_dose.splitter import SlabPart, Slabs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.spectral.problem import Bins
-from hybrid_recon.settings import as_flag, as_list, choose
+from hybrid_recon.settings import as_flag, as_list
 
 _NOISIEST_AGENT_MG_PER_ML = 3.0  # in a voxel of plain FBP; enhancement is about 2 to 15
 
@@ -28,8 +29,8 @@ class SpectralSlabs(Slabs):
     """Each problem is a slab's `Bins` together. Other arguments are as for `Slabs`.
 
     Args:
-        materials: to map where the bins' energies are known. Those that the bins cannot tell from the ones before
-            them are left out.
+        materials: names or formulas, to map where the bins' energies are known. Those that the bins cannot tell from
+            the ones before them are left out.
         non_negative: no voxel gets a negative amount of a material.
     """
 
@@ -42,7 +43,7 @@ class SpectralSlabs(Slabs):
         super().__init__(**options)
         self._materials, self._non_negative = as_list(materials), as_flag("non_negative", non_negative)
         for name in self._materials:
-            choose("material", name, MATERIALS)
+            composition(name)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"materials": ", ".join(self._materials), "non_negative": self._non_negative}
