@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 
-_MOST_COLUMNS = 3  # how many times the detector's columns a grid may be widened to
+# A grid may be widened to so many times the detector's columns, or in any case to so many voxels.
+_MOST_COLUMNS, _AFFORDABLE_SIDE = 3, 768
 
 
 def _widest_mm(geometry: XrayGeometry) -> float:
@@ -69,6 +70,6 @@ def covering(geometry: XrayGeometry, line_integrals: Tensor) -> XrayGeometry:
     truncated = shadow[:, distances.argmax()].mean() > 0.2
     if truncated or (shadow & missing).mean() > 1e-3:
         width = min(2 * distances[shadow.any(0)].max() * (1.3 if truncated else 1.03), _widest_mm(geometry))
-        if width / min(dx, dy) <= _MOST_COLUMNS * max(geometry.columns, nx, ny):
+        if width / min(dx, dy) <= max(_MOST_COLUMNS * max(geometry.columns, nx, ny), _AFFORDABLE_SIDE):
             nx, ny = (count + 2 * max(int((width / size - count) / 2), 0) for count, size in ((nx, dx), (ny, dy)))
     return replace(geometry, image_shape=(nx, ny, nz))
