@@ -38,7 +38,7 @@ class CtScan(ProjectionScan):
         spectra: (energy, keV), the share of each energy's counts that photons of 1, 2, 3... keV give, if known.
 
     Attributes:
-        corrections: those that were applied as it was read.
+        corrections: those that were applied as it was read, and those that the data did not bear out.
         added_columns: how many before the detector's first and after its last are extrapolated.
         doubtful_geometry: whether the geometry was found from the data, or is at odds with it.
     """
@@ -104,7 +104,7 @@ class CtScan(ProjectionScan):
             "sparsity": round(self.sparsity, 2),
             "column_offset_mm": float(f"{self._column_offset_mm:.5g}"),
             "unusable_values": 0 if real is None else real.numel() - int(np.count_nonzero(real.numpy())),
-            **({"corrections": dict(counts)} if counts else {}),
+            **({"corrections": dict(+counts)} if counts.total() else {}),
             "image_shape": list(self.grid.shape),
             "voxel_mm": [float(f"{size:.5g}") for size in self.grid.voxel_mm],
         }

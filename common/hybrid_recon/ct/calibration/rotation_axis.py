@@ -6,7 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage, optimize
 
+from hybrid_recon.core.slices import turn_order
+from hybrid_recon.ct.calibration.consistency import Consistency
 from hybrid_recon.ct.corrections.flux import air_drift
+from hybrid_recon.ct.corrections.readings import shifted
 from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.weights import angular_spacing
@@ -16,6 +19,7 @@ _DENSE_DEG = 5
 _WORST_MISMATCH = 0.5  # Unrelated rays have 1.
 _CLEARLY_BETTER = 0.5  # times the mismatch
 _FEWEST_VIEWS, _SHORTEST_ARC_DEG = 10, 170
+_SEAM_DEGREE, _LEAST_SEAM_SHIFT = 24, 0.15  # the latter in columns
 
 
 def central_sinogram(line_integrals: np.ndarray, geometry: XrayGeometry) -> np.ndarray:
@@ -33,7 +37,12 @@ class AxisSearch:
 
     Rays that were measured from both sides must agree. Where there are too few of those, the centre of mass of each
     view must swing evenly about the axis, which holds only if the object stays on the detector.
+
+    Attributes:
+        doubt_columns: by how much the last offset that was found may be wrong; 0 if there is no sign of that.
     """
+
+    doubt_columns = 0.0
 
     def __init__(self, sinogram: np.ndarray, geometry: XrayGeometry) -> None:
         self._sinogram, self._geometry = sinogram.copy(), geometry
@@ -61,14 +70,14 @@ class AxisSearch:
             raise InputError(
                 "has no opposite rays that agree, so the rotation axis cannot be found; give column_offset_mm"
             )
-        return offset
+        return self._at_the_seam(offset)
 
     def offset_nearby(self) -> float | None:
         """The best near the geometry's own, if there is one."""
         if not self._shows_object:
             return None
         if not self._by_rays:
-            return self._by_centre_of_mass()
+            return self._at_the_seam(self._by_centre_of_mass())
         offset, mismatch = self._rays.best(nearby=True)
         return offset if mismatch < _WORST_MISMATCH else None
 
@@ -87,7 +96,7 @@ class AxisSearch:
         except InputError:
             return None
         clear = not self._by_rays or self._rays.mismatch(found) < min(0.8 * mismatch, 0.1)
-        return found if clear and abs(found - own) > least else None
+        return found if clear and abs(found - own) > least + self.doubt_columns * geometry.column_mm else None
 
     def runs_backward(self) -> bool:
         """Whether opposite rays clearly agree better with the angles negated. A parallel beam cannot tell."""
@@ -99,6 +108,32 @@ class AxisSearch:
         if self._rays.mismatch(own) < min(backward.mismatch(own), 0.005):
             return False
         return backward.best()[1] < min(_CLEARLY_BETTER * self._rays.best()[1], 0.1)
+
+    def _at_the_seam(self, offset: float) -> float:
+        """A first estimate, or the offset at which half a turn runs on into its mirror image clearly better.
+
+        Stray light and hardening make a dense object's mass change as it turns. That moves its centre, not its edges.
+        """
+        geometry, self.doubt_columns = self._geometry, 0.0
+        half_a_turn = self._dense and self.has_enough_views and self._span <= np.radians(200)
+        if not (half_a_turn and abs(offset) < geometry.columns * geometry.column_mm / 4):
+            return offset
+        order = turn_order(geometry.angles_deg)[0]
+        seam = Consistency(replace(geometry.subset(order), column_offset_mm=offset), local=True, degree=_SEAM_DEGREE)
+        if not seam.can_tell:
+            return offset
+        sinogram, shift = self._sinogram[order], 0.0
+        for _ in range(4):
+            moved = shifted(sinogram, np.full(len(order), shift))
+            misfit, step = (seam.misfit(each)[:, 1::2] for each in (moved, np.gradient(moved, axis=1)))
+            pulls, stiffness = (misfit * step).sum(0), np.square(step).sum(0) + 1e-30
+            shift += (change := float(pulls.sum() / stiffness.sum()))
+        # Each degree has its own answer, and stripes scatter those as noise does.
+        error = float(np.linalg.norm(pulls - change * stiffness) / stiffness.sum())
+        clear = max(_LEAST_SEAM_SHIFT, 3 * error) < abs(shift) < geometry.columns / 16
+        clear &= not self._by_rays or error < _LEAST_SEAM_SHIFT / 3  # Opposite rays have used the same edges.
+        self.doubt_columns = 3 * error if clear else (3 * error + abs(shift)) * self._by_rays
+        return offset + clear * shift * geometry.column_mm
 
     def _by_centre_of_mass(self) -> float:
         sinogram, geometry, full_turn = self._sinogram, self._geometry, self._span >= 2 * np.pi

@@ -17,7 +17,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.operators import XrayGeometry
 
 _BANDS, _FEWEST_BANDS, _MOST_ROWS = 8, 3, 16
-_LEAST_LEAN_COLUMNS, _AGREEING_COLUMNS = 0.5, 0.1
+_LEAST_LEAN_COLUMNS, _AGREEING_COLUMNS, _MOST_DOUBT_COLUMNS = 0.5, 0.1, 0.3
 _LARGEST_ROLL_DEG = 5.0  # No camera is mounted worse, so a steeper lean is taken as a shift of each row.
 _WRONG_WAY = "The views agree better if the angles run the other way"
 
@@ -48,11 +48,15 @@ class Axis:
         scanner: with the offset at the detector's middle row.
         lean: in columns for each row.
         doubtful: whether the report should let the user judge the geometry.
+        backward: whether the angles seem to run the other way than the scanner's.
+        contradicted: whether the data puts it elsewhere than was stated.
     """
 
     scanner: XrayGeometry
     lean: float = 0.0
     doubtful: bool = False
+    backward: bool = False
+    contradicted: bool = False
     warnings: list[str] = field(default_factory=list)
     corrections: list[Correction] = field(default_factory=list)
 
@@ -81,6 +85,7 @@ def locate_axis(readings: Readings, scanner: XrayGeometry, request: AxisRequest)
                 axis.scanner, search = replace(scanner, angles_deg=-scanner.angles_deg), AxisSearch(sinogram, ordered)
                 axis.warnings.append(f"{_WRONG_WAY}, so they were negated. The key is geometry.reverse_angles.")
             else:
+                axis.backward = True
                 axis.warnings.append(f"{_WRONG_WAY}. Negate geometry.angles_deg, or switch geometry.reverse_angles.")
         _settle_offset(axis, search, request)
     tilt, found = request.tilt_deg, None
@@ -103,7 +108,7 @@ def _settle_offset(axis: Axis, search: AxisSearch, request: AxisRequest) -> None
         if found is None:
             return
         if request.offset == "stated":
-            axis.doubtful = True
+            axis.doubtful = axis.contradicted = True
             axis.warnings.append(
                 f"The data puts the axis at a column offset of {found:.4g} mm, not {scanner.column_offset_mm:.4g}. "
                 "Check geometry.column_offset_mm, or set it to auto."
@@ -124,6 +129,11 @@ def _settle_offset(axis: Axis, search: AxisSearch, request: AxisRequest) -> None
             )
             return
     axis.scanner = replace(scanner, column_offset_mm=found)
+    if search.doubt_columns > max(_MOST_DOUBT_COLUMNS, scanner.columns / 1000):
+        axis.warnings.append(
+            f"These rows show the axis only to within about {search.doubt_columns:.1f} columns. Read rows with more "
+            "contrast, or give geometry.column_offset_mm."
+        )
 
 
 def _offsets_by_row(readings: Readings, scanner: XrayGeometry) -> tuple[np.ndarray, np.ndarray] | None:

@@ -1,27 +1,44 @@
 """A beam that has changed since the flats, as the air beside the object shows it. Lines are (view, row, column)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from hybrid_recon.core.figures import Plot
 from hybrid_recon.core.scratch import large_zeros, piecewise
+from hybrid_recon.ct.corrections.preview import Preview, preview_of
 from hybrid_recon.ct.corrections.readings import FEWEST_COLUMNS, Readings, contrast, deviation, sampled
 from hybrid_recon.ct.corrections.record import Correction
 from hybrid_recon.errors import InputError
+from hybrid_recon.operators import XrayGeometry
 
 # In line integrals, so also shares of the flux. The least change is for an object whose line integrals reach 1.
 _LEAST_CHANGE, _STEEPEST_SLOPE, _LARGEST_ROW_CHANGE, _LARGEST_LEVEL = 0.004, 0.3, 0.1, 0.7
 _NARROWEST_BAND, _LEAST_AIR_SHARE, _SMOOTHED_VIEWS = 4, 0.25, 5
+_NARROWEST_MEDIUM, _WIDEST_MEDIUM = 1.5, 10.0  # in widths of the detector
+_FAINT_MEDIUM = 0.08  # of the object's contrast; to take a fainter one for air costs little
+_LEAST_TEXTURE = 0.2  # the correlation of one view's detail with the next's
 
 
 @dataclass(frozen=True)
 class Drift:
-    """What air reads in each (view, row): `level` in the middle, and `slope` more at the last column than the first."""
+    """What air reads in each (view, row): `level` in the middle, and `slope` more at the last column than the first.
+
+    Attributes:
+        band: the columns at each edge that show it; 0 if none do.
+        one_sided: whether the object covers those of one edge in some views.
+    """
 
     level: np.ndarray
     slope: np.ndarray
+    band: int = 0
+    one_sided: bool = False
+
+    def on(self, preview: Preview) -> np.ndarray:
+        across = np.linspace(-0.5, 0.5, preview.lines.shape[2])
+        rows = [(self.level[:, band].mean(1), self.slope[:, band].mean(1)) for band in preview.bands]
+        return np.stack([level[:, None] + slope[:, None] * across for level, slope in rows])
 
     def remove(self, lines: np.ndarray) -> None:
         across = np.linspace(-0.5, 0.5, lines.shape[2], dtype=np.float32)
@@ -29,25 +46,86 @@ class Drift:
             frame -= level[:, None] + slope[:, None] * across
 
 
-def normalise_flux(readings: Readings, band: int | None) -> list[Correction]:
+def normalise_flux(readings: Readings, scanner: XrayGeometry, band: int | None) -> list[Correction]:
     """`band` is the number of columns at each edge that the user knows to be air."""
     if band is not None and 2 * band > readings.values.shape[3]:
         raise InputError(f"corrections.flux names more columns of air than the {readings.values.shape[3]} there are")
-    drifts = []
-    for lines in readings.values:
+    found = []
+    for energy, lines in enumerate(readings.values):
         drift = air_drift(lines, band) or (_flicker(lines) if readings.dense else None)
         if drift is not None and (drift.level.any() or drift.slope.any()):
-            drift.remove(lines)
-            drifts.append(drift)
-    if not drifts:
-        return []
-    stored = np.argsort(readings.views)
-    level, slope = (getattr(drifts[0], name).mean(1)[stored] for name in ("level", "slope"))
+            one = replace(readings, values=readings.values[energy : energy + 1], measured=None)
+            found.append(_remove(one, drift, *((drift, []) if band else _borne_out(one, scanner, drift))))
+    return sorted(found, key=lambda each: -each.count)[:1]
+
+
+def _borne_out(readings: Readings, scanner: XrayGeometry, found: Drift) -> tuple[Drift, list[str]]:
+    """The part of it that the data supports, and sentences on why.
+
+    Air at both edges shows the beam itself, so that is taken off unless the data then fits worse. Anything less sure
+    must make it fit better.
+    """
+    lowest = max(float(ndimage.uniform_filter1d(found.level.mean(1), _SMOOTHED_VIEWS).min()), 0)
+    doubt = _not_air(readings.values[0], found.band, lowest) if found.band else "no air is in view"
+    unsure, usual, nothing, evidence = bool(doubt) or found.one_sided, found.level.mean(), 0 * found.slope, []
+    keeps = [not (doubt and found.band)] * 2
+    if (preview := preview_of(readings, scanner, cut_off=unsure)) is not None:
+        # A level that never changes is consistent too, so it is left out of the comparison.
+        start = lines = preview.lines - (0 if doubt else usual)
+        changes = Drift(found.level - usual, nothing).on(preview), Drift(nothing, found.slope).on(preview)
+        for index, change in enumerate(changes):
+            trial = preview.consistency.trial(lines, lines - change)
+            keeps[index] = bool(change.any()) and (trial.helps if unsure else not trial.harms)
+            lines = lines - change * keeps[index]
+        evidence.append(
+            str(preview.consistency.trial(start, lines if any(keeps) or not doubt else start - sum(changes)))
+        )
+    if not doubt:
+        steady = nothing + (min(lowest, usual) if found.one_sided else np.median(found.level, 0))
+        return Drift(found.level if keeps[0] else steady, found.slope * keeps[1]), evidence
+    if lowest and found.band:
+        evidence.append(f"The edges read {np.exp(-lowest):.1%} of the flat, which was left so, since {doubt}.")
+    return Drift((found.level - lowest) * keeps[0], found.slope * keeps[1]), evidence
+
+
+def _remove(readings: Readings, found: Drift, kept: Drift, evidence: list[str]) -> Correction:
+    lines, stored = readings.values[0], np.argsort(readings.views)
+    applied = bool(max(np.abs(kept.level).max(), np.abs(kept.slope).max()) > _LEAST_CHANGE / 4)
+    level, slope = (getattr(kept if applied else found, name).mean(1)[stored] for name in ("level", "slope"))
     curves = {"first column": np.exp(slope / 2 - level), "last column": np.exp(-slope / 2 - level)}
-    low, high = min(map(np.min, curves.values())), max(map(np.max, curves.values()))
-    note = f"The beam was {low:.1%} to {high:.1%} of the flat, so all {len(stored)} frames were normalised."
     plot = Plot("The beam", np.arange(len(stored)), curves, "view", "share of the flat")
-    return [Correction("flux", len(stored), note, [plot])]
+    note = "The data does not show that the beam changed. If the edges are air, give their number of columns."
+    if applied:
+        kept.remove(lines)
+        low, high = min(map(np.min, curves.values())), max(map(np.max, curves.values()))
+        note = f"The beam was {low:.1%} to {high:.1%} of the flat, so all {len(stored)} frames were normalised."
+    return Correction("flux", applied * len(stored), note, [plot], evidence=" ".join(evidence))
+
+
+def _not_air(lines: np.ndarray, band: int, level: float) -> str | None:
+    """Why edges that always read `level` or more may show a medium, which no test of consistency can tell."""
+    if level < _LEAST_CHANGE or band < _NARROWEST_BAND:
+        return None
+    few = sampled(lines, len(lines), 8)
+    strips = np.stack([few[..., :band], few[..., : -band - 1 : -1]]).astype(float)  # Each runs inward.
+    profile, inward = np.median(strips.mean(1), 1).mean(0), np.arange(band) - (band - 1) / 2
+    rise = float(profile @ inward / (inward @ inward))
+    error = float(np.sqrt(np.square(profile - profile.mean() - rise * inward).sum() / (band - 2) / (inward @ inward)))
+
+    def rise_of(widths: float) -> float:
+        """For each column, of a centred cylinder that is so many times as wide as the detector."""
+        return level / ((lines.shape[2] - band) / 2 * (widths**2 - 1))
+
+    if rise > max(4 * error, rise_of(_WIDEST_MEDIUM)):
+        return "they darken inward, as a medium does"
+    coarse = ndimage.uniform_filter1d(strips, step := max(band // 8, 1))[..., step // 2 :: step]
+    detail = np.diff(coarse - coarse.mean(1, keepdims=True))
+    lasting = (detail[:, 1:] * detail[:, :-1]).sum() / max(np.square(detail).sum(), 1e-30)
+    if detail.std() > 1e-4 and lasting > max(_LEAST_TEXTURE, 5 / detail.size**0.5):
+        return "detail moves through them, as in a medium"
+    if level > _FAINT_MEDIUM * contrast(lines) and rise + 2 * error > rise_of(_NARROWEST_MEDIUM):
+        return "they are too uneven to tell air from a medium"
+    return None
 
 
 def air_drift(lines: np.ndarray, band: int | None = None) -> Drift | None:
@@ -75,7 +153,7 @@ def air_drift(lines: np.ndarray, band: int | None = None) -> Drift | None:
         known = air.any(0) & (level < lowest + _LARGEST_ROW_CHANGE + 6 * noise)
         level = _significant(level, known, noise, least)
         if band or _evens_out(lines, level):
-            return Drift(level, slope * (columns - 1) / (columns - width))
+            return Drift(level, slope * (columns - 1) / (columns - width), width, bool(air.mean() < 0.95))
     return None
 
 

@@ -10,6 +10,7 @@ from hybrid_recon.errors import InputError
 
 # Shares of the usual brightness. Without air in view, a turning object may itself dim a frame a lot.
 _DARK_WITH_AIR, _DARK_WITHOUT_AIR = 0.15, 0.02
+_JUMP = 1.6  # times as bright, from one frame to the next
 _ODD_SHARE, _ODD_DEVIATIONS = 0.5, 10.0
 
 
@@ -24,6 +25,8 @@ def leave_out_frames(readings: Readings, chosen: list[int] | None) -> list[Corre
     if chosen is None:
         usual = np.quantile(brightness, 0.9)
         bad = brightness < usual * (_DARK_WITH_AIR if usual > 0.5 else _DARK_WITHOUT_AIR)
+        if readings.dense:
+            bad = _sudden(bad, brightness, usual * _DARK_WITHOUT_AIR)
         cause = "had no beam"
         if readings.dense and (odd := _odd(few.mean(0), bad)).any():
             bad, cause = bad | odd, "had no beam, or were unlike their neighbours"
@@ -40,6 +43,15 @@ def leave_out_frames(readings: Readings, chosen: list[int] | None) -> list[Corre
     plot = Plot("Each frame's brightness", np.arange(views), curves, "view", "share of the flat")
     note = f"{len(numbers)} of the {views} frames {cause}, and were left out ({listed})."
     return [Correction("frames", len(numbers), note, [plot], True)]
+
+
+def _sudden(dark: np.ndarray, brightness: np.ndarray, floor: float) -> np.ndarray:
+    """Those runs of `dark` frames that begin or end with a jump, or fall below `floor`. An object dims them slowly."""
+    kept = dark.copy()
+    for (run,) in ndimage.find_objects(ndimage.label(dark)[0]):
+        around = brightness[max(run.start - 1, 0) : run.stop + 1].clip(1e-30)
+        kept[run] = around.min() < floor or np.abs(np.diff(np.log(around))).max(initial=0) > np.log(_JUMP)
+    return kept
 
 
 def _odd(lines: np.ndarray, known: np.ndarray) -> np.ndarray:

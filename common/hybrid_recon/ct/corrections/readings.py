@@ -1,5 +1,6 @@
 """What the corrections work on, and the robust statistics that they share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,17 +22,30 @@ class Readings:
     Attributes:
         measured: false where a value was filled in; None if none was.
         views: each one's number in the file.
+        photons: for each energy, the counts in air that give its noise, in the file's order; None if not known.
     """
 
     values: np.ndarray
     measured: np.ndarray | None
     angles_deg: np.ndarray
     views: np.ndarray
+    photons: list[np.ndarray] | None = None
 
     @property
     def dense(self) -> bool:
         steps = np.abs((np.diff(self.angles_deg) + 180) % 360 - 180)
         return len(steps) >= _FEWEST_VIEWS and bool(np.median(steps) <= _DENSE_STEP_DEG)
+
+    def linearise(self, change: Callable[[int, np.ndarray], tuple[np.ndarray, np.ndarray]]) -> None:
+        """Of one energy. `change` takes a view's place and frame to the new frame, and its derivative by the old."""
+        shape = self.values.shape[1:]
+        photons = None if self.photons is None else copied(np.broadcast_to(self.photons[0], shape), np.float32)
+        for place, frame in enumerate(self.values[0]):
+            new, slope = change(place, frame)
+            if photons is not None:  # As many as would give the new value the noise that it has.
+                photons[self.views[place]] *= np.exp((new - frame).clip(-20, 20)) / slope**2
+            frame[:] = new
+        self.photons = None if photons is None else [photons]
 
     def distrust(self, rays: np.ndarray) -> None:
         """Gives them no weight. The mask broadcasts to `values`."""
@@ -72,3 +86,15 @@ def contrast(lines: np.ndarray) -> float:
     few = sampled(lines, 64, 16)
     smooth = (few[..., 2:] + few[..., 1:-1] + few[..., :-2]) / 3
     return float(np.quantile(smooth.max(2) - smooth.min(2), 0.9))
+
+
+def shifted(lines: np.ndarray, shifts: np.ndarray, axis: int = -1) -> np.ndarray:
+    """(view, ...) with each view moved by its shift toward the end of `axis`, by cubic convolution."""
+    lines = np.moveaxis(lines, axis, -1)
+    shifts, count = np.reshape(shifts, (-1, *[1] * (lines.ndim - 1))), lines.shape[-1]
+    whole = np.floor(-shifts).astype(int)
+    t = (-shifts - whole).astype(lines.dtype)
+    weights = -t * (1 - t) ** 2, 2 + t**2 * (3 * t - 5), t * (1 + t * (4 - 3 * t)), -(t**2) * (1 - t)
+    taps = (np.take_along_axis(lines, (np.arange(count) + whole + tap).clip(0, count - 1), -1) for tap in range(-1, 3))
+    moved = sum(weight / 2 * tap for weight, tap in zip(weights, taps, strict=True))
+    return np.moveaxis(np.asarray(moved), -1, axis)

@@ -12,13 +12,14 @@ _LARGEST_SIDE = 512
 
 @dataclass(frozen=True)
 class Correction:
-    """One that was applied.
+    """One that was applied, or one that the data did not bear out.
 
     Attributes:
         name: its key in a description's `corrections`.
-        count: of the frames, pixels or rays that it changed.
+        count: of the frames, pixels or rays that it changed; 0 if it was not applied.
         note: a sentence that says so.
         warns: whether the note is also a warning, since data was lost or made up.
+        evidence: sentences on what the data says for it or against it.
     """
 
     name: str
@@ -26,9 +27,11 @@ class Correction:
     note: str
     panels: Sequence[Picture | Plot]
     warns: bool = False
+    evidence: str = ""
 
     def figure(self) -> Figure:
-        return Figure(f"Correction: {self.name}", f"{self.note} The key is corrections.{self.name}.", self.panels)
+        text = " ".join(filter(None, [self.note, self.evidence, f"The key is corrections.{self.name}."]))
+        return Figure(f"{'Correction' if self.count else 'Not corrected'}: {self.name}", text, self.panels)
 
 
 def sinogram_picture(name: str, sinogram: np.ndarray) -> Picture:

@@ -10,23 +10,28 @@ from scipy import linalg, ndimage
 
 from hybrid_recon.ct.corrections.readings import FEWEST_COLUMNS, Readings, contrast, deviation
 from hybrid_recon.ct.corrections.record import Correction, sinogram_picture
+from hybrid_recon.ct.corrections.stripes import contradicted, has_opposite, measure_stripes
 from hybrid_recon.errors import InputError
+from hybrid_recon.operators import XrayGeometry
 
 _FEWEST_VIEWS, _MOST_VIEWS, _REWEIGHTINGS = 12, 256, 12
 # A row needs the correction if a pixel's gain is off by this much, or by that share of a faint object's attenuation.
 _LEAST_ERROR, _LEAST_SHARE_OF_CONTRAST = 0.018, 0.015
+_LEAST_STRIPES = 0.002  # The same for the peaks of stripes, at three times their deviation.
 _NORMAL_QUANTILE = 0.385  # Three tenths of normal values are smaller than this many deviations.
-_SYMMETRIC = 0.5  # the correlation of a profile with its mirror image
 _RARE_ERROR = 0.1  # Pixels that are off by more do not face each other by chance.
 _REACH = 2  # columns over which an edge of the object shows
 
 
-def remove_rings(readings: Readings, axis_columns: np.ndarray, least_error: float | None) -> list[Correction]:
-    """`axis_columns` is where the axis meets each row."""
+def remove_rings(
+    readings: Readings, scanner: XrayGeometry, axis_columns: np.ndarray, least_error: float | None
+) -> list[Correction]:
+    """Those of single pixels. `axis_columns` is where the axis meets each row."""
     _, views, rows, columns = readings.values.shape
     if views < _FEWEST_VIEWS or columns < FEWEST_COLUMNS:
         return []
     offsets, erratic = np.zeros((len(readings.values), rows, columns), np.float32), []
+    paired = has_opposite(scanner.subset(readings.views))
     for lines, found in zip(readings.values, offsets, strict=True):
         least = least_error or float(np.clip(_LEAST_SHARE_OF_CONTRAST * contrast(lines), 0.003, _LEAST_ERROR))
         for row, axis in enumerate(axis_columns):
@@ -35,6 +40,8 @@ def remove_rings(readings: Readings, axis_columns: np.ndarray, least_error: floa
             scatter = np.pad(deviation(curvature - middle, 0), 1, "edge")
             erratic.append(_erratic(curvature - middle, scatter, axis, least))
             found[row] = _offsets(middle.astype(float), 1.25 * scatter / len(curvature) ** 0.5, axis, least)
+            if not least_error and found[row].any() and contradicted(found[row], lines[:, row], paired, axis):
+                found[row] = 0
     broken = np.reshape(erratic, offsets.shape)
     if not (count := int(np.count_nonzero((offsets != 0) | broken))):
         return []
@@ -48,6 +55,29 @@ def remove_rings(readings: Readings, axis_columns: np.ndarray, least_error: floa
         readings.discard(broken[:, None])
         note += f" {broken.sum()} of them respond erratically, and were given no weight."
     return [Correction("rings", count, note, [before, sinogram_picture("After", readings.values[energy, :, row])])]
+
+
+def remove_stripes(
+    readings: Readings, scanner: XrayGeometry, axis_columns: np.ndarray, least_error: float | None
+) -> list[Correction]:
+    """Those that opposite rays confirm. With a `least_error`, also those of a scan that has no such rays."""
+    _, views, rows, columns = readings.values.shape
+    if views < _FEWEST_VIEWS or columns < FEWEST_COLUMNS:
+        return []
+    done = []
+    for lines in readings.values:
+        stripes = measure_stripes(lines, scanner.subset(readings.views), axis_columns, least_error is not None)
+        least = least_error or _LEAST_STRIPES
+        if stripes is None or not (stripes.trial.helps and stripes.powers.sum() > (least / 3) ** 2):
+            continue
+        before, squares = sinogram_picture(f"The sinogram of row {rows // 2}, before", lines[:, rows // 2]), 0.0
+        for row, axis in enumerate(axis_columns):
+            lines[:, row] -= (offsets := stripes.offsets(lines[:, row], axis))
+            squares += float(np.square(offsets).mean()) / rows
+        note = f"The gain varied by {squares**0.5:.2%} across the detector, in stripes that would have left rings."
+        pictures = [before, sinogram_picture("After", lines[:, rows // 2])]
+        done.append(Correction("rings", rows * columns, note, pictures, evidence=str(stripes.trial)))
+    return done[:1]
 
 
 def filter_stripes(readings: Readings) -> list[Correction]:
@@ -107,16 +137,11 @@ def _offsets(curvature: np.ndarray, error: np.ndarray, axis: float, least: float
         rest, chance = rest * free, np.hypot(chance, tails / 2)
     size = np.abs(offsets)
     free &= (np.abs(np.arange(len(size)) - axis) >= _REACH) | (offsets < 0)  # It may be a wire on the axis.
-    lone = free & (size > np.maximum(4 * chance, least / 2))
+    # A stripe that is a few pixels wide has a crest too, and the rest of the row is then as bent.
+    others = curvature - np.diff(offsets * (size > least), 2)
+    bent = np.quantile(np.abs(others - ndimage.median_filter(others, 15, mode="mirror")), 0.3) / _NORMAL_QUANTILE
+    lone = free & (size > np.maximum(4 * chance, max(least / 2, 2.5 * bent)))
     lone = _not_of_the_object(lone, offsets, np.pad(curvature, 1), rest, chance, axis)
-    bounded = offsets.clip(-3 * usual, 3 * usual) * free
-    if usual > max(least / 3, 2 * np.median(error) / 6**0.5):  # All pixels are off, or the object is all tubes.
-        soft = ndimage.gaussian_filter1d(curvature - ndimage.median_filter(curvature, 15), 0.7).clip(
-            -2 * usual, 2 * usual
-        )
-        if soft @ _mirrored(soft, axis - 1, 0) > _SYMMETRIC * (soft @ soft):
-            return np.zeros(len(size))
-        return np.where(lone, offsets, bounded)
     return offsets * lone if (size * lone > np.maximum(least, 7 * chance)).any() else np.zeros(len(size))
 
 
@@ -132,6 +157,9 @@ def _not_of_the_object(
     lone &= (size < _RARE_ERROR) | (echo < np.maximum(0.25 * size, 0.05))
     echoed = echo > np.maximum(0.5 * size, 7 * chance)
     lone &= ~(echoed & (np.minimum(more, _mirrored(more, axis, 0)) > np.maximum(0.08 * size, 3.5 * chance)))
+    # Between two close edges of a centred object, a pixel stands out by how it happens to sample them.
+    bent = _nearby(curvature - np.pad(np.diff(offsets * lone, 2), 1))
+    lone &= _mirrored(bent, axis, 0) < size
     # The thin wall of a tube is a spike on each side. Chance pairs few pixels, and none far worse than the rest.
     opposite = _mirrored(ndimage.uniform_filter1d(offsets, 3) * 3, axis, 0)
     paired = lone & (offsets > 0) & (np.abs(opposite - offsets) < 0.7 * size)

@@ -13,6 +13,11 @@ def _switch(value: Any) -> Any:
     return _WORDS.get(lower(value), lower(value)) if isinstance(value, str) else value
 
 
+def _switch_or_name(value: Any) -> Any:
+    """A chemical formula keeps its capitals."""
+    return _WORDS.get(lower(value), value) if isinstance(value, str) else value
+
+
 Switch = Annotated[bool, Field(strict=True)]
 _Setting = BeforeValidator(_switch)
 
@@ -25,6 +30,9 @@ class Corrections(Section):
         zingers: how many deviations of the noise one stands out by.
         flux: how many columns at each edge see only air.
         rings: the least error of a pixel's gain to correct, such as 0.005; or `strong` for algotom's filters.
+        drift: `always` moves each frame as the data suggests, however weakly.
+        scatter: its ratio to the primary beam behind the thickest part; or `uniform` for an object of one material.
+        hardening: `uniform` likewise; or with `spectra`, the name or formula of the material.
         metal: its attenuation in 1/mm.
         truncation: the diameter in mm of the circle that the object sweeps.
     """
@@ -35,6 +43,9 @@ class Corrections(Section):
     flux: Annotated[Switch | Count, _Setting] = True
     rings: Annotated[Switch | Positive | Literal["strong"], _Setting] = True
     axis: Annotated[Switch, _Setting] = True
+    drift: Annotated[Switch | Literal["always"], _Setting] = True
+    scatter: Annotated[Switch | Annotated[float, Field(gt=0, le=10)] | Literal["uniform"], _Setting] = True
+    hardening: Annotated[Switch | Annotated[str, Field(max_length=80)], BeforeValidator(_switch_or_name)] = True
     metal: Annotated[Switch | Positive, _Setting] = True
     truncation: Annotated[Switch | Positive, _Setting] = True
 

@@ -9,6 +9,7 @@ import yaml
 
 from hybrid_recon.ct.calibration.materials import HIGHEST_KEV
 from hybrid_recon.ct.corrections.axis import AxisRequest
+from hybrid_recon.ct.corrections.drift import given_shifts
 from hybrid_recon.ct.io.dicom_ct_pd import is_ct_pd, read_ct_pd
 from hybrid_recon.ct.io.frames import ORDER, Frames
 from hybrid_recon.ct.io.keys import (
@@ -122,6 +123,10 @@ def _with_levels(recording: Recording, keys: CtKeys, folder: Path) -> Recording:
         changes["dark"] = _level("dark", keys.dark, recording.data, folder)
     if keys.bad_pixels is not None:
         changes["bad_pixels"] = _level("bad_pixels", keys.bad_pixels, recording.data, folder, stackable=False).frames
+    if keys.scatter is not None:
+        changes["scatter"] = _level("scatter", keys.scatter, recording.data, folder, stackable=False).frames
+    if keys.shifts is not None:
+        changes["shifts"] = given_shifts(read_array(*locate(keys.shifts, folder)), recording.data.shape)
     if str(keys.photons).lower() == "auto":
         changes["photons"] = "auto"
     elif keys.photons is not None:

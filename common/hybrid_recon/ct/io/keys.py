@@ -74,6 +74,8 @@ class CtKeys(Description, ScanKeys):
     dark: Level = 0.0
     bad_pixels: str | None = None
     spectra: str | None = None
+    scatter: Level | None = None
+    shifts: str | None = None
 
 
 class CtDescription(CtKeys):

@@ -11,6 +11,7 @@ from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.flats import flats_over_time, robust_mean, sound_frames
 from hybrid_recon.ct.corrections.record import Correction
+from hybrid_recon.ct.corrections.scatter import less_scatter
 from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
 from hybrid_recon.ct.io.frames import Frames, Window
 from hybrid_recon.ct.io.keys import ScanKeys
@@ -42,6 +43,7 @@ class Recording:
     Attributes:
         geometry: fields of `XrayGeometry`, for the whole detector after `flipped`; and `feed_mm_per_turn`.
         photons: None if there is no flat; `auto` for the level of the air in the frames.
+        scatter: what scatter adds to the data.
         in_photons: whether the counts are photons, so that they give the noise.
         flipped: whether the stored rows, and the stored columns, run against ours.
         shifts: (view, 2), by how many rows and columns each stored frame is to be moved.
@@ -54,6 +56,7 @@ class Recording:
     photons: ReferenceFrames | str | None = None
     dark: ReferenceFrames | None = None
     bad_pixels: Frames | None = None
+    scatter: Frames | None = None
     values: str | None = None
     in_photons: bool = False
     axis: AxisRequest = field(default_factory=lambda: AxisRequest("sought", None))
@@ -179,6 +182,8 @@ def read_values(recording: Recording, window: Window, keys: ScanKeys) -> LineInt
             photons = None if recording.photons is None else air_level(data)
         integers = recording.data.stored.dtype.kind in "iu"
         beam, floor = open_beam(data, photons, dark, recording.values, integers, warnings)
+    if recording.scatter is not None:
+        data = less_scatter(data, recording.scatter.read(window), beam, floor, corrections)
     bad_pixels = None if recording.bad_pixels is None else recording.bad_pixels.read(window) != 0
     values, pixels = line_integrals(data, beam, floor, bad_pixels), window.binning[0] * window.binning[1]
     noise = None
