@@ -41,14 +41,13 @@ def miscalibration(columns: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def compare(source: Path, draws: int = _DRAWS) -> dict[str, tuple[float, list[float]]]:
-    """For each method, the change of the clean scan's FBP, and the share of the rings' error left in each draw."""
+    """For each method, the change of the measured scan's FBP, and the share of the added rings left in each draw."""
     from algotom.prep.removal import remove_stripe_based_sorting
 
     clean = tooth_scan(source, None, "off")
-    reference = fbp(clean.data, clean.geometry)
 
-    def error(sinogram: torch.Tensor) -> float:
-        return float((fbp(sinogram, clean.geometry) - reference).norm())
+    def error(sinogram: torch.Tensor, reference: torch.Tensor = clean.data) -> float:
+        return float(fbp(sinogram - reference, clean.geometry).norm())
 
     def by_sorting(gains: np.ndarray | None, size: int) -> torch.Tensor:
         rows = tooth_scan(source, gains, "off").data.numpy().swapaxes(0, 1)
@@ -61,18 +60,17 @@ def compare(source: Path, draws: int = _DRAWS) -> dict[str, tuple[float, list[fl
     }
     cases = [miscalibration(clean.geometry.columns, np.random.default_rng(seed)) for seed in range(draws)]
     rings = [error(tooth_scan(source, gains, "off").data) for gains in cases]
-    return {
-        name: (
-            error(method(None)) / float(reference.norm()),
-            [error(method(gains)) / before for gains, before in zip(cases, rings, strict=True)],
-        )
-        for name, method in methods.items()
-    }
+    results = {}
+    for name, method in methods.items():
+        own = method(None)  # The tooth has rings of its own, so each method is held to what it makes of those.
+        left = [error(method(gains), own) / before for gains, before in zip(cases, rings, strict=True)]
+        results[name] = error(own) / float(fbp(clean.data, clean.geometry).norm()), left
+    return results
 
 
 if __name__ == "__main__":
     for name, (change, left) in compare(Path(sys.argv[1], "measured", "tooth.h5")).items():
         print(
             f"{name}: leaves {np.mean(left):.0%} ({min(left):.0%} to {max(left):.0%}); "
-            f"changes the clean scan by {change:.2%}"
+            f"changes the measured scan by {change:.2%}"
         )

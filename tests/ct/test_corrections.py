@@ -160,9 +160,9 @@ def test_algotom_takes_a_stripe_that_comes_and_goes(tmp_path):
 @needs_data
 @pytest.mark.slow
 def test_rings_on_the_measured_tooth():
-    (change, (left,)), (_, (sorting,)), _ = compare(DATA / "measured" / "tooth.h5", draws=1).values()
-    assert change < 0.01
-    assert left < 0.8 * sorting
+    (change, (left,)), (by_sorting, (sorting,)), _ = compare(DATA / "measured" / "tooth.h5", draws=1).values()
+    assert change < by_sorting
+    assert left < min(sorting, 0.35)
 
 
 def test_a_beam_that_moves_up_and_down(tmp_path):

@@ -8,8 +8,9 @@ from scipy.optimize import nnls
 from ct_helpers import HALF_TURN, counts_of, distances, rod
 from hybrid_recon import InputError, SettingError, load_scan, reconstruct
 from hybrid_recon.ct.calibration.hardening import hardened, hardening_loss, polychromatic
-from hybrid_recon.ct.calibration.materials import MATERIALS, attenuation, basis_of, decompose, separable
+from hybrid_recon.ct.calibration.materials import MATERIALS, attenuation, basis_of, composition, decompose, separable
 from hybrid_recon.ct.simulate.spectral import bin_spectra, materials_of, tube_spectrum
+from scripts.corrections.flaws import agents_found
 from xray_helpers import FAN, describe_ct
 
 
@@ -129,3 +130,18 @@ def test_a_virtual_lesion_hardens_the_beam_as_a_real_one_does():
     linear = torch.from_numpy(basis_of(list(MATERIALS), spectra) @ lesion.numpy()).float().view_as(without)
     assert (linear / (with_it - without)).max() > 1.1
     assert hardened(linear, without, spectra).numpy() == pytest.approx((with_it - without).numpy(), rel=0.05)
+
+
+def test_any_material_that_xraydb_knows():
+    assert attenuation("Gold", [100])[0] * 1e4 == pytest.approx(5.158, rel=0.01)  # NIST, in cm²/g
+    assert composition("BaSO4")["Ba"] == pytest.approx(0.588, abs=0.001)
+    assert composition("kapton").keys() == {"C", "H", "N", "O"}
+    for name in ("golld", "../Au", "Au0", "(", "Xx9", "", 7):
+        with pytest.raises(SettingError, match="is not known"):
+            composition(name)
+
+
+@pytest.mark.slow
+def test_gold_and_barium_are_mapped():
+    found = agents_found({"Au": 8, "Ba": 12}, [24, 38, 50, 65, 82], "fdk")
+    assert found == pytest.approx({"Au": 8, "Ba": 12}, rel=0.05)
