@@ -131,7 +131,8 @@ class AxisSearch:
         # Each degree has its own answer, and stripes scatter those as noise does.
         error = float(np.linalg.norm(pulls - change * stiffness) / stiffness.sum())
         clear = max(_LEAST_SEAM_SHIFT, 3 * error) < abs(shift) < geometry.columns / 16
-        clear &= not self._by_rays or error < _LEAST_SEAM_SHIFT / 3  # Opposite rays have used the same edges.
+        if self._by_rays:  # They have used the same edges, and are biased only if no view is truly opposite.
+            clear &= error < _LEAST_SEAM_SHIFT / 3 and bool(np.ptp(geometry.angles_deg) < 179.9)
         self.doubt_columns = 3 * error if clear else (3 * error + abs(shift)) * self._by_rays
         return offset + clear * shift * geometry.column_mm
 
