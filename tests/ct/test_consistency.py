@@ -210,3 +210,19 @@ def test_measured_scans():
     assert "flux" not in applied(after)
     assert "Give a flat" in " ".join(load_scan(REAL / "chip.txrm").warnings)
     assert "far wider than these columns" in " ".join(load_scan(REAL / "k11" / "k11-18014.nxs").warnings)
+
+
+@pytest.mark.slow
+def test_a_curve_that_nobody_asked_for_says_what_it_costs_thin_parts_or_is_left_out(monkeypatch):
+    def by_default(material, mm):
+        scan = flaws.hardened(material, OVAL, mm, corrections="auto")
+        return "hardening" in scan.summary().get("corrections", {}), " ".join(scan.warnings)
+
+    applied, said = by_default("aluminum", 0.2)
+    assert applied
+    assert "Thin and faint parts now read up to" in said
+    applied, said = by_default("titanium", 0.1)
+    assert not applied
+    assert "corrections.hardening" in said
+    monkeypatch.setattr("hybrid_recon.ct.corrections.hardening._MOST_LOSS", 1)
+    assert by_default("titanium", 0.1)[0]

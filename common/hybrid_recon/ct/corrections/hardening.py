@@ -1,7 +1,7 @@
 """Beam hardening in a scan of one energy, undone by one rising curve from what was read to what a thin part would."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
@@ -19,6 +19,9 @@ from hybrid_recon.errors import InputError
 
 _POINTS, _LEAST_BEND, _LEAST_CUPPING, _EVEN_AFTER = 256, 0.02, 0.04, 0.15
 _LEAST_GAIN = 0.0025  # of the data
+# A curve that keeps the mean lowers thin parts. One that nobody asked for warns past the first share of their value.
+# Past the second the fit has run to its bound, and would erase a faint holder beside a dense pin.
+_QUIET_LOSS, _MOST_LOSS = 0.3, 0.85
 _METALS = ("aluminum", "titanium", "iron", "copper")
 _DENSEST_TISSUE, _SAME_DENSITY = 1.6, 0.12  # times water; and as a share
 
@@ -63,8 +66,16 @@ def undo_hardening(
         return []
     if spectra is not None and not setting:
         return _by_density(readings, preview, bulk, spectra) if bulk.found else []
-    if not setting and (found := consistent_curve(preview)):
-        return _apply(readings, found[0], "by the curve that makes the views agree", str(found[1]))
+    found = None if setting else consistent_curve(preview)
+    if found and (loss := 1 - float(found[0].slope(np.zeros(())))) <= _MOST_LOSS:
+        (applied,) = _apply(readings, found[0], "by the curve that makes the views agree", str(found[1]))
+        if loss <= _QUIET_LOSS:
+            return [applied]
+        caveat = (
+            f" Thin and faint parts now read up to {loss:.0%} lower, since the image keeps its mean. For the values as "
+            "they were read, set corrections.hardening to off."
+        )
+        return [replace(applied, note=applied.note + caveat, warns=True)]
     if not bulk.found:
         return []
     before = bulk.values(sinogram := _thickest(preview))
