@@ -12,7 +12,7 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.cfl import read_cfl
-from hybrid_recon.formats.files import check_size, find_file, read_text, reading, suffix_of
+from hybrid_recon.formats.files import check_size, find_file, reading, suffix_of
 from hybrid_recon.formats.hdf5 import HDF5_SUFFIXES, Hdf5Array, dataset_names, linked_files
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_image
 from hybrid_recon.formats.stacks import (
@@ -26,6 +26,7 @@ from hybrid_recon.formats.stacks import (
     read_picture,
 )
 from hybrid_recon.formats.tensors import join_parts
+from hybrid_recon.formats.text_table import TABLE_SUFFIXES, read_table
 from hybrid_recon.settings import suggestion
 
 _WITH_KEY = re.compile(r"(.*\.(?:npz|h5|hdf5?|nxs?|mat)):(.*)", re.IGNORECASE)
@@ -64,10 +65,8 @@ def read_array(path: Path, key: str | None = None) -> np.ndarray:
             array = _whole(TiffPages(path))
         elif suffix in PICTURE_SUFFIXES:
             array = read_picture(path)
-        elif suffix in (".txt", ".csv"):
-            array = np.array(
-                [line.replace(",", " ").split() for line in read_text(path).split("\n") if line.strip()], float
-            )
+        elif suffix in TABLE_SUFFIXES:
+            array = read_table(path).values
         elif suffix in IMAGE_SUFFIXES:
             array = read_image(path).T if suffix.startswith(".nii") else read_image(path)
         else:

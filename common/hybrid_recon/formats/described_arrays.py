@@ -1,5 +1,6 @@
 """The arrays that a scan description names, fitted to its `axes`."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -12,12 +13,17 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate, read_array
 from hybrid_recon.formats.description import LARGEST, Description, Number, Section, arrange, drop_single_axes
 from hybrid_recon.formats.files import reading, suffix_of
+from hybrid_recon.formats.numbers import NotANumberError, convert, read_number, unit_in
+from hybrid_recon.formats.stacks import is_pattern
 from hybrid_recon.formats.tensors import as_complex_tensor, require_raw
+from hybrid_recon.formats.text_table import TABLE_SUFFIXES, counts_rows, read_table
 
 MAX_COILS = 128
+_ANGLE_TITLE = re.compile(r"ang[lou]|theta|omega|winkel|deg|\brad\b|°", re.IGNORECASE)
 
 
 class AngleSteps(Section):
+    unit = "deg"
     start: Number = 0.0
     step: Number
 
@@ -35,7 +41,31 @@ Angles = Annotated[
 def read_angles(angles: AngleSteps | str | list[float], count: int, folder: Path) -> np.ndarray:
     if isinstance(angles, AngleSteps):
         return angles.start + angles.step * np.arange(count)
-    return np.array(read_array(*locate(angles, folder)).real if isinstance(angles, str) else angles, float)
+    if not isinstance(angles, str):
+        return np.array(angles, float)
+    path, key = locate(angles, folder)
+    if suffix_of(path) not in TABLE_SUFFIXES or is_pattern(path):
+        return np.array(read_array(path, key).real, float)
+    with reading(path, "a list of angles"):
+        return _listed_angles(path, count)
+
+
+def _listed_angles(path: Path, count: int) -> np.ndarray:
+    """Of several columns, the one with an angle's title, or the one beside the rows' numbers."""
+    table = read_table(path, "deg", count)
+    columns, titles = table.values.T, table.titles
+    titled = [column for column, title in enumerate(titles) if _ANGLE_TITLE.search(title)]
+    if len(titled) == 1 and len(table.values) > 1:
+        chosen = titled[0]
+    elif len(columns) == 1 and titles[0] and counts_rows(columns[0]):
+        raise InputError(f"its only numbers, under '{titles[0][:40]}', count its rows; title them Angle if they are")
+    elif len(columns) == 1 or (len(columns) == 2 and len(table.values) == count and counts_rows(columns[0])):
+        chosen = len(columns) - 1
+    elif len(table.values) == count != len(columns) and len(columns) < 8:
+        raise InputError(f"has {len(columns)} columns; keep only that of the angles, or give it the title Angle")
+    else:
+        return table.values
+    return columns[chosen] * (convert(1, unit_in(titles[chosen]), "deg") or 1)
 
 
 def read_data(description: Description, folder: Path, kspace: bool = False, rtk_order: bool = False) -> np.ndarray:
@@ -81,8 +111,8 @@ def read_noise(
     if value is None:
         return None, None
     try:
-        deviation = float(value)
-    except ValueError:
+        deviation = read_number(str(value))
+    except NotANumberError:
         array = read_array(*locate(str(value), folder))
     else:
         if not 0 <= deviation < LARGEST:

@@ -1,22 +1,19 @@
 """Scan descriptions: the small YAML or JSON file that says what a bare array is. Each kind adds its own keys."""
 
-import json
 from collections.abc import Sequence
 from contextlib import suppress
-from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args
+from typing import Annotated, Any, ClassVar, TypeVar, get_args, get_origin
 
 import numpy as np
-import yaml
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo, field_validator
 
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import read_text, suffix_of
+from hybrid_recon.formats.description_text import MaybeDecimals
+from hybrid_recon.formats.description_text import parse_description as parse_description
+from hybrid_recon.formats.numbers import NotANumberError, read_number, unit_in
 from hybrid_recon.settings import suggestion
 
 FORMAT = 1
-_MAX_DEPTH, _MAX_VALUES = 8, 200_000
-_TOO_DEEP, _TOO_MANY = f"is nested more than {_MAX_DEPTH} levels deep", f"expands to more than {_MAX_VALUES:,} values"
 
 
 def _whole(value: Any) -> Any:
@@ -41,7 +38,47 @@ Word = Annotated[str, BeforeValidator(lower)]
 
 
 class Section(BaseModel):
+    """Its numbers are read by `read_number`, each in the unit that ends its key, or else in `unit`."""
+
     model_config = ConfigDict(extra="forbid", frozen=True)
+    unit: ClassVar[str] = ""
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _read_numbers(cls, value: Any, info: ValidationInfo) -> Any:
+        name = info.field_name or ""
+        return _with_plain_numbers(value, cls.model_fields[name].annotation, unit_in(name) or cls.unit)
+
+
+def _with_plain_numbers(value: Any, annotation: Any, unit: str) -> Any:
+    """Text stays text, for the key's own type to interpret, but a number in it is spelt as Python spells it."""
+    options = _options(annotation)
+    if isinstance(value, list):
+        items = next((get_args(option)[0] for option in options if get_origin(option) is list), None)
+        if isinstance(value, MaybeDecimals) and float in _options(items):
+            raise ValueError(
+                f"'{value.example}' may be two numbers, or one with a decimal comma; "
+                "write decimals with a point, and a space after each comma"
+            )
+        return [_with_plain_numbers(item, items, unit) for item in value]
+    if isinstance(value, str) and (float in options or int in options):
+        with suppress(ValueError):
+            float(value)
+            return value
+        try:
+            return repr(read_number(value, unit)).removesuffix(".0")
+        except NotANumberError:  # It may be a file or a word.
+            return value
+        except InputError as error:
+            raise ValueError(error.cause) from error
+    return value
+
+
+def _options(annotation: Any) -> list[Any]:
+    """The types that it allows, with a list as one."""
+    if get_origin(annotation) in (None, list):
+        return [annotation]
+    return [option for part in get_args(annotation) for option in _options(part)]
 
 
 class ImageSection(Section):
@@ -64,80 +101,6 @@ class Description(Section):
 D = TypeVar("D", bound=Description)
 
 
-def parse_description(path: Path) -> dict[str, Any]:
-    """The file's content with lower-case keys. YAML's scalars stay text, for each key's own type to interpret."""
-    text = read_text(path)
-    try:
-        if suffix_of(path) == ".json":
-            content = json.loads(text, object_pairs_hook=_Pairs)
-        else:
-            content = _from_node(yaml.compose(_without_tabs(text), yaml.BaseLoader))
-    except RecursionError as error:
-        raise InputError(_TOO_DEEP) from error
-    except json.JSONDecodeError as error:
-        raise InputError(f"is not valid JSON: {error.msg} on line {error.lineno}") from error
-    except yaml.MarkedYAMLError as error:
-        line = error.problem_mark.line + 1 if error.problem_mark else "?"
-        raise InputError(f"is not valid YAML: {error.problem} on line {line}") from error
-    if not isinstance(content, _Pairs):
-        raise InputError("is not a scan description, which is a mapping with the keys kind, data and axes")
-    return _tidy(content)
-
-
-class _Pairs(list[tuple[str, Any]]):
-    """A mapping as it was written, repeated keys and all."""
-
-
-def _without_tabs(text: str) -> str:
-    """YAML forbids tabs. Where they are mixed with spaces, they are as wide as makes the indents line up."""
-    for width in (4, 2, 8) if "\t" in text else ():
-        with suppress(yaml.MarkedYAMLError):
-            _check_yaml(expanded := text.expandtabs(width))
-            return expanded
-    _check_yaml(expanded := text.expandtabs(4))
-    return expanded
-
-
-def _check_yaml(text: str) -> None:
-    depth = 0
-    for count, event in enumerate(yaml.parse(text, yaml.BaseLoader)):
-        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
-        if depth > _MAX_DEPTH:
-            raise InputError(_TOO_DEEP)
-        if count > _MAX_VALUES:
-            raise InputError(_TOO_MANY)
-
-
-def _from_node(root: yaml.Node | None) -> Any:
-    budget = iter(range(_MAX_VALUES))  # Aliases let a few lines stand for billions of values.
-
-    def convert(node: yaml.Node | None) -> Any:
-        if next(budget, None) is None:
-            raise InputError(_TOO_MANY)
-        if isinstance(node, yaml.MappingNode):
-            return _Pairs((str(convert(key)), convert(value)) for key, value in node.value)
-        if isinstance(node, yaml.SequenceNode):
-            return [convert(item) for item in node.value]
-        return None if node is None or node.value.lower() in ("", "~", "null") else node.value
-
-    return convert(root)
-
-
-def _tidy(value: Any, depth: int = 1) -> Any:
-    if isinstance(value, list) and depth > _MAX_DEPTH:
-        raise InputError(_TOO_DEEP)
-    if isinstance(value, _Pairs):
-        mapping: dict[str, Any] = {}
-        for key, item in value:
-            if (name := key.strip().lower()) in mapping:
-                raise InputError(f"has the key '{name}' twice")
-            mapping[name] = _tidy(item, depth + 1)
-        return {name: item for name, item in mapping.items() if item is not None}
-    if isinstance(value, list):
-        return [_tidy(item, depth + 1) for item in value]
-    return value.strip() if isinstance(value, str) else value
-
-
 def validate(content: dict[str, Any], model: type[D]) -> D:
     """`content` as a `model`, or an error about its first fault."""
     if isinstance(version := _whole(content.get("format")), int | float) and version > FORMAT:
@@ -156,6 +119,8 @@ def validate(content: dict[str, Any], model: type[D]) -> D:
             raise InputError(f"unknown key '{key}'; {suggestion(fault['loc'][-1], known)}") from error
         if fault["type"] == "missing":
             raise InputError(f"the key '{key}' is missing") from error
+        if fault["type"] == "value_error":
+            raise InputError(f"{key}: {fault['ctx']['error']}") from error
         raise InputError(f"{key}: {fault['msg'].lower()}, not {str(fault['input'])[:60]!r}") from error
 
 

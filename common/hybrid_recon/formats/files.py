@@ -1,6 +1,5 @@
 """What every reader and writer shares: one-line errors, size limits, text decoding and atomic writes."""
 
-import codecs
 import math
 import os
 from collections.abc import Iterator, Sequence
@@ -8,11 +7,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from hybrid_recon.errors import HybridReconError, InputError
+from hybrid_recon.formats.text import comparable, decode
 
 DESCRIPTION_SUFFIXES = (".yaml", ".yml", ".json")
 
 MAX_ARRAY_BYTES = 64 * 2**30
 MAX_TEXT_BYTES = 2**20
+_LITTER = ("thumbs.db", "desktop.ini", "__macosx", "$recycle.bin", "system volume information")
 
 
 @contextmanager
@@ -54,19 +55,10 @@ def _memory_bytes() -> int:
 
 
 def read_text(path: Path) -> str:
-    """A small text file in UTF-8, UTF-16 or Windows' Western code page, with plain newlines and spaces."""
+    """A small text file in any encoding that `decode` can tell, with plain newlines and spaces."""
     if path.stat().st_size > MAX_TEXT_BYTES:
         raise InputError(f"is larger than the {MAX_TEXT_BYTES >> 20} MiB allowed for a description or header", path)
-    raw = path.read_bytes()
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        text = raw.decode("utf-16")
-    elif b"\0" in raw[:2]:
-        text = raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    else:
-        try:
-            text = raw.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = raw.decode("cp1252", "replace")  # A comment or a name may be in any other.
+    text = decode(path.read_bytes(), path.parent)
     return "\n".join(text.replace("\u00a0", " ").rstrip("\x1a").splitlines())
 
 
@@ -83,11 +75,17 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def find_file(path: Path) -> Path:
-    """`path`, or else the one file that differs from it only in case, as it may when it was written on Windows."""
+    """`path`, or else the one file that differs from it only as a name from Windows or a Mac may."""
     if path.exists() or path.parent == path or not (folder := find_file(path.parent)).is_dir():
         return path
-    matches = [entry for entry in folder.iterdir() if entry.name.lower() == path.name.lower()]
+    matches = [entry for entry in folder.iterdir() if comparable(entry.name) == comparable(path.name)]
     return matches[0] if len(matches) == 1 else path
+
+
+def visible_in(folder: Path) -> list[Path]:
+    """Its entries in order, without hidden ones, such as a Mac's `._` files, and those that Windows leaves."""
+    entries = folder.iterdir() if folder.is_dir() else ()
+    return sorted(entry for entry in entries if not entry.name.startswith(".") and entry.name.lower() not in _LITTER)
 
 
 def suffix_of(path: Path) -> str:

@@ -1,5 +1,6 @@
 """Image files: NIfTI, MetaImage, NRRD and DICOM series in; NIfTI out."""
 
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -83,11 +84,21 @@ def _itk_header(path: Path) -> Any:
     import itk
 
     formats = {".mha": "MetaImageIO", ".mhd": "MetaImageIO", ".nrrd": "NrrdImageIO", ".nhdr": "NrrdImageIO"}
+    if suffix_of(path) in (".mha", ".mhd"):
+        _refuse_decimal_commas(path)
     header: Any = getattr(itk, formats.get(suffix_of(path), "GDCMImageIO")).New()
     header.SetFileName(str(path))
     header.ReadImageInformation()
     check_size([header.GetDimensions(axis) for axis in range(header.GetNumberOfDimensions())], 8)
     return header
+
+
+def _refuse_decimal_commas(path: Path) -> None:
+    """ITK reads a MetaImage's numbers itself, and stops at a comma."""
+    with path.open("rb") as file:
+        header = file.read(2**16).partition(b"ElementDataFile")[0].decode("ascii", "replace")
+    if found := re.search(r"(?m)^(Element(Spacing|Size)|Offset|Origin|Position|TransformMatrix) *=.*,", header):
+        raise InputError(f"its {found[1]} has a comma; write decimals with a point, and part the numbers with spaces")
 
 
 def write_nifti(path: Path, image: np.ndarray, affine: np.ndarray) -> None:

@@ -9,6 +9,8 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate
 from hybrid_recon.formats.files import check_size, read_text, suffix_of
+from hybrid_recon.formats.numbers import NotANumberError, read_number, unit_in
+from hybrid_recon.formats.text import refuse_unfinished
 
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _ENTERING = {"headin": "hf", "feetin": "ff", "": "hf", "unknown": "hf"}
@@ -46,6 +48,7 @@ class Interfile:
             key, _, value = line.partition(";")[0].partition(":=")
             if _plain(key) == "endofinterfile":
                 break
+            refuse_unfinished(line)
             if value.strip():
                 self._values[_plain(key)] = value.strip()
 
@@ -64,16 +67,23 @@ class Interfile:
             if default is None:
                 raise InputError(f"the key '{keys[0]}' is missing")
             return [default]
+        key = next(key for key in keys if self.text(key))
+        listed = text.startswith("{") or text.count(",") > 1 or ", " in text
         try:
-            values = [float(item) for item in text.strip("{}, \t").split(",")]
-        except ValueError:
+            items = text.strip("{}, \t").split(",") if listed else [text.rstrip(",")]
+            values = [read_number(item, unit_in(key)) for item in items]
+        except NotANumberError:
             values = [math.nan]
+        except InputError as error:
+            raise InputError(f"'{key}': {error.cause}") from error
         if not all(abs(value) < 1e15 for value in values):
             raise InputError(f"'{keys[0]}' must be a number, not '{text[:60]}'")
         return values
 
     def number(self, *keys: str, default: float | None = None) -> float:
-        return self.numbers(*keys, default=default)[0]
+        if len(set(values := self.numbers(*keys, default=default))) > 1:
+            raise InputError(f"'{keys[0]}' must be one number, with a point for its decimals, not {len(values)}")
+        return values[0]
 
     def wholes(self, *keys: str, default: int | None = None, low: float = 1) -> list[int]:
         values = self.numbers(*keys, default=default)
@@ -82,7 +92,9 @@ class Interfile:
         return [int(value) for value in values]
 
     def whole(self, *keys: str, default: int | None = None, low: int = 1) -> int:
-        return self.wholes(*keys, default=default, low=low)[0]
+        if len(set(values := self.wholes(*keys, default=default, low=low))) > 1:
+            raise InputError(f"'{keys[0]}' must be one whole number, not {len(values)}")
+        return values[0]
 
     def data_file(self) -> Path:
         """Where the header says, or else beside it, since headers often keep the folder that they were written in."""

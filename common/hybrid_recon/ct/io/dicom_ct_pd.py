@@ -18,6 +18,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import ImageSection
 from hybrid_recon.formats.files import check_size, reading
 from hybrid_recon.formats.images import is_dicom
+from hybrid_recon.formats.numbers import read_number
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import XrayGeometry
 
@@ -85,7 +86,7 @@ def read_ct_pd(
     with reading(views[0].path, "DICOM-CT-PD"):
         header = pydicom.dcmread(views[0].path)
         scanner, middle = _scanner(header, views)
-        water = float(_value(header, "WaterAttenuationCoefficient", 0))
+        water = read_number(str(_value(header, "WaterAttenuationCoefficient", 0)), "/mm", comma_is_decimal=True)
     window = window_of(keys, (1, *scanner.sinogram_shape))
     part, height, notes = windowed(scanner, window)
     check_size(shape := (len(views), part.rows, part.columns), 8)

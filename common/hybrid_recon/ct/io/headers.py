@@ -1,6 +1,5 @@
 """What the lab scanners share: a header of `key=value` lines beside a folder of numbered pictures."""
 
-import math
 import re
 from abc import abstractmethod
 from contextlib import suppress
@@ -9,9 +8,11 @@ from pathlib import Path
 from hybrid_recon.ct.io.frames import Frames
 from hybrid_recon.ct.io.recording import Recording, RecordingReader
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, read_text, reading, suffix_of
+from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, read_text, reading, suffix_of, visible_in
+from hybrid_recon.formats.numbers import NotANumberError, read_number, unit_in
 from hybrid_recon.formats.readers import is_scan
 from hybrid_recon.formats.stacks import PICTURE_SUFFIXES, PictureFiles
+from hybrid_recon.formats.text import comparable, refuse_unfinished
 
 
 class Header:
@@ -19,25 +20,30 @@ class Header:
 
     def __init__(self, path: Path, section: str) -> None:
         self.path, self._values, inside = path, dict[str, str](), False
-        for line in map(str.strip, read_text(path).split("\n")):
+        refuse_unfinished(text := read_text(path))
+        for line in map(str.strip, text.split("\n")):
             if line.startswith("["):
-                inside = _plain(line) == f"[{section}]"
+                inside = _plain(line).startswith(f"[{section}]")
             elif inside and "=" in line:
                 key, _, value = line.partition("=")
-                self._values.setdefault(_plain(key), value.strip())
+                self._values.setdefault(_plain(key), value.strip(' \t"'))
 
     def text(self, key: str, default: str = "") -> str:
         return self._values.get(_plain(key), default)
 
     def number(self, key: str, default: float | None = None) -> float:
-        """Windows writes a decimal comma in some countries."""
-        if not (text := self.text(key)):
+        """In the unit that the key names. Windows writes a decimal comma in some countries."""
+        if not (text := re.split(r"\s[;#]|^[;#]", self.text(key))[0].strip(' \t"')):
             if default is None:
                 raise InputError(f"lacks {key}", self.path)
             return default
-        with suppress(ValueError):
-            if math.isfinite(value := float(text.replace(",", "."))) and abs(value) < 1e9:
+        try:
+            if abs(value := read_number(text, unit_in(key), comma_is_decimal=True)) < 1e9:
                 return value
+        except NotANumberError:
+            pass
+        except InputError as error:
+            raise InputError(f"its {key}: {error.cause}", self.path) from error
         raise InputError(f"its {key} is '{text[:40]}', not a number under 10⁹", self.path)
 
     def positive(self, key: str, default: float | None = None) -> float:
@@ -52,10 +58,8 @@ def _plain(key: str) -> str:
 
 def numbered_pictures(folder: Path, prefix: str) -> dict[int, Path]:
     """Those named `prefix` and a number, in its order. Of several kinds of picture, TIFF goes first."""
-    named = re.compile(re.escape(prefix) + "([0-9]{1,12})", re.IGNORECASE)
-    found = (
-        [(match, file) for file in folder.iterdir() if (match := named.fullmatch(file.stem))] if folder.is_dir() else []
-    )
+    named, entries = re.compile(re.escape(comparable(prefix)) + "([0-9]{1,12})"), visible_in(folder)
+    found = [(match, file) for file in entries if (match := named.fullmatch(comparable(file.stem)))]
     for suffix in PICTURE_SUFFIXES:
         if files := {int(match[1]): file for match, file in found if suffix_of(file) == suffix}:
             return dict(sorted(files.items()))
@@ -104,7 +108,7 @@ class FolderReader(RecordingReader):
         """A folder with several scans, or with a description of its scan, is a batch."""
         if not path.is_dir():
             return path in self._scans_in(path.parent)
-        descriptions = (entry for entry in path.iterdir() if suffix_of(entry) in DESCRIPTION_SUFFIXES)
+        descriptions = (entry for entry in visible_in(path) if suffix_of(entry) in DESCRIPTION_SUFFIXES)
         return len(self._scans_in(path)) == 1 and not any(map(is_scan, descriptions))
 
     def companions(self, path: Path) -> list[Path]:
@@ -114,7 +118,7 @@ class FolderReader(RecordingReader):
     def _scans_in(self, folder: Path) -> list[Path]:
         """A header for each set of pictures."""
         scans: dict[Path, Path] = {}
-        for header in sorted(filter(self.is_header, sorted(folder.iterdir())), key=self.preference):
+        for header in sorted(filter(self.is_header, visible_in(folder)), key=self.preference):
             with suppress(InputError, OSError, UnicodeError):
                 if pictures := self.pictures(header):
                     scans.setdefault(next(iter(pictures.values())), header)

@@ -16,9 +16,10 @@ from hybrid_recon.ct.io.values import LineIntegrals, line_integrals
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import ImageSection
-from hybrid_recon.formats.files import reading, stem_of, suffix_of
+from hybrid_recon.formats.files import reading, stem_of, suffix_of, visible_in
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_affine, read_image
 from hybrid_recon.formats.markup import parse_xml
+from hybrid_recon.formats.numbers import read_number
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import XrayGeometry
 
@@ -65,7 +66,7 @@ def is_rtk_geometry(path: Path) -> bool:
 
 def projections_beside(geometry: Path) -> Path:
     """The image with the geometry's stem; or else the one whose name has `proj` in it; or else the only one."""
-    images = sorted(entry for entry in geometry.parent.iterdir() if suffix_of(entry) in IMAGE_SUFFIXES)
+    images = [entry for entry in visible_in(geometry.parent) if suffix_of(entry) in IMAGE_SUFFIXES]
     named = [image for image in images if stem_of(image).lower() == geometry.stem.lower()]
     candidates = named or [image for image in images if "proj" in image.name.lower()] or images
     if len(candidates) != 1:
@@ -79,7 +80,7 @@ def projections_beside(geometry: Path) -> Path:
 def geometry_beside(projections: Path) -> Path | None:
     """The RTK geometry whose projections these are, if there is one."""
     found = []
-    for entry in sorted(filter(is_rtk_geometry, projections.parent.iterdir())):
+    for entry in filter(is_rtk_geometry, visible_in(projections.parent)):
         try:
             found += [entry] * projections_beside(entry).samefile(projections)
         except InputError:
@@ -181,7 +182,7 @@ def _parse(path: Path) -> dict[str, np.ndarray]:
     for child in root:
         for element in child.iter():
             if element.tag.lower() in _TAGS:
-                current[_TAGS[element.tag.lower()]] = float(element.text or "")
+                current[_TAGS[element.tag.lower()]] = read_number(element.text or "", comma_is_decimal=True)
         if child.tag.lower() == "projection":
             views.append(list(current.values()))
     if not views or not np.isfinite(views).all():
