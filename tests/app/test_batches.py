@@ -81,7 +81,7 @@ def test_a_kill_leaves_no_half_written_image(scans):
     )
     out = scans.parent / "out"
     assert subprocess.run([sys.executable, "-c", program, "run", "acs", scans, "--output_dir", out]).returncode == -9
-    assert [path.name for path in out.rglob("*") if path.is_file()] == ["unfinished"]
+    assert [path.name for path in out.glob("*/*")] == ["unfinished"]
     run(scans)
     assert sorted(path.name for path in out.iterdir()) == ["a", "a_npy", "c", "index.html"]
 

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import nibabel
 import numpy as np
-import pydicom
 import pytest
 import torch
 
+from ct_helpers import write_series
 from helpers import error, read_nifti
 from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.app.cli import main
@@ -15,7 +15,7 @@ from hybrid_recon.ct.parts import cut_into_parts, cut_into_slabs
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.formats.readers import find_scans
 from hybrid_recon.operators import XrayProjector, fbp
-from xray_helpers import CONE, ELLIPSOIDS, describe_ct, exact_sinogram, line_integrals_along, voxelised
+from xray_helpers import CONE, describe_ct, exact_sinogram, voxelised
 
 COARSE = replace(CONE, detector="arc", voxel_mm=(2, 2, 2), columns=56, column_mm=2.4, rows=6, row_mm=2.4)
 
@@ -71,46 +71,6 @@ def test_slices_that_no_view_reaches_stay_empty():
     ).image
     assert not image[:100].any()
     assert error(image[148:152], voxelised(geometry)[148:152]) < 0.1
-
-
-def write_series(
-    folder, flying=False, implicit=True, views=240, water="0.02", shape="CYLINDRICAL", maker="SIEMENS", step=0
-):
-    """Rays as the format defines them, about z = -300. The files' names are not in the order of the views."""
-    folder.mkdir()
-    series, centre = pydicom.uid.generate_uid(), (26.75, 3.25)
-    for number in range(views):
-        phi, z = np.radians(100 - 4.5 * number) % (2 * np.pi), 0.1 * (number - (views - 1) / 2)
-        z = step * (number // 80 - 1) if step else z
-        turn, rise, outward = (0.012 * (-1) ** number + 0.01, 1.5 * (number // 2 % 2), 1.0) if flying else (0, 0, 0)
-        focus = np.array([120 * np.sin(phi), -120 * np.cos(phi), z])
-        source = np.array([(120 + outward) * np.sin(phi + turn), -(120 + outward) * np.cos(phi + turn), z + rise])
-        heading, drop = np.meshgrid(phi + (np.arange(1, 57) - centre[0]) * 0.012, (np.arange(1, 7) - centre[1]) * 2.4)
-        elements = focus + np.stack([-200 * np.sin(heading), 200 * np.cos(heading), -drop], -1)
-        values = line_integrals_along(source, elements - source, ELLIPSOIDS)
-
-        file = pydicom.Dataset()
-        file.SOPClassUID, file.SeriesInstanceUID, file.InstanceNumber = pydicom.uid.RawDataStorage, series, number + 1
-        file.set_pixel_data(np.rint((values.T + 0.5) / 1e-4).astype(np.uint16), "MONOCHROME2", 16)
-        file.Manufacturer = maker
-        file.RescaleSlope, file.RescaleIntercept = 1e-4, -0.5
-        floats = {0x70291002: 2.4, 0x70291006: 2.4, 0x70311001: phi, 0x70311002: z - 300, 0x70311003: 120}
-        floats |= {0x70311031: 200, 0x70311033: list(centre), 0x7033100B: turn, 0x7033100C: rise, 0x7033100D: outward}
-        if maker.startswith("GE"):
-            floats[0x70311033][0] = 56 - centre[0]
-        floats[0x70331065] = list(range(1000 + number, 1056 + number))
-        for tag, value in floats.items():
-            file.add_new(tag, "FL", value)
-        for element in (
-            (0x70291010, "US", 6),
-            (0x70291011, "US", 56),
-            (0x7029100B, "CS", shape),
-            (0x70411001, "DS", water),
-        ):
-            file.add_new(*element)
-        file.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" if implicit else "1.2.840.10008.1.2.1"
-        file.save_as(folder / f"{number * 7 % views}.dcm", enforce_file_format=True)
-    return folder
 
 
 @pytest.mark.parametrize(

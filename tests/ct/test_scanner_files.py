@@ -61,7 +61,7 @@ def test_patterns_are_stacks_in_natural_order(tmp_path):
     assert corrections_of(scan) == {"flats": 1}
     (tmp_path / "scan [1]" / "Tomo_17.TIF").unlink()
     assert fingerprint.content_hash([path]) != before
-    assert any("skips 1 files" in warning for warning in load_scan(path).warnings)
+    assert "Missing: 1 of the 60 views (after Tomo_16.TIF)." in load_scan(path).warnings
     tifffile.imwrite(tmp_path / "scan [1]" / "Tomo_17.TIF", FLAT[:2])
     with pytest.raises(InputError, match=r"Tomo_17\.TIF: has the shape \(2, 96\)"):
         load_scan(path)
@@ -203,7 +203,7 @@ def test_nxtomo(tmp_path, options):
     assert scan.geometry.angles_deg == pytest.approx(SLICES.angles_deg)
     assert (scan.grid.voxel_mm, scan.warnings) == (
         (1, 1, 1),
-        ["1 frames that image_key marks as invalid were left out."],
+        ["Left out as marked invalid: 1 of the 61 views (33)."],
     )
     assert find_scans(tmp_path) == [path]
 
@@ -275,7 +275,7 @@ def test_nikon(tmp_path):
     assert load_scan(header.parent).geometry.column_offset_mm == pytest.approx(5.1)
     header.with_name("part 7_0030.tif").unlink()
     scan = load_scan(header)
-    assert (scan.geometry.angles_deg[28:30].tolist(), scan.warnings[0][:20]) == ([112, 120], "1 of the header's 90")
+    assert (scan.geometry.angles_deg[28:30].tolist(), scan.warnings[0][:20]) == ([112, 120], "Missing: 1 of the 90")
 
 
 @pytest.mark.slow

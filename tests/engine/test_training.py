@@ -1,10 +1,12 @@
 """`train.yaml` and `evaluate.yaml`."""
 
 import csv
+import errno
 import itertools
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
 import monai.bundle
 import numpy as np
@@ -18,6 +20,7 @@ from acs_bundle.network import AcsNetwork
 from helpers import ACS, TWO_PROCESSES, describe, error, full_kspace, line_mask
 from hybrid_recon import HybridReconError
 from hybrid_recon.engine.optimizer import Muon
+from hybrid_recon.errors import exit_on_error
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.train_data import TrainingPatches
 
@@ -76,6 +79,20 @@ def test_each_network_learns(mri_images, make):
 def test_training_stops_when_its_time_is_up(mri_images, tmp_path):
     assert train(mri_images, tmp_path, max_epochs=50, max_minutes=0.001, epoch_length=6)["epoch"] < 5
     assert (tmp_path / "model.pt").exists()
+
+
+@pytest.mark.slow
+def test_a_disk_that_is_full_at_the_first_checkpoint_does_not_block_the_next_try(mri_images, tmp_path, monkeypatch):
+    def no_room(path, content, write=Path.write_bytes):
+        write(path, content[:10])
+        if path.name.endswith("checkpoint.pt"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as full:
+        full.setattr(Path, "write_bytes", no_room)
+        with pytest.raises(SystemExit, match=r"/checkpoint\.pt: No space left"), exit_on_error():
+            train(mri_images, tmp_path, epoch_length=1)
+    assert not list(tmp_path.glob("*.pt"))
 
 
 def test_training_never_overwrites_weights_that_it_cannot_resume(mri_images, tmp_path):

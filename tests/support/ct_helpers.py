@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import h5py
 import numpy as np
+import pydicom
 import tifffile
 import yaml
 
 from helpers import DATA
 from hybrid_recon import load_scan
 from hybrid_recon.operators import fbp
-from xray_helpers import CONE, PARALLEL, centred, describe_ct, exact_sinogram
+from xray_helpers import CONE, ELLIPSOIDS, PARALLEL, centred, describe_ct, exact_sinogram, line_integrals_along
 
 REAL = DATA.parent / "inputs" / "ct" / "real"
 PHOTONS = 20_000
@@ -150,6 +151,46 @@ def write_skyscan(folder, geometry, header=SKYSCAN):
     tifffile.imwrite(folder / "seed_arc.tif", np.zeros((3, 3), np.uint16))
     (folder / "seed_.log").write_text(header)
     return folder / "seed_.log"
+
+
+def write_series(
+    folder, flying=False, implicit=True, views=240, water="0.02", shape="CYLINDRICAL", maker="SIEMENS", step=0
+):
+    """Rays as the format defines them, about z = -300. The files' names are not in the order of the views."""
+    folder.mkdir()
+    series, centre = pydicom.uid.generate_uid(), (26.75, 3.25)
+    for number in range(views):
+        phi, z = np.radians(100 - 4.5 * number) % (2 * np.pi), 0.1 * (number - (views - 1) / 2)
+        z = step * (number // 80 - 1) if step else z
+        turn, rise, outward = (0.012 * (-1) ** number + 0.01, 1.5 * (number // 2 % 2), 1.0) if flying else (0, 0, 0)
+        focus = np.array([120 * np.sin(phi), -120 * np.cos(phi), z])
+        source = np.array([(120 + outward) * np.sin(phi + turn), -(120 + outward) * np.cos(phi + turn), z + rise])
+        heading, drop = np.meshgrid(phi + (np.arange(1, 57) - centre[0]) * 0.012, (np.arange(1, 7) - centre[1]) * 2.4)
+        elements = focus + np.stack([-200 * np.sin(heading), 200 * np.cos(heading), -drop], -1)
+        values = line_integrals_along(source, elements - source, ELLIPSOIDS)
+
+        file = pydicom.Dataset()
+        file.SOPClassUID, file.SeriesInstanceUID, file.InstanceNumber = pydicom.uid.RawDataStorage, series, number + 1
+        file.set_pixel_data(np.rint((values.T + 0.5) / 1e-4).astype(np.uint16), "MONOCHROME2", 16)
+        file.Manufacturer = maker
+        file.RescaleSlope, file.RescaleIntercept = 1e-4, -0.5
+        floats = {0x70291002: 2.4, 0x70291006: 2.4, 0x70311001: phi, 0x70311002: z - 300, 0x70311003: 120}
+        floats |= {0x70311031: 200, 0x70311033: list(centre), 0x7033100B: turn, 0x7033100C: rise, 0x7033100D: outward}
+        if maker.startswith("GE"):
+            floats[0x70311033][0] = 56 - centre[0]
+        floats[0x70331065] = list(range(1000 + number, 1056 + number))
+        for tag, value in floats.items():
+            file.add_new(tag, "FL", value)
+        for element in (
+            (0x70291010, "US", 6),
+            (0x70291011, "US", 56),
+            (0x7029100B, "CS", shape),
+            (0x70411001, "DS", water),
+        ):
+            file.add_new(*element)
+        file.file_meta.TransferSyntaxUID = "1.2.840.10008.1.2" if implicit else "1.2.840.10008.1.2.1"
+        file.save_as(folder / f"{number * 7 % views}.dcm", enforce_file_format=True)
+    return folder
 
 
 def txrm_streams(geometry, frames, flat):

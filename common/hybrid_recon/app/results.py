@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import secrets
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -20,6 +21,7 @@ from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.formats.bids import sidecar
 from hybrid_recon.formats.files import replacing, stem_of, suffix_of
 from hybrid_recon.formats.images import LPS_TO_RAS, stream_nifti
+from hybrid_recon.formats.locks import exclusively
 from hybrid_recon.settings import choose
 
 _FILES = ("image.nii.gz", "report.html", "report.json")
@@ -57,12 +59,17 @@ class ResultFolders:
     def settings(self) -> dict[str, Any]:
         return {"dicom": self._dicom, "reference": self._reference}
 
-    def assign(self, sources: Sequence[Path | None]) -> dict[Path | None, Path]:
-        """Each input's folder. They are chosen together, so that processes which share the inputs agree."""
+    def assign(self, sources: Sequence[Path | None], batch: Path | None = None) -> dict[Path | None, Path]:
+        """Each input's folder. They are chosen together, so that processes which share the inputs agree.
+
+        An input in a subfolder of `batch` is named after that subfolder.
+        """
         targets: dict[Path | None, Path] = {}
         taken: set[str] = set()
         for source in sources:
             stem = "example" if source is None else stem_of(source).strip(".") or "scan"
+            if source is not None and batch == source.parent.parent != source.parent:
+                stem = source.parent.name
             longer = stem if source is None else stem + suffix_of(source).replace(".", "_")
             names = itertools.chain([stem, longer], (f"{longer}_{number}" for number in itertools.count(2)))
             own = (name for name in (stem, longer) if _report_in(self._root / name).get("input") == input_name(source))
@@ -82,15 +89,27 @@ class ResultFolders:
         reports = {target: self.finished(target) for source, target in targets.items() if source not in failed}
         return write_index(self._root, {key: each for key, each in reports.items() if each}, [*map(str, failures)])
 
-    def save(self, target: Path, source: Path | None, result: Reconstruction, record: Mapping[str, Any]) -> None:
-        prefix = f".partial-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}-"
-        for left_by_a_kill in self._root.glob(f"{prefix}*"):
-            shutil.rmtree(left_by_a_kill, ignore_errors=True)
-        (staging := self._root / f"{prefix}{os.getpid()}").mkdir(parents=True, exist_ok=True)
+    def save(self, target: Path, source: Path | None, result: Reconstruction, record: Mapping[str, Any]) -> Path:
+        """Returns the folder, which is another if some other run has given `target` to its own input meanwhile."""
+        self._root.mkdir(parents=True, exist_ok=True)
+        while True:
+            prefix = f".partial-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:16]}-"
+            with exclusively(self._root / f"{prefix}lock") as alone:
+                if _is_free_for(target, source):
+                    for left_by_a_kill in filter(Path.is_dir, self._root.glob(f"{prefix}*")) if alone else ():
+                        shutil.rmtree(left_by_a_kill, ignore_errors=True)
+                    self._save(self._root / f"{prefix}{secrets.token_hex(4)}", target, source, result, record)
+                    return target
+            target = self.assign([source])[source]
+
+    def _save(
+        self, staging: Path, target: Path, source: Path | None, result: Reconstruction, record: Mapping[str, Any]
+    ) -> None:
+        staging.mkdir()
         try:
             with ThreadPoolExecutor(1) as beside:  # Drawing the page and compressing the images take one core each.
                 self._write(staging, source, result, record, beside.submit(render_report, record, result))
-            if not _is_free_for(target, source):
+            if not _is_free_for(target, source):  # Only where there are no locks.
                 raise InputError("was taken by the result of another input meanwhile; run again", target)
             if target.exists():
                 _replace(staging, target)

@@ -16,7 +16,7 @@ from hybrid_recon.engine.schedule import Schedule
 from hybrid_recon.engine.training import TrainingData
 from hybrid_recon.errors import HybridReconError, InputError, SettingError
 from hybrid_recon.formats.files import reading, replacing
-from hybrid_recon.nn.weights import load_weights, save_weights
+from hybrid_recon.nn.weights import load_weights, save_weights, write_tensors
 from hybrid_recon.settings import as_count
 
 CHECKPOINT_FORMAT = 1
@@ -159,7 +159,8 @@ class RunFolder:
             "seconds": self._schedule.seconds,
             "best": self._best,
         }
-        if improved:
-            save_weights(self._network, self._folder / "model.pt")
+        # Neither file changes until both are whole, so after a full disk the two still belong together.
         with replacing(self._folder / "checkpoint.pt") as partial:
-            torch.save(state, partial)
+            write_tensors(state, partial)
+            if improved:
+                save_weights(self._network, self._folder / "model.pt")

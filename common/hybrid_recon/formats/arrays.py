@@ -80,17 +80,26 @@ def read_array(path: Path, key: str | None = None) -> np.ndarray:
 def open_array(path: Path, key: str | None = None) -> StoredArray:
     """As `read_array`, but NumPy, HDF5 and TIFF stay in their files. The files of a pattern are the first axis."""
     if is_pattern(path):
-        if not (files := matching_files(path)):
-            raise InputError("matches no file", path)
-        stored: StoredArray = _ArrayFiles(files, key)
-        pictures = suffix_of(files[0]) in PICTURE_SUFFIXES and math.prod(stored.shape[1:-2]) == 1
-        return PictureFiles(files) if pictures else stored
+        return open_files(files_matching(path), key)
     if suffix_of(path) in HDF5_SUFFIXES + TIFF_SUFFIXES:
         with reading(path, f"a {suffix_of(path)} file"):
             stored = TiffPages(path) if suffix_of(path) in TIFF_SUFFIXES else _open_hdf5(path, key)
         if stored.dtype.kind in "biufc":
             return stored
     return read_array(path, key)
+
+
+def files_matching(pattern: Path) -> list[Path]:
+    if not (files := matching_files(pattern)):
+        raise InputError("matches no file", pattern)
+    return files
+
+
+def open_files(files: Sequence[Path], key: str | None) -> StoredArray:
+    """As one array, whose first axis is the files."""
+    stored = _ArrayFiles(files, key)
+    pictures = suffix_of(files[0]) in PICTURE_SUFFIXES and math.prod(stored.shape[1:-2]) == 1
+    return PictureFiles(files) if pictures else stored
 
 
 def files_of(path: Path, key: str | None) -> list[Path]:

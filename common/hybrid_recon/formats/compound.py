@@ -8,6 +8,8 @@ import numpy as np
 from hybrid_recon.errors import InputError
 
 _MAX_SMALL_STREAMS_BYTES = 2**28
+_MAX_DEPTH = 32
+_UNFINISHED = "is damaged, or is still being copied: its directory of streams makes no sense"
 
 
 class CompoundFile:
@@ -26,12 +28,21 @@ class CompoundFile:
                         raise InputError("is damaged: its table of sectors is larger than the file")
                     self.fat.extend(self.sect2array(self.getsect(sector)))
 
+            def loaddirectory(self, sect: int) -> None:
+                _check_table(np.array(self.fat, np.uint32))
+                super().loaddirectory(sect)
+                if self.root.entry_type != olefile.STGTY_ROOT:
+                    raise InputError(_UNFINISHED)
+
         self._path, self._streams = path, dict[str, tuple[int, int]]()
         with path.open("rb") as file, Directory(file) as ole:
             self._table, self._sector_bytes = np.array(ole.fat, np.uint32), ole.sectorsize
             self._cutoff, self._small_bytes = ole.minisectorcutoff, ole.minisectorsize
-            folders = [("", ole.root)]
+            folders, visited = [("", ole.root)], set()
             for prefix, folder in folders:
+                if folder.sid in visited or prefix.count("/") > _MAX_DEPTH:
+                    raise InputError(_UNFINISHED)
+                visited.add(folder.sid)
                 for entry in folder.kids:
                     folders += [(f"{prefix}{entry.name}/", entry)] * bool(entry.kids)
                     self._streams[f"{prefix}{entry.name}".lower()] = entry.isectStart, entry.size
@@ -39,8 +50,11 @@ class CompoundFile:
                 raise InputError(f"declares {ole.root.size} bytes of small streams, which is over the limit")
             self._small, self._small_table = b"", np.zeros(0, np.uint32)
             if ole.root.size:
+                if ole.num_mini_fat_sectors > len(self._table):
+                    raise InputError(_UNFINISHED)
                 ole.loadminifat()
-                self._small_table = np.array(ole.minifat, np.uint32)
+                _check_table(small_table := np.array(ole.minifat, np.uint32))
+                self._small_table = small_table
                 self._small = self._large(ole.root.isectStart, 0, ole.root.size)
 
     def size(self, name: str) -> int:
@@ -65,6 +79,12 @@ class CompoundFile:
         if len(content := b"".join(parts)[start % step :][:count]) < count:
             raise InputError("is truncated", self._path)
         return content
+
+
+def _check_table(table: np.ndarray) -> None:
+    """A sector follows one other at most. Where the table is still zeros, they all lead to the first."""
+    if np.count_nonzero(table == 0) > 1:
+        raise InputError(_UNFINISHED)
 
 
 def _chain(table: np.ndarray, sector: int, count: int) -> np.ndarray:

@@ -43,9 +43,11 @@ class Hdf5Array:
         with open_hdf5(path) as file:
             dataset = dataset_at(file, key)
             self.shape, self.dtype = dataset.shape, dataset.dtype
-            for source in files_behind(dataset):
-                if not source.exists():  # HDF5 would read zeros in its place.
-                    raise InputError(f"its {key} is partly in {source}, which is missing")
+            for source in dataset.virtual_sources() if dataset.is_virtual else ():  # HDF5 would read zeros instead.
+                own = Path(dataset.file.filename)
+                other = own if source.file_name == "." else own.parent / source.file_name
+                if fault := _fault_of(other, source.dset_name):
+                    raise InputError(f"its {key} is partly in {other}, which {fault}")
             _load_filters(dataset)
 
     def __getitem__(self, index: tuple[slice, ...]) -> np.ndarray:
@@ -56,12 +58,34 @@ class Hdf5Array:
 def dataset_at(group: h5py.Group, key: str) -> h5py.Dataset:
     if isinstance(dataset := group.get(key), h5py.Dataset):
         return dataset
-    link = group.get(key, getlink=True)
+    refuse_broken_link(group, key)
+    raise InputError(f"has no dataset {key}")
+
+
+def refuse_broken_link(group: h5py.Group, key: str) -> None:
+    """If `key`, or a group on the way to it, is a link to another file that leads nowhere."""
+    parts = key.split("/")
+    names = ["/".join(parts[:count]) for count in range(1, len(parts) + 1)]
+    name = next((name for name in names if name and group.get(name) is None), None)
+    link = name and group.get(name, getlink=True)
     if isinstance(link, h5py.SoftLink):
         link = group.get(link.path, getlink=True)
     if isinstance(link, h5py.ExternalLink):
-        raise InputError(f"its {key} is a link to {link.path} in {link.filename}, which is missing")
-    raise InputError(f"has no dataset {key}")
+        fault = _fault_of(Path(group.file.filename).parent / link.filename, link.path) or "cannot be opened"
+        raise InputError(f"its {name} is a link to {link.path} in {link.filename}, which {fault}")
+
+
+def _fault_of(path: Path, key: str) -> str | None:
+    """Why that cannot be read from a linked file, if it cannot."""
+    if not path.exists():
+        return "is missing"
+    try:
+        with h5py.File(path, "r") as file:
+            return None if file.get(key) is not None else f"is damaged, or has no {key}"
+    except (PermissionError, BlockingIOError):
+        return "may not be read, or is still being written"
+    except (OSError, RuntimeError):
+        return "is truncated or damaged"
 
 
 def files_behind(dataset: h5py.Dataset) -> list[Path]:

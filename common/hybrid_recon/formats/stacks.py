@@ -53,15 +53,6 @@ def matching_files(pattern: Path) -> list[Path]:
     return sorted(files, key=natural_order)
 
 
-def missing_numbers(files: Sequence[Path]) -> int:
-    """How many files an otherwise even numbering skips."""
-    numbers = [int(found[-1]) for file in files if (found := re.findall(r"[0-9]{1,15}", file.stem))]
-    steps = np.diff(numbers)
-    if len(numbers) < max(len(files), 3) or steps.min() < 1 or (steps % steps.min()).any():
-        return 0
-    return int((steps // steps.min() - 1).sum()) if np.median(steps) == steps.min() else 0
-
-
 class TiffPages:
     """A TIFF, with the shape of its first series; or (page, row, column) if it was written a page at a time."""
 
@@ -70,6 +61,14 @@ class TiffPages:
         with reading(path, "a TIFF"), tifffile.TiffFile(path) as tiff:
             series = tiff.series
             self._paged = len(series) > 1 and all(each.shape == series[0].shape for each in series)
+            if (
+                series[0].kind == "generic"
+            ):  # It does not state its shape, so only its pages can show that some are lost.
+                last = tiff.pages[-1].aspage()
+                if not (last.dataoffsets and all(last.databytecounts)):
+                    raise InputError(f"is damaged from page {len(tiff.pages)} on, or is still being copied")
+                if not self._paged and any(each.shape[-2:] == series[0].shape[-2:] for each in series[1:]):
+                    raise InputError("has pages of one size that are stored in different ways; it may be damaged")
             self.shape = (len(series),) * self._paged + tuple(series[0].shape)
             self.dtype = series[0].dtype
             # ImageJ writes one page's header only for a stack of over 4 GB.

@@ -1,7 +1,8 @@
 """Network weights: a plain state dict of CPU tensors."""
 
+import io
 from pathlib import Path
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor, nn
@@ -39,6 +40,12 @@ def load_weights(network: nn.Module, path: Path) -> nn.Module:
     return network
 
 
+def write_tensors(state: dict[str, Any], path: Path) -> None:
+    """As `torch.save`, whose own error on a full disk does not tell the cause."""
+    torch.save(state, content := io.BytesIO())
+    path.write_bytes(content.getbuffer())
+
+
 def save_weights(network: nn.Module, path: Path) -> None:
     with replacing(path) as partial:
-        torch.save({name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}, partial)
+        write_tensors({name: tensor.cpu().contiguous() for name, tensor in network.state_dict().items()}, partial)

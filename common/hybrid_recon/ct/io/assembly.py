@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.projections import refuse_radians
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.pipeline import correct
@@ -22,6 +23,7 @@ from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.weights import angular_spacing
 
 _MIN_COLUMNS = 8
+_UNWRITTEN_ANGLES = 3  # A scanner may end with a frame or two back at 0°.
 _INNER_SHARE = 0.8  # of the field's radius. A slice counts as covered if that much of it is.
 _MARKED = "They are 0 in covered.nii.gz."
 
@@ -30,7 +32,7 @@ def scanner_geometry(shape: tuple[int, ...], angles_deg: np.ndarray, **fields: A
     """The geometry of data (energy, view, row, column), as yet with no image."""
     _, views, rows, columns = shape
     if np.shape(angles_deg) != (views,):
-        raise InputError(f"has {np.size(angles_deg)} angles for {views} views; check the order of the axes")
+        raise InputError(f"has {np.size(angles_deg)} angles for {views} views; check them, and the order of the axes")
     if columns < _MIN_COLUMNS:
         raise InputError(f"a detector of {columns} columns is too small for an image; check the order of the axes")
     if abs(offset := fields.get("column_offset_mm", 0)) > 10 * columns * fields["column_mm"]:
@@ -54,6 +56,7 @@ def assemble_ct(
     image = image or ImageSection()
     if isinstance(find_axis, bool):
         find_axis = AxisRequest("required", None) if find_axis else AxisRequest()
+    blank = _unweighted(data)
     with as_input_error():
         _check_grid(data, with_grid(scanner, scanner.rows, image.shape, image.voxel_mm))
         corrected = correct(data, scanner, corrections or Corrections(), find_axis)
@@ -71,8 +74,21 @@ def assemble_ct(
     scan = corrected.data.scan(geometry, water_per_mm)
     scan.added_columns, scan.doubtful_geometry = corrected.added_columns, corrected.doubtful
     scan.covered = None if covered is None else torch.from_numpy(covered)
-    scan.warnings += warnings + _oddities(corrected.data, real)
+    views = _account_of_views(data.views, blank, _unweighted(corrected.data))
+    scan.accounts = (views, *data.accounts)
+    scan.warnings = views.warnings() + scan.warnings + warnings + _oddities(corrected.data, real)
     return scan
+
+
+def _unweighted(data: LineIntegrals) -> np.ndarray:
+    """The views in which no ray counts."""
+    return np.zeros(data.values.shape[1], bool) if data.measured is None else ~data.measured.any((0, 2, 3))
+
+
+def _account_of_views(opened: Account | None, blank: np.ndarray, corrected_away: np.ndarray) -> Account:
+    account = (opened or Account("views", len(blank))).without("blank", np.flatnonzero(blank))
+    account = account.without("bad frames", np.flatnonzero(corrected_away & ~blank), warns=False)
+    return account.closed(used=int((~blank & ~corrected_away).sum()))
 
 
 def _check_grid(data: LineIntegrals, geometry: XrayGeometry) -> None:
@@ -102,6 +118,8 @@ def _oddities(data: LineIntegrals, geometry: XrayGeometry) -> list[str]:
     needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
     if span < needed - max(5, span / views):
         warnings.append(f"The views cover {span:.0f}° of the {needed:.0f}° needed, so some edges will be lost.")
+    if views > _UNWRITTEN_ANGLES and not np.any(geometry.angles_deg[-_UNWRITTEN_ANGLES:]):
+        warnings.append("The last angles are all 0, as in a file that is still being copied.")
     if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(views // 16, 1)]).mean():
         warnings.append("The line integrals are mostly negative; check their sign, `values`, or `photons`.")
     return warnings

@@ -1,5 +1,6 @@
 """A description of `kind: ct`: of bare arrays, or of a scanner's own file, whose settings it changes."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,27 +23,31 @@ from hybrid_recon.ct.io.keys import (
     SeriesDescription,
 )
 from hybrid_recon.ct.io.meaning import LARGEST_LINE_INTEGRAL
+from hybrid_recon.ct.io.numbered_views import sort_out, stepped_places
 from hybrid_recon.ct.io.recording import (
     Recording,
     RecordingReader,
     ReferenceFrames,
     read_recording,
     read_values,
+    unused,
     window_of,
 )
 from hybrid_recon.ct.io.rtk import rtk_scan
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.arrays import locate, open_array, read_array
-from hybrid_recon.formats.described_arrays import fit_companion, read_angles, read_data
+from hybrid_recon.formats.arrays import files_matching, locate, open_array, open_files, read_array
+from hybrid_recon.formats.described_arrays import AngleSteps, fit_companion, read_angles, read_data
 from hybrid_recon.formats.description import check_axes, validate
 from hybrid_recon.formats.files import reading, suffix_of
 from hybrid_recon.formats.hdf5 import HDF5_SUFFIXES
 from hybrid_recon.formats.readers import reader_of
-from hybrid_recon.formats.stacks import TIFF_SUFFIXES, StoredArray, is_pattern, matching_files, missing_numbers
+from hybrid_recon.formats.stacks import TIFF_SUFFIXES, StoredArray, is_pattern
 from hybrid_recon.operators import XrayGeometry
 
 _LAZY_SUFFIXES = (".npy", *HDF5_SUFFIXES, *TIFF_SUFFIXES)
+_BY_NUMBER = "Each view has the angle of its file's number; if that is wrong, list the angles."
+_GAPS_CLOSED = "The views make whole half turns as they are, so gaps were closed; if that is wrong, list the angles."
 # The axes that a flat, a dark or a map of bad pixels may lack, from the likeliest on.
 _DROPPABLE = [
     ("view",),
@@ -95,16 +100,23 @@ def _bare_recording(keys: CtKeys, folder: Path) -> Recording:
     """As yet with no geometry and no flats."""
     check_axes(keys.axes, ORDER)
     path, key = locate(keys.data, folder)
-    if is_pattern(path) or suffix_of(path) in _LAZY_SUFFIXES:
+    numbered = None
+    if is_pattern(path):
+        numbered = sort_out(files_matching(path), "views" if keys.axes[:1] == ["view"] else "files")
+        stored = open_files(numbered.files, key)
+    elif suffix_of(path) in _LAZY_SUFFIXES:
         stored = open_array(path, key)
     else:
         stored = read_data(keys, folder, rtk_order=isinstance(keys, RtkDescription))
     if (data := _named(stored, keys.axes)) is None:
         raise InputError(f"axes names {len(keys.axes)} axes, but {path.name} has the shape {stored.shape}")
-    warnings = []
-    if is_pattern(path) and (missing := missing_numbers(matching_files(path))):
-        warnings.append(f"The numbering of {path.name} skips {missing} files; check that the angles skip them too.")
-    return Recording(data, np.zeros(0), {}, warnings=warnings)
+    bare = Recording(data, np.zeros(0), {})
+    if numbered is None:
+        return bare
+    if data.axes[0] == "view":
+        return replace(bare, warnings=numbered.warnings, views=numbered.account, places=numbered.places)
+    account = replace(numbered.account, what="files").closed(used=stored.shape[0])
+    return replace(bare, warnings=account.warnings() + numbered.warnings, accounts=(account,))
 
 
 def _named(stored: StoredArray, axes: list[str]) -> Frames | None:
@@ -138,6 +150,11 @@ def _with_levels(recording: Recording, keys: CtKeys, folder: Path) -> Recording:
                 raise
             passed_over = f"`photons` was passed over, since line integrals can do without it: {error}"
             changes["warnings"] = [*recording.warnings, passed_over]
+    changes["accounts"] = recording.accounts + tuple(
+        unused(f"{what} in the file", own.frames.shape[1], "replaced by the description")
+        for name, what, own in (("photons", "flats", recording.photons), ("dark", "darks", recording.dark))
+        if name in changes and isinstance(own, ReferenceFrames) and own.stack
+    )
     return replace(recording, **changes)
 
 
@@ -174,7 +191,7 @@ def _with_geometry(recording: Recording, section: GeometryChanges, folder: Path)
     angles, axis = recording.angles_deg, recording.axis
     assumed = {key: text for key, text in recording.assumed.items() if key not in given}
     if given.pop("angles_deg", None) is not None and section.angles_deg is not None:
-        angles = read_angles(section.angles_deg, recording.data.shape[1], folder).squeeze()
+        angles, recording = _angles_of_views(section.angles_deg, recording, folder)
         axis = replace(axis, may_reverse=False)
     if (reverse := given.pop("reverse_angles", None)) is not None:
         angles, axis = -angles if reverse else angles, replace(axis, may_reverse=False)
@@ -196,6 +213,23 @@ def _with_geometry(recording: Recording, section: GeometryChanges, folder: Path)
     elif fields["source_to_detector_mm"] < fields["source_to_center_mm"]:
         raise InputError("source_to_detector_mm is less than source_to_center_mm; both count from the source")
     return replace(recording, angles_deg=angles, geometry=fields, axis=axis, assumed=assumed)
+
+
+def _angles_of_views(
+    stated: AngleSteps | str | list[float], recording: Recording, folder: Path
+) -> tuple[np.ndarray, Recording]:
+    """Steps, and a list that has the lost views too, go by the files' numbers."""
+    views, places = recording.data.shape[1], recording.places
+    if places is None or places[-1] + 1 == views:
+        return read_angles(stated, views, folder).squeeze(), recording
+    if isinstance(stated, AngleSteps):
+        places = stepped_places(places, stated.step)
+        note = _BY_NUMBER if places[-1] >= views else _GAPS_CLOSED
+        return stated.start + stated.step * places, replace(recording, warnings=[*recording.warnings, note])
+    with suppress(InputError):
+        if (angles := read_angles(stated, int(places[-1]) + 1, folder).squeeze()).shape == (places[-1] + 1,):
+            return angles[places], recording
+    return read_angles(stated, views, folder).squeeze(), recording
 
 
 def _read_spectra(name: str, folder: Path, energies: int) -> np.ndarray:

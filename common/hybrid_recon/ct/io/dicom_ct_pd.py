@@ -9,15 +9,18 @@ from pathlib import Path
 import numpy as np
 import pydicom
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
 from hybrid_recon.ct.io.keys import ScanKeys
+from hybrid_recon.ct.io.numbered_views import STRAY
 from hybrid_recon.ct.io.recording import window_of, windowed
 from hybrid_recon.ct.io.values import line_integrals, stated_noise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import ImageSection
-from hybrid_recon.formats.files import check_size, reading
+from hybrid_recon.formats.files import check_size, reading, visible_in
 from hybrid_recon.formats.images import is_dicom
+from hybrid_recon.formats.numbering import skipped
 from hybrid_recon.formats.numbers import read_number
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import XrayGeometry
@@ -82,7 +85,7 @@ def read_ct_pd(
     folder: Path, image: ImageSection | None = None, water_per_mm: float | None = None, keys: ScanKeys | None = None
 ) -> CtScan:
     """The image is centred on the middle of the source's path, and placed at that z."""
-    views, keys = _views(folder), keys or ScanKeys()
+    (views, account), keys = _views(folder), keys or ScanKeys()
     with reading(views[0].path, "DICOM-CT-PD"):
         header = pydicom.dcmread(views[0].path)
         scanner, middle = _scanner(header, views)
@@ -95,6 +98,7 @@ def read_ct_pd(
     for view, target, flat in zip(views, data, photons, strict=True):
         with reading(view.path, "DICOM-CT-PD"):
             frame = _projection(file := pydicom.dcmread(view.path), scanner)
+            written = not _is_unwritten(file)
             profile = _value(file, "PhotonStatistics", 0)
             flat[:] = window.of(profile[None, ::-1]) * np.prod(window.binning) if profile.size == scanner.columns else 0
         if any(view.shifts):
@@ -102,8 +106,9 @@ def read_ct_pd(
                 rebinnings[view.shifts] = _rebinning(scanner, *view.shifts)
             rows, columns = rebinnings[view.shifts]
             frame = rows @ frame @ columns.T
-        target[:] = window.of(frame[window.rows.start : window.rows.stop])
-    values = replace(line_integrals(data[None]), noise=stated_noise(photons[None], 1))
+        # Stored zeros would pass for the rescaling's intercept.
+        target[:] = window.of(frame[window.rows.start : window.rows.stop]) if written else np.nan
+    values = replace(line_integrals(data[None]), noise=stated_noise(photons[None], 1), views=account)
     values.warnings.extend(notes)
     if (position := str(header.get("PatientPosition") or "FFS").upper()) != "FFS":
         values.warnings.append(
@@ -131,10 +136,10 @@ def _value(header: pydicom.Dataset, name: str, default: float | str | None = Non
     return np.squeeze(value)
 
 
-def _views(folder: Path) -> list[_View]:
-    """In the order of acquisition."""
-    views, series = [], set()
-    for path in filter(is_dicom, sorted(folder.iterdir())):
+def _views(folder: Path) -> tuple[list[_View], Account]:
+    """In the order of acquisition, each once."""
+    views, series, entries = [], set(), visible_in(folder)
+    for path in filter(is_dicom, entries):
         with reading(path, "DICOM-CT-PD"):
             header = pydicom.dcmread(path, stop_before_pixels=True)
             place = (float(_value(header, f"DetectorFocalCenter{name}Position")) for name in ("Angular", "Axial"))
@@ -143,7 +148,18 @@ def _views(folder: Path) -> list[_View]:
             series.add(header.get("SeriesInstanceUID"))
     if len(series) > 1:
         raise InputError(f"holds {len(series)} DICOM series; give each series a folder of its own", folder)
-    return sorted(views, key=lambda view: view.number)
+    views.sort(key=lambda view: (view.number, len(view.path.name) * bool(view.number)))
+    once: dict[object, _View] = {}
+    for view in views:
+        once.setdefault((view.number, view.angle, view.height) if view.number else view.path, view)
+    read, kept = {view.path for view in views}, {view.path for view in once.values()}
+    endings = {path.suffix for path in read} - {""}
+    damaged = [path.name for path in entries if path.suffix in endings and path not in read and path.is_file()]
+    numbers = sorted({view.number for view in views})
+    missing = numbers[-1] + 1 - numbers[0] - len(numbers) if np.median(np.diff([numbers[0] - 1, *numbers])) == 1 else 0
+    account = Account("views", len(views) + len(damaged), None, missing, skipped(numbers, numbers[0], numbers[-1]))
+    account = account.without(STRAY, sorted(path.name for path in read - kept))
+    return list(once.values()), account.without("not DICOM", damaged)
 
 
 def _scanner(header: pydicom.Dataset, views: list[_View]) -> tuple[XrayGeometry, float]:
@@ -172,6 +188,13 @@ def _scanner(header: pydicom.Dataset, views: list[_View]) -> tuple[XrayGeometry,
         row_offset_mm=(central_row - (rows + 1) / 2) * row_mm,
     )
     return replace(scanner, source_z_mm=heights - middle), middle
+
+
+def _is_unwritten(file: pydicom.Dataset) -> bool:
+    """Whether its pixels end in a line of zeros that stands for less than air, as in a file that is being copied."""
+    return not file.pixel_array[-1].any() and (
+        float(file.get("RescaleIntercept", 0)) < -0.1 or not file.pixel_array.any()
+    )
 
 
 def _projection(file: pydicom.Dataset, scanner: XrayGeometry) -> np.ndarray:

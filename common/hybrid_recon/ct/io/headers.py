@@ -5,10 +5,13 @@ from abc import abstractmethod
 from contextlib import suppress
 from pathlib import Path
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.ct.io.frames import Frames
+from hybrid_recon.ct.io.numbered_views import STRAY
 from hybrid_recon.ct.io.recording import Recording, RecordingReader
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, read_text, reading, suffix_of, visible_in
+from hybrid_recon.formats.numbering import skipped, stray_copies
 from hybrid_recon.formats.numbers import NotANumberError, read_number, unit_in
 from hybrid_recon.formats.readers import is_scan
 from hybrid_recon.formats.stacks import PICTURE_SUFFIXES, PictureFiles
@@ -64,6 +67,18 @@ def numbered_pictures(folder: Path, prefix: str) -> dict[int, Path]:
         if files := {int(match[1]): file for match, file in found if suffix_of(file) == suffix}:
             return dict(sorted(files.items()))
     return {}
+
+
+def account_of(pictures: dict[int, Path], declared: int | None, expected: range) -> Account:
+    """Of numbered pictures and the stray copies beside them, where the scan should have the `expected` numbers."""
+    first, numbers = next(iter(pictures.values())), [number for number in pictures if number in expected]
+    stem = comparable(first.stem).rstrip("0123456789")
+    alike = [file for file in visible_in(first.parent) if stem in comparable(file.stem) and file.suffix == first.suffix]
+    regular = set(pictures.values())
+    strays = [file.name for file in stray_copies(alike) if file not in regular]
+    lost = skipped(numbers, expected.start, expected.stop)
+    account = Account("views", len(pictures) + len(strays), declared, len(expected) - len(numbers), lost)
+    return account.without(STRAY, strays)
 
 
 def frames_of(files: list[Path], rows: float, columns: float) -> Frames:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.io.frames import Frames
-from hybrid_recon.ct.io.headers import FolderReader, Header, frames_of, numbered_pictures
+from hybrid_recon.ct.io.headers import FolderReader, Header, account_of, frames_of, numbered_pictures
 from hybrid_recon.ct.io.recording import Recording, ReferenceFrames
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import find_file, suffix_of
@@ -43,8 +43,9 @@ class NikonReader(FolderReader):
         first = min(*pictures, 1)
         if not (numbers := [number for number in pictures if number < first + count]):
             raise InputError(f"gives {count} projections, and its pictures are numbered from {min(pictures)}")
-        if len(numbers) < count:
-            warnings.append(f"{count - len(numbers)} of the header's {count} projections are missing.")
+        beyond = [file.name for number, file in pictures.items() if number >= first + count]
+        views = account_of(pictures, count, range(first, first + count))
+        views = views.without("past the header's count", beyond, warns=len(beyond) > 1)
         if (mm := _MM.get(keys.text("Units", "mm").lower() or "mm")) is None:
             raise InputError(f"gives its lengths in '{keys.text('Units')[:20]}', which is not known")
         if abs(tilt := keys.number("ObjectTilt", 0)) > _LARGEST_TILT_DEG:
@@ -81,4 +82,6 @@ class NikonReader(FolderReader):
             axis=AxisRequest("assumed" if aside else "sought", None, float(np.clip(roll, -45, 45)), may_reverse=True),
             flipped=(True, True),
             warnings=warnings,
+            views=views,
+            places=np.array(numbers) - first,
         )

@@ -6,14 +6,16 @@ from typing import Any
 import h5py
 import numpy as np
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.ct.io.frames import Frames
+from hybrid_recon.ct.io.nexus_turns import flips_of
 from hybrid_recon.ct.io.recording import Recording, RecordingReader, ReferenceFrames
 from hybrid_recon.ct.io.units import NO_ANGLES, NO_PIXEL_SIZE, angles_deg, find_angles, length_mm
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
-from hybrid_recon.formats.hdf5 import Hdf5Array, is_hdf5, linked_files, open_hdf5, text_of
+from hybrid_recon.formats.hdf5 import Hdf5Array, dataset_at, is_hdf5, linked_files, open_hdf5, refuse_broken_link
 
-_PROJECTION, _FLAT, _DARK = 0, 1, 2
+_ALIGNMENT, _PROJECTION, _FLAT, _DARK, _INVALID = -1, 0, 1, 2, 3
 _LEAST_MAGNIFICATION = 1.05  # Below this the beam is taken as parallel, as a synchrotron's is.
 
 
@@ -71,7 +73,7 @@ def _recording(path: Path, file: h5py.File, entry_name: str, detector_name: str)
     if len(frames.stored.shape) != 3:
         raise InputError(f"its data has the shape {frames.stored.shape}, not (frame, row, column)")
     # The ESRF marks the frames that it takes for alignment with −1, and only here.
-    keys = detector.get("image_key_control") or detector["image_key"]
+    keys = detector.get("image_key_control") or dataset_at(detector, "image_key")
     check_size(keys.shape, 8)
     keys, warnings, assumed = np.ravel(keys[()]), list[str](), {}
     if len(keys) != frames.shape[1]:
@@ -79,9 +81,16 @@ def _recording(path: Path, file: h5py.File, entry_name: str, detector_name: str)
     views, flats, darks = (np.flatnonzero(keys == kind) for kind in (_PROJECTION, _FLAT, _DARK))
     if (data := frames.only(views)) is None:
         raise InputError("has no projections: no frame's image_key is 0")
-    if invalid := int((keys > _DARK).sum()):
-        warnings.append(f"{invalid} frames that image_key marks as invalid were left out.")
-    stated = (entry.get(name) for name in ("sample/rotation_angle", "data/rotation_angle"))
+    account = Account("views", len(keys) - len(flats) - len(darks))
+    account = account.without("taken for alignment", int((keys == _ALIGNMENT).sum()), warns=False)
+    account = account.without("marked invalid", np.flatnonzero(keys == _INVALID))
+    account = account.without(
+        "of an unknown image_key", np.flatnonzero(~np.isin(keys, range(_ALIGNMENT, _INVALID + 1)))
+    )
+    names = ("sample/rotation_angle", "data/rotation_angle")
+    stated = [entry.get(name) for name in names]
+    for name in () if any(stated) else names:
+        refuse_broken_link(entry, name)
     rotation = next(filter(None, stated), None) or find_angles(entry, (len(keys), len(views)))
     if rotation is None:
         angles = np.arange(len(views)) * 180 / len(views)
@@ -107,14 +116,11 @@ def _recording(path: Path, file: h5py.File, entry_name: str, detector_name: str)
         ReferenceFrames(flat_frames, True, flats) if flat_frames else None,
         ReferenceFrames(dark_frames, True) if dark_frames else None,
         values="counts" if len(flats) else None,
-        flipped=(_is_set(detector, "y_flipped"), _is_set(detector, "x_flipped")),
+        flipped=flips_of(entry, detector, warnings),
         warnings=warnings,
         assumed=assumed,
+        views=account,
     )
-
-
-def _is_set(group: h5py.Group, name: str) -> bool:
-    return isinstance(flag := group.get(name), h5py.Dataset) and flag.size == 1 and text_of(flag[()]) in ("true", "1")
 
 
 def _geometry(entry: h5py.Group, detector: h5py.Group) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.scratch import piecewise
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.flats import flats_over_time, robust_mean, sound_frames
@@ -48,6 +49,8 @@ class Recording:
         flipped: whether the stored rows, and the stored columns, run against ours.
         shifts: (view, 2), by how many rows and columns each stored frame is to be moved.
         assumed: warnings by the key of `geometry` that would make them needless.
+        views, accounts: as for `LineIntegrals`.
+        places: of each view in a numbering of files that may have gaps.
     """
 
     data: Frames
@@ -64,6 +67,14 @@ class Recording:
     shifts: np.ndarray | None = None
     warnings: list[str] = field(default_factory=list)
     assumed: dict[str, str] = field(default_factory=dict)
+    views: Account | None = None
+    accounts: tuple[Account, ...] = ()
+    places: np.ndarray | None = None
+
+
+def unused(what: str, count: int, reason: str) -> Account:
+    """For flats or darks that are not needed."""
+    return Account(what, count).without(reason, count, warns=False).closed(used=0)
 
 
 class RecordingReader(Reader):
@@ -159,16 +170,21 @@ def about_its_rows(part: XrayGeometry) -> tuple[XrayGeometry, float, list[str]]:
 def read_values(recording: Recording, window: Window, keys: ScanKeys) -> LineIntegrals:
     """The window's line integrals, with their noise where the file tells it."""
     data, corrections = recording.data.read(window), list[Correction]()
-    warnings = [*recording.warnings, *recording.assumed.values()]
+    warnings, accounts = [*recording.warnings, *recording.assumed.values()], {}
     if keys.energies_kev is not None and len(keys.energies_kev) != len(data):
         raise InputError(f"energies_kev has {len(keys.energies_kev)} values for {len(data)} energies")
 
     def combined(level: ReferenceFrames, dark: np.ndarray | None, name: str) -> np.ndarray:
         frames = level.frames.read(window)
+        account = Account(name, level.frames.shape[1])
+        if level.stack:
+            accounts[name] = account.closed(used=frames.shape[1])
         if not (level.stack and keys.corrections.flats) or frames.shape[1] == 1:
             return frames.mean(1, keepdims=True) if level.stack else frames
         sound, found = sound_frames(frames, dark, name)
         corrections.extend(found)
+        account = account.without("empty or unlike the rest", sum(each.count for each in found), warns=False)
+        accounts[name] = account.closed(used=int(sound.sum()))
         if level.taken is None or recording.data.chosen is None:
             return robust_mean(frames[:, sound])
         return flats_over_time(frames[:, sound], level.taken[sound], recording.data.chosen)
@@ -199,4 +215,6 @@ def read_values(recording: Recording, window: Window, keys: ScanKeys) -> LineInt
         transmission=None if values.measured is None else signed_transmission(data, beam, floor, bad_pixels),
         shifts=None if shifts is None else shifts / window.binning * np.where(window.flipped, -1, 1),
         corrections=tuple(corrections),
+        views=recording.views,
+        accounts=(*reversed(accounts.values()), *recording.accounts),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.ct.corrections.settings import Corrections
 from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
 from hybrid_recon.ct.io.frames import Window
@@ -116,6 +117,7 @@ def rtk_scan(
     _, count, rows, columns = shape = data.values.shape
     if len(views["gantry"]) != count:
         raise InputError(f"has {len(views['gantry'])} views, and {projections.name} has {count}", geometry)
+    data = replace(data, views=replace(data.views or Account("views", count), declared=count))
     # From (column, row, 1) to the detector's own mm.
     pixel = read_affine(projections)[:2, [0, 1, 3]]
     if window is not None:

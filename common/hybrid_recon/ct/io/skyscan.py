@@ -6,7 +6,7 @@ import numpy as np
 
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.io.frames import Frames
-from hybrid_recon.ct.io.headers import FolderReader, Header, frames_of, numbered_pictures
+from hybrid_recon.ct.io.headers import FolderReader, Header, account_of, frames_of, numbered_pictures
 from hybrid_recon.ct.io.recording import Recording, ReferenceFrames
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import find_file, suffix_of
@@ -40,10 +40,10 @@ class SkyScanReader(FolderReader):
             )
         if (path := keys.text("Scanning Trajectory", "round").lower()) != "round":
             raise InputError(f"its Scanning Trajectory is {path[:20]}; only round scans are supported")
-        numbers = np.array(list(pictures)) - min(*pictures, 1)
+        numbers = np.array(list(pictures)) - (first := min(*pictures, 1))
         # Some scanners count a preview among their files.
-        if (missing := max(keys.number("Number of Files", 0) - 1, numbers[-1] + 1) - len(numbers)) > 0:
-            warnings.append(f"{missing:.0f} of the scan's projections are missing.")
+        count = int(max(keys.number("Number of Files", 0) - 1, numbers[-1] + 1))
+        views = account_of(pictures, count if keys.text("Number of Files") else None, range(first, first + count))
         if keys.text("Flat Field Correction", "on").lower() != "on":
             assumed["photons"] = (
                 "The scanner's flat-field correction was off; give flats as `photons` in a description."
@@ -84,4 +84,6 @@ class SkyScanReader(FolderReader):
             flipped=(True, False),
             warnings=warnings,
             assumed=assumed,
+            views=views,
+            places=numbers,
         )

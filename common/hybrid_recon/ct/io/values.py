@@ -7,9 +7,11 @@ import numpy as np
 import torch
 from scipy import ndimage
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.scratch import large_zeros, piece_of, piecewise, runs
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
+from hybrid_recon.ct.io.blanks import blank_views, storage_warnings
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
@@ -31,6 +33,8 @@ class LineIntegrals:
         shifts: (view, 2), by how many rows and columns each frame is yet to be moved.
         kept_rows: those that are left after that, where more were read for it.
         corrections: those that have been applied.
+        views: the reader's account of them, which is still open; None if the file holds just these.
+        accounts: the closed ones, of flats and darks.
     """
 
     values: np.ndarray
@@ -43,6 +47,8 @@ class LineIntegrals:
     shifts: np.ndarray | None = None
     kept_rows: slice | None = None
     corrections: tuple[Correction, ...] = ()
+    views: Account | None = None
+    accounts: tuple[Account, ...] = ()
 
     def scan(self, geometry: XrayGeometry, water_per_mm: float | None = None) -> CtScan:
         measured = None if self.measured is None else torch.from_numpy(self.measured)
@@ -89,14 +95,17 @@ def line_integrals(
             before = np.count_nonzero(unusable)
             unusable |= stuck
             counts["in stuck pixels"] = int(np.count_nonzero(unusable) - before)
+        blank = blank_views(data, zero_is_air=photons is None)
+        warnings = storage_warnings(data, blank, zero_is_air=photons is None)
+    unusable[:, blank] = True
     told = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)
     if unusable.all((1, 2, 3)).any():
         raise InputError(f"has no usable values ({told})")
-    if not told:
-        return LineIntegrals(values, None, [])
+    if not (told or blank.any()):
+        return LineIntegrals(values, None, warnings)
     measured = piecewise(np.logical_not, unusable)
     fill_gaps(values, unusable)
-    return LineIntegrals(values, measured, [f"Some values were given no weight: {told}."])
+    return LineIntegrals(values, measured, [f"Some values were given no weight: {told}."] * bool(told) + warnings)
 
 
 def _convert(

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.io.frames import Frames
-from hybrid_recon.ct.io.recording import Recording, RecordingReader, ReferenceFrames
+from hybrid_recon.ct.io.recording import Recording, RecordingReader, ReferenceFrames, unused
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.compound import CompoundFile
 from hybrid_recon.formats.files import check_size, reading, suffix_of
@@ -52,6 +53,10 @@ class _Streams:
         return np.frombuffer(b"".join(parts), self.dtype).reshape(len(parts), -1, self.shape[2])[..., index[2]]
 
 
+def _frame_name(view: int) -> str:
+    return f"ImageData{view // _FRAMES_A_FOLDER + 1}/Image{view + 1}"
+
+
 def _recording(file: CompoundFile) -> Recording:
     def numbers(name: str, kind: str = "<f4", count: int = 1, default: float | None = None) -> np.ndarray:
         if file.size(name) >= 4 * count:
@@ -72,10 +77,12 @@ def _recording(file: CompoundFile) -> Recording:
     )
     if not 0 < views <= MAX_FILES:
         raise InputError(f"declares {views} frames; the limits are 1 and {MAX_FILES:,}")
-    names = [f"ImageData{view // _FRAMES_A_FOLDER + 1}/Image{view + 1}" for view in range(views)]
-    data, warnings, assumed = Frames(_Streams(file, names, size, whole("ImageInfo/DataType"))), [], {}
-    if views < planned:
-        warnings.append(f"The scan was stopped after {views} of its {planned} frames.")
+    names = [_frame_name(view) for view in range(views)]
+    data, assumed, accounts = Frames(_Streams(file, names, size, whole("ImageInfo/DataType"))), {}, []
+    held = views
+    while file.size(_frame_name(held)):
+        held += 1
+    account = Account("views", held, planned, max(planned - held, 0), range(held, planned))
     group, flats = "MultiReferenceData", list[str]()
     while file.size(name := f"{group}/Image{len(flats) + 1}"):
         flats.append(name)
@@ -84,7 +91,9 @@ def _recording(file: CompoundFile) -> Recording:
     photons: ReferenceFrames | str = "auto"
     if flats and not whole("ImageInfo/OriginalDataRefCorrected", 0):
         photons = ReferenceFrames(Frames(_Streams(file, flats, size, whole(f"{group}/DataType"))), stack=True)
-    elif not flats:
+    elif flats:
+        accounts.append(unused("flats", len(flats), "already applied by the scanner"))
+    else:
         assumed["photons"] = "The file has no reference image, so its brightest parts were taken as the open beam."
     pixel = float(numbers("ImageInfo/PixelSize")[0]) / 1000  # at the axis
     geometry: dict[str, Any] = {"beam": "parallel", "column_mm": pixel, "row_mm": pixel}
@@ -110,6 +119,7 @@ def _recording(file: CompoundFile) -> Recording:
         values="counts",
         axis=AxisRequest("sought", None, may_reverse=True),
         shifts=shifts if shifts.any() else None,
-        warnings=warnings,
         assumed=assumed,
+        views=account.without("past the header's count", held - views),
+        accounts=tuple(accounts),
     )

@@ -1,0 +1,80 @@
+"""A file that is still being copied has its full size, and zeros from some point on. FUZZ_EXAMPLES sets how many."""
+
+import os
+import re
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+import h5py
+import nibabel
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+
+from ct_helpers import AXES, GEOMETRY, LAB, compound_file, described, txrm_streams, write_nxtomo
+from hybrid_recon import InputError, load_scan
+from xray_helpers import exact_sinogram
+
+FEW = LAB.subset(slice(0, None, 9))
+COUNTS = np.random.default_rng(0).poisson(1e4 * np.exp(-exact_sinogram(FEW))).astype(np.uint16)
+LINES, FLAT = np.float32(np.log(1.00005e4 / COUNTS)), np.full((16, 64), 10_000, np.uint16)
+
+
+def exchange(path):
+    with h5py.File(path, "w") as file:
+        file.create_group("exchange").update(data_white=FLAT, data=COUNTS, theta=FEW.angles_deg)
+
+
+OWN = {
+    "a.txrm": lambda path: path.write_bytes(compound_file(txrm_streams(FEW, COUNTS, FLAT))),
+    "a.nx": lambda path: write_nxtomo(path, [FLAT, *COUNTS], [1] + [0] * 10, [0, *FEW.angles_deg]),
+    "a.h5": exchange,
+}
+BARE = {
+    "a.npy": lambda path: np.save(path, LINES),
+    "a.npz": lambda path: np.savez(path, LINES),
+    "a.mat": lambda path: scipy.io.savemat(path, {"a": LINES}),
+    "a.tif": lambda path: tifffile.imwrite(path, LINES),
+    "pages.tif": lambda path: [tifffile.imwrite(path, each, append=True, metadata=None) for each in LINES],
+    "a.nii": lambda path: nibabel.save(nibabel.Nifti1Image(LINES, np.eye(4)), path),
+}
+
+
+@contextmanager
+def memory_cap(spare_bytes=2**29):
+    import resource
+
+    taken = 1024 * int(re.search(r"VmData:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+    limits = resource.getrlimit(resource.RLIMIT_DATA)
+    resource.setrlimit(resource.RLIMIT_DATA, (taken + spare_bytes, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_DATA, limits)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")
+@pytest.mark.parametrize("name", OWN | BARE)
+@pytest.mark.slow
+def test_it_is_refused_or_right_or_warned_of(tmp_path, name):
+    (OWN | BARE)[name](file := tmp_path / name)
+    keys = {"axes": AXES, "geometry": GEOMETRY | {"angles_deg": {"step": 36}}} if name in BARE else {}
+    path, content = described(tmp_path, data=name, corrections=False, **keys), file.read_bytes()
+    whole, rng = load_scan(path), np.random.default_rng(0)
+    # Headers and directories lie near the ends.
+    depths = np.exp(rng.uniform(np.log(32), np.log(len(content)), int(os.environ.get("FUZZ_EXAMPLES", 16))))
+    for cut in np.where(np.arange(len(depths)) % 3, len(content) - depths, depths).astype(int):
+        file.write_bytes(content[:cut].ljust(len(content), b"\0"))
+        try:
+            with memory_cap():
+                scan = load_scan(path)
+        except InputError as error:
+            message = str(error)
+        else:
+            same = np.array_equal(scan.geometry.angles_deg, whole.geometry.angles_deg)
+            same = same and (scan.data != whole.data).sum() <= 4  # So few zeros could have been measured.
+            assert same or set(scan.warnings) - set(whole.warnings), cut
+            message = ""
+        assert not re.search("\n|MemoryError|allocate|cannot account", message), cut
