@@ -15,6 +15,7 @@ import tifffile
 
 from ct_helpers import AXES, GEOMETRY, LAB, compound_file, described, txrm_streams, write_nxtomo
 from hybrid_recon import InputError, load_scan
+from hybrid_recon.formats.arrays import read_array
 from xray_helpers import exact_sinogram
 
 FEW = LAB.subset(slice(0, None, 9))
@@ -53,6 +54,14 @@ def memory_cap(spare_bytes=2**29):
         yield
     finally:
         resource.setrlimit(resource.RLIMIT_DATA, limits)
+
+
+def test_a_matlab_file_cut_at_a_tag_does_not_crash_the_process(tmp_path):
+    scipy.io.savemat(path := tmp_path / "a.mat", {"a": {"name": "x", "lines": LINES}})
+    assert np.array_equal(read_array(path, "a.lines"), LINES)
+    path.write_bytes(path.read_bytes()[: -LINES.nbytes - 8] + bytes(LINES.nbytes + 8))
+    with pytest.raises(InputError, match="still being copied"):
+        read_array(path, "a.lines")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap on memory needs Linux")

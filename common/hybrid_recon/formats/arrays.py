@@ -2,6 +2,7 @@
 
 import math
 import re
+import struct
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -29,6 +30,7 @@ from hybrid_recon.formats.tensors import join_parts
 from hybrid_recon.formats.text_table import TABLE_SUFFIXES, read_table
 from hybrid_recon.settings import suggestion
 
+_MAT_MATRIX, _MAT_COMPRESSED, _MAT_TYPES = 14, 15, 18
 _WITH_KEY = re.compile(r"(.*\.(?:npz|h5|hdf5?|nxs?|mat)):(.*)", re.IGNORECASE)
 
 
@@ -180,11 +182,25 @@ def _open_hdf5(path: Path, key: str | None) -> Hdf5Array:
 def _read_mat(path: Path, key: str | None) -> np.ndarray:
     import scipy.io  # Few runs read MATLAB files.
 
+    _check_mat(path)
     variables = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(path)}
     name = _pick(key and re.split(r"[./]", key.strip("/"))[0], variables)
     check_size(variables[name][0], 16)
     arrays = dict(_fields(name, scipy.io.loadmat(path, variable_names=[name])[name]))
     return np.asarray(arrays[_pick(key, arrays)])
+
+
+def _check_mat(path: Path) -> None:
+    """SciPy crashes the process on an element of type 0, which is what a half-copied file has."""
+    with path.open("rb") as file:
+        start = file.read(128)
+        order = {b"IM": "<", b"MI": ">"}.get(start[126:]) if all(start[:4]) else None  # Version 4 has no elements.
+        while order and len(tag := file.read(8)) == 8:
+            kind, size = struct.unpack(f"{order}II", tag)
+            if not 0 < kind % 2**16 <= _MAT_TYPES:
+                raise InputError("is damaged, or is still being copied")
+            if kind != _MAT_MATRIX and kind < 2**16:  # A matrix holds elements, and a tiny element lies in its tag.
+                file.seek(size if kind == _MAT_COMPRESSED else size + -size % 8, 1)
 
 
 def _fields(name: str, value: Any) -> Iterator[tuple[str, Any]]:

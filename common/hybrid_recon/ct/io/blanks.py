@@ -8,7 +8,7 @@ from hybrid_recon.core.accounts import listed
 _COPYING = "as in a file that is still being copied"
 _ENDS_IN_ZEROS = f"The data ends in zeros, {_COPYING}."
 _FEW_ZEROS, _CUT_VALUES = 0.01, 4
-_TURNING_SHARE = 0.4
+_TURNING_SHARE, _SHORTEST_LINE = 0.4, 10
 _NOISY_SHARE = 0.8  # of the pixels, which change from one frame to the next
 
 
@@ -61,8 +61,9 @@ def _ends_in_zeros(data: np.ndarray) -> bool:
 
 def _is_noisy(plane: np.ndarray) -> bool:
     """Along a line, white noise turns at two values in three, and a simulated shadow seldom does."""
-    slopes = np.sign(np.diff(np.moveaxis(plane, int(np.argmax(plane.shape)), 0).astype(np.float32), axis=0))
-    return _is_measured(plane) and len(slopes) > 1 and bool(np.mean(slopes[1:] * slopes[:-1] < 0) > _TURNING_SHARE)
+    lines = (np.moveaxis(plane, axis, 0) for axis, size in enumerate(plane.shape) if size >= _SHORTEST_LINE)
+    slopes = (np.sign(np.diff(each.astype(np.float32), axis=0)) for each in lines)
+    return _is_measured(plane) and any(np.mean(each[1:] * each[:-1] < 0) > _TURNING_SHARE for each in slopes)
 
 
 def _is_measured(values: np.ndarray) -> bool:
