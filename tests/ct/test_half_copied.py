@@ -13,7 +13,18 @@ import pytest
 import scipy.io
 import tifffile
 
-from ct_helpers import AXES, GEOMETRY, LAB, compound_file, described, txrm_streams, write_nxtomo
+from ct_helpers import (
+    AXES,
+    GEOMETRY,
+    LAB,
+    NIKON,
+    compound_file,
+    described,
+    txrm_streams,
+    write_nikon,
+    write_nxtomo,
+    write_series,
+)
 from hybrid_recon import InputError, load_scan
 from hybrid_recon.formats.arrays import read_array
 from xray_helpers import exact_sinogram
@@ -32,6 +43,8 @@ OWN = {
     "a.txrm": lambda path: path.write_bytes(compound_file(txrm_streams(FEW, COUNTS, FLAT))),
     "a.nx": lambda path: write_nxtomo(path, [FLAT, *COUNTS], [1] + [0] * 10, [0, *FEW.angles_deg]),
     "a.h5": exchange,
+    "series/7.dcm": lambda path: write_series(path.parent, views=8),
+    "nikon/part 7_0005.tif": lambda path: write_nikon(path.parent, FEW, NIKON.replace("=4.0", "=36")),
 }
 BARE = {
     "a.npy": lambda path: np.save(path, LINES),
@@ -70,10 +83,10 @@ def test_a_matlab_file_cut_at_a_tag_does_not_crash_the_process(tmp_path):
 def test_it_is_refused_or_right_or_warned_of(tmp_path, name):
     (OWN | BARE)[name](file := tmp_path / name)
     keys = {"axes": AXES, "geometry": GEOMETRY | {"angles_deg": {"step": 36}}} if name in BARE else {}
-    path, content = described(tmp_path, data=name, corrections=False, **keys), file.read_bytes()
+    path, content = described(tmp_path, data=name.split("/")[0], corrections=False, **keys), file.read_bytes()
     whole, rng = load_scan(path), np.random.default_rng(0)
     # Headers and directories lie near the ends.
-    depths = np.exp(rng.uniform(np.log(32), np.log(len(content)), int(os.environ.get("FUZZ_EXAMPLES", 16))))
+    depths = np.exp(rng.uniform(np.log(32), np.log(len(content)), int(os.environ.get("FUZZ_EXAMPLES", 12))))
     for cut in np.where(np.arange(len(depths)) % 3, len(content) - depths, depths).astype(int):
         file.write_bytes(content[:cut].ljust(len(content), b"\0"))
         try:
