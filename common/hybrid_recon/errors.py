@@ -1,5 +1,6 @@
 """The errors that the library raises on purpose. Each message is one line, fit to show to a user."""
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -65,9 +66,12 @@ def root_cause(error: BaseException) -> BaseException:
 
 @contextmanager
 def exit_on_error() -> Iterator[None]:
-    """Exits with one line on an error that the user can put right, however it is wrapped. For front ends only."""
+    """Exits with one line on Ctrl-C, or on an error that the user can put right. For front ends only."""
     try:
         yield
+    except KeyboardInterrupt:
+        print("interrupted", file=sys.stderr)
+        raise SystemExit(130) from None  # as shells give for Ctrl-C
     except Exception as error:
         cause = root_cause(error)
         if isinstance(cause, HybridReconError):

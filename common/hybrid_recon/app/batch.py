@@ -56,6 +56,9 @@ class ReconstructionEvaluator(Evaluator):
         super().__init__(reconstructor.device, loader, val_handlers=as_list(handlers or []), decollate=False)
         self._reconstructor, self._results, self._example = reconstructor, results, example
         self._sources = [dataset[index] for index in range(len(dataset))]
+        self._names, self._passed_over = (
+            (dataset.names, dataset.warnings) if isinstance(dataset, ScanFiles) else ({}, [])
+        )
         self._metadata, self._overwrite = bundle_metadata(Path(bundle_root)), as_flag("overwrite", overwrite)
         self._config = fingerprint(resolved(reconstructor))
         self._outcomes: list[str | InputError] = []
@@ -63,7 +66,7 @@ class ReconstructionEvaluator(Evaluator):
 
     def run(self, global_epoch: int = 1) -> None:  # type: ignore[override]
         rank, processes = ignite.distributed.get_rank(), ignite.distributed.get_world_size()
-        targets = self._results.assign(self._sources)
+        targets = self._results.assign(self._sources, self._names)
         ignite.distributed.barrier()  # No folder is written before all have chosen the names.
         shared = len(self._sources) == 1 < processes
         self.targets = {source: targets[source] for source in self._sources[0 if shared else rank :: processes]}
@@ -80,6 +83,8 @@ class ReconstructionEvaluator(Evaluator):
         failures = [outcome for outcome in outcomes if isinstance(outcome, InputError)]
         if rank:  # The first process reports for all, and torchrun would end it if another failed first.
             return
+        for warning in self._passed_over:
+            _log.warning(f"warning: {warning}")
         if len(outcomes) == 1 and failures:
             raise failures[0]
         for failure in failures:
@@ -88,7 +93,7 @@ class ReconstructionEvaluator(Evaluator):
             done, kept = outcomes.count("done"), outcomes.count("kept")
             _log.info(f"{len(outcomes)} scans: {done} reconstructed, {kept} already up to date, {len(failures)} failed")
             if done + kept:
-                _log.info(f"index:  {self._results.write_index(targets, failures)}")
+                _log.info(f"index:  {self._results.write_index(targets | self.targets, failures)}")
         if failures:
             raise HybridReconError(f"{len(failures)} of {len(outcomes)} scans failed")
 
@@ -97,7 +102,7 @@ class ReconstructionEvaluator(Evaluator):
             return {}
         try:
             self._outcomes.append(self._process(batchdata, target))
-            return {"folder": target}
+            return {"folder": self.targets[batchdata]}
         except InputError as error:
             named = error.path in (None, batchdata) or len(self._sources) == 1
             failure = InputError(error.cause, error.path or batchdata) if named else InputError(str(error), batchdata)
@@ -135,7 +140,8 @@ class ReconstructionEvaluator(Evaluator):
             return "done"
         seconds = {"reading": loaded - started, "reconstruction": time.perf_counter() - loaded}
         record = make_record(source, scan, result, self._metadata, reconstructor.settings(), seconds)
-        self._results.save(target, source, result, record | {"fingerprint": self._fingerprint(scan.kind, content)})
+        record["fingerprint"] = self._fingerprint(scan.kind, content)
+        self.targets[source] = target = self._results.save(target, source, result, record)
         for warning in result.warnings:
             _log.warning(f"warning: {warning}")
         _log.info(in_words(result))

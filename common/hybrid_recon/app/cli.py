@@ -17,11 +17,11 @@ from hybrid_recon.errors import exit_on_error
 
 def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
-    if arguments is None and options.command in (_run, _simulate):  # The process is this command's own.
-        start_quickly()
-    elif arguments is None and options.command is _check:
-        import_module("hybrid_recon.engine.runtime").tune_process()
     with exit_on_error():
+        if arguments is None and options.command in (_run, _simulate):  # The process is this command's own.
+            start_quickly()
+        elif arguments is None and options.command is _check:
+            import_module("hybrid_recon.engine.runtime").tune_process()
         options.command(options)
 
 
@@ -101,19 +101,25 @@ def _list(options: argparse.Namespace) -> None:
 
 def _inspect(options: argparse.Namespace) -> None:
     # These need torch, which `--help` and `list` should not wait for.
+    from hybrid_recon.app.scan_files import survey
     from hybrid_recon.app.starter import starting_description
     from hybrid_recon.formats.readers import find_scans, load_scan, reader_of
 
     if options.file.is_dir() and (reader_of(options.file) is None or find_scans(options.file) != [options.file]):
-        if scans := find_scans(options.file):
-            print(yaml.safe_dump({"scans": [scan.name for scan in scans]}, allow_unicode=True), end="")
+        scans, warnings = survey(options.file)
+        if scans:
+            _show({"scans": [scan.relative_to(options.file).as_posix() for scan in scans]}, warnings, False)
             return
         if description := starting_description(options.file):
             print(description, end="")
             return
     scan = load_scan(options.file)
-    print(yaml.safe_dump(scan.summary(), sort_keys=False, default_flow_style=None), end="")
-    for warning in scan.warnings:
+    _show(scan.facts(), scan.warnings, None)
+
+
+def _show(facts: dict[str, Any], warnings: list[str], flow_style: bool | None) -> None:
+    print(yaml.safe_dump(facts, sort_keys=False, default_flow_style=flow_style, allow_unicode=True), end="")
+    for warning in warnings:
         print(f"warning: {warning}")
 
 

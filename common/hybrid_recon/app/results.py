@@ -59,17 +59,18 @@ class ResultFolders:
     def settings(self) -> dict[str, Any]:
         return {"dicom": self._dicom, "reference": self._reference}
 
-    def assign(self, sources: Sequence[Path | None], batch: Path | None = None) -> dict[Path | None, Path]:
+    def assign(
+        self, sources: Sequence[Path | None], stems: Mapping[Path | None, str] | None = None
+    ) -> dict[Path | None, Path]:
         """Each input's folder. They are chosen together, so that processes which share the inputs agree.
 
-        An input in a subfolder of `batch` is named after that subfolder.
+        `stems` take the place of those inputs' own.
         """
         targets: dict[Path | None, Path] = {}
         taken: set[str] = set()
         for source in sources:
             stem = "example" if source is None else stem_of(source).strip(".") or "scan"
-            if source is not None and batch == source.parent.parent != source.parent:
-                stem = source.parent.name
+            stem = (stems or {}).get(source, stem)
             longer = stem if source is None else stem + suffix_of(source).replace(".", "_")
             names = itertools.chain([stem, longer], (f"{longer}_{number}" for number in itertools.count(2)))
             own = (name for name in (stem, longer) if _report_in(self._root / name).get("input") == input_name(source))

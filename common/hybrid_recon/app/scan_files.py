@@ -93,6 +93,8 @@ def _holds_results(entry: Path) -> bool:
 
 
 def _why_not(entry: Path, inner: list[Path]) -> str:
+    if len(inner) == 1 and suffix_of(inner[0]) in DESCRIPTION_SUFFIXES:
+        return f"is a folder whose {inner[0].name} cannot be read as a scan description"
     if inner:
         return "is a folder with scans of its own; give it as an input"
     if advice := advice_for(entry):

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.figures import Figure
 from hybrid_recon.core.grid import ImageGrid
@@ -31,6 +32,7 @@ class Scan(ABC):
             so it is the rougher one unless it is blurred.
         grid: where the reconstructed image lies.
         warnings: what was odd about the input.
+        accounts: what became of the items in its files, as its reader closed them.
         acquisition, frame_times: as in a `Reconstruction`, to which the loop hands them on.
         covered: boolean (z, y, x), false where the measurements do not determine the image; None if they all do.
     """
@@ -40,6 +42,7 @@ class Scan(ABC):
     roughest: ClassVar[float] = 3.5
     grid: ImageGrid
     warnings: list[str]
+    accounts: tuple[Account, ...] = ()
     acquisition: Mapping[str, Any] = MappingProxyType({})
     frame_times: np.ndarray | None = None
     covered: Tensor | None = None
@@ -57,6 +60,11 @@ class Scan(ABC):
     @abstractmethod
     def summary(self) -> dict[str, Any]:
         """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
+
+    def facts(self) -> dict[str, Any]:
+        """Its `summary`, with the counts of any `accounts`."""
+        counts = {account.what: account.counts() for account in self.accounts}
+        return self.summary() | ({"accounts": counts} if counts else {})
 
     def problem(self) -> Problem:
         """All of it as one problem, whose image lies on `grid`. A new kind of scan needs this, or a `Splitter`."""

@@ -8,16 +8,18 @@ from contextlib import ExitStack, contextmanager
 
 import torch
 
+from hybrid_recon.core.torch_state import plain_torch
+
 
 @contextmanager
 def surroundings_kept() -> Iterator[None]:
     """Undoes what kernels, training and the packages that are imported meanwhile change."""
-    threads, flushing, root = torch.get_num_threads(), not torch.tensor(1e-40).mul(2), logging.getLogger()
+    threads, flushing, root = torch.get_num_threads(), _flushes_denormals(), logging.getLogger()
     numba, handlers = sys.modules.get("numba"), list(root.handlers)  # A run without kernels never imports it.
     kernel_threads = numba and numba.get_num_threads()
     torch.set_num_threads(threads)  # Asking Numba starts its pool, which gives the OpenMP that they share all cores.
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), plain_torch():
             yield
     finally:
         if numba := sys.modules.get("numba"):
@@ -25,6 +27,10 @@ def surroundings_kept() -> Iterator[None]:
         torch.set_num_threads(threads)
         torch.set_flush_denormal(flushing)
         root.handlers[:] = handlers
+
+
+def _flushes_denormals() -> bool:
+    return not torch.tensor(1e-40, dtype=torch.float32).mul(2)
 
 
 @contextmanager

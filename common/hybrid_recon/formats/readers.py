@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Protocol
 
 from hybrid_recon.core.scan import Scan
+from hybrid_recon.core.torch_state import plain_torch
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import reading, suffix_of
 from hybrid_recon.formats.hdf5 import is_hdf5
@@ -70,7 +71,7 @@ def load_scan(path: str | PathLike[str], *, dynamic: bool = False) -> Scan:
     path = Path(path)
     if not path.exists() and (pair := path.parent / f"{path.name}.cfl").exists():
         path = pair  # BART names its files without their endings.
-    with reading(path, "a raw scan"):
+    with reading(path, "a raw scan"), plain_torch():
         if path.is_file() and not path.stat().st_size:
             raise InputError("is empty")
         if (reader := reader_of(path)) is None:
