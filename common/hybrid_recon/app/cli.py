@@ -114,7 +114,7 @@ def _inspect(options: argparse.Namespace) -> None:
             print(description, end="")
             return
     scan = load_scan(options.file)
-    _show(scan.facts(), scan.warnings, None)
+    _show(scan.summary_with_accounts(), scan.warnings, None)
 
 
 def _show(facts: dict[str, Any], warnings: list[str], flow_style: bool | None) -> None:

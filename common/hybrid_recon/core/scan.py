@@ -61,8 +61,8 @@ class Scan(ABC):
     def summary(self) -> dict[str, Any]:
         """The facts that a report or `hybrid-recon inspect` shows, as plain values."""
 
-    def facts(self) -> dict[str, Any]:
-        """Its `summary`, with the counts of any `accounts`."""
+    def summary_with_accounts(self) -> dict[str, Any]:
+        """What `inspect` and the report show."""
         counts = {account.what: account.counts() for account in self.accounts}
         return self.summary() | ({"accounts": counts} if counts else {})
 

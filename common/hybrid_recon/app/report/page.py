@@ -51,7 +51,7 @@ def make_record(
         "warnings": result.warnings,
         "fidelity": result.fidelity,
         **({} if result.probe is None else {"probe": result.probe}),
-        "scan": scan.facts(),
+        "scan": scan.summary_with_accounts(),
         "diagnostics": result.diagnostics,
         "settings": dict(settings),
         "seconds": {step: round(value, 3) for step, value in seconds.items()},

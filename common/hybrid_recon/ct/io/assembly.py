@@ -82,7 +82,9 @@ def assemble_ct(
 
 def _unweighted(data: LineIntegrals) -> np.ndarray:
     """The views in which no ray counts."""
-    return np.zeros(data.values.shape[1], bool) if data.measured is None else ~data.measured.any((0, 2, 3))
+    if data.measured is None:
+        return np.zeros(data.values.shape[1], bool)
+    return ~np.asarray(data.measured.any((0, 2, 3)))
 
 
 def _account_of_views(opened: Account | None, blank: np.ndarray, corrected_away: np.ndarray) -> Account:

@@ -14,7 +14,7 @@ _NOISY_SHARE = 0.8  # of the pixels, which change from one frame to the next
 
 def blank_views(data: np.ndarray, zero_is_air: bool) -> np.ndarray:
     """Those of nothing but zeros, and the last of the others if zeros cut it short."""
-    blank = ~data.any((0, 2, 3))
+    blank = ~np.asarray(data.any((0, 2, 3)))
     if blank.all():
         return ~blank
     measured = not zero_is_air or _is_measured(data[:, blank.argmin()])
