@@ -73,7 +73,7 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.replace(path)
     except OSError as error:
         if error.errno and error.filename in (None, str(partial)):  # A write that fails names no file.
-            raise OSError(error.errno, error.strerror, str(path)) from error
+            error.filename = str(path)
         raise
     finally:
         partial.unlink(missing_ok=True)

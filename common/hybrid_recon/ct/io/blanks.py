@@ -21,7 +21,7 @@ def blank_views(data: np.ndarray, zero_is_air: bool) -> np.ndarray:
     if blank.any() and not measured and _fades(data, blank):
         return np.zeros_like(blank)
     first, last = np.flatnonzero(~blank)[[0, -1]]
-    ends_in_zeros = ~data[-1, [first, last], -1, -_CUT_VALUES:].any(1)
+    ends_in_zeros = [not data[-1, view, -1, -_CUT_VALUES:].any() for view in (first, last)]
     if last > first and ends_in_zeros[1] and (blank[-1] or (zero_is_air and measured and not ends_in_zeros[0])):
         blank[last] = True
     return blank
