@@ -3,7 +3,12 @@
 import torch
 from torch import Tensor
 
-from hybrid_recon.mri.calibration.espirit import low_resolution_images
+from hybrid_recon.mri.calibration.espirit import (
+    MIN_CALIBRATION_LINES,
+    calibration_lines,
+    calibration_region,
+    low_resolution_images,
+)
 from hybrid_recon.mri.calibration.phase import combined_phase, reference_coil, referred_to
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.cartesian.scan import CartesianScan
@@ -14,13 +19,22 @@ _CENTRAL_LINES = 32  # resolve any coil's sensitivity, and leave most of the noi
 
 
 class PlanePhases:
-    """Combines the coils of every frame with the same maps: the given ones, or else those of the first frame."""
+    """Combines the coils of every frame with the same maps: the given ones, or else those that all frames show."""
 
     def __init__(self, scan: CartesianScan) -> None:
         ky, kx = (centre_slice(size, min(size, _CENTRAL_LINES)) for size in scan.kspace.shape[3:])
         centre = scan.kspace[..., ky, kx].movedim(2, 0)
         self._coil = reference_coil(centre if centre.any() else scan.kspace.movedim(2, 0))
         self._maps: dict[int, Tensor] = {}
+        for plane in scan.planes() if len(scan.kspace) > 1 else ():
+            self._add_to_maps(plane)
+
+    def _add_to_maps(self, plane: Plane) -> None:
+        """At each pixel a frame counts by its brightness, since a tissue may be at its null in any of them."""
+        source = plane.reference or plane
+        if plane.sensitivities is None and source.kspace.any() and calibration_lines(source.mask) >= MIN_CALIBRATION_LINES:
+            images = referred_to(self._coil, low_resolution_images(source.kspace, calibration_region(source.mask)))
+            self._maps[plane.depth] = self._maps.get(plane.depth, 0) + (images.mT if plane.transposed else images)
 
     def __call__(self, plane: Plane, kspace: Tensor) -> Tensor:
         """(row, column) in radians, of the plane's completed k-space (coil, row, column)."""

@@ -31,19 +31,22 @@ def align_guide(guide: np.ndarray, affine: np.ndarray, image: np.ndarray, grid: 
     guide, image = guide / guide.max(), image / image.max()
     anatomy = image > 0.15 * np.quantile(image, 0.99)
 
-    def coverage() -> float:
+    def coverage(affine: np.ndarray) -> float:
         return float(resample_onto(np.zeros_like(guide), affine, grid, order=0)[1][anatomy].mean())
 
     # A scan that gives no position is centred on the origin, where its guide need not be.
-    if np.allclose(_middle(grid.affine, grid.shape), 0, atol=1e-3) and coverage() < 0.7:
+    if np.allclose(_middle(grid.affine, grid.shape), 0, atol=1e-3) and coverage(affine) < 0.7:
         affine = affine.copy()
         affine[:3, 3] -= _middle(affine, guide.shape[::-1])
         warnings.append("The scan has no position of its own, so the guide was centred on it.")
-    if coverage() < 0.1:
+    if (before := coverage(affine)) < 0.1:
         raise InputError("lies outside the scan, by their headers")
     diagnostics = {}
     if rigid:
         motion = register(image, grid, guide, affine)
+        # Beyond its ends the guide repeats its last slice, so a thin one can slide off the scan and still match.
+        if coverage(np.linalg.solve(motion.matrix, affine)) <= before / 2:
+            motion = register(image, grid, guide, affine, in_plane=True)
         affine = np.linalg.solve(motion.matrix, affine)
         diagnostics = {"guide_shift_mm": round(motion.shift_mm, 2), "guide_turn_deg": round(motion.turn_deg, 2)}
     volume, covered = resample_onto(guide, affine, grid, order=3)
@@ -63,6 +66,8 @@ def edge_agreement(image: np.ndarray, guide: np.ndarray, region: np.ndarray) -> 
 
     The outline is left out, since any two heads share it.
     """
+    if not region.any():
+        return 0.0
     filled = ndimage.binary_fill_holes(ndimage.binary_closing(region, np.ones((1, 7, 7))), np.ones((1, 3, 3)))
     inner = ndimage.minimum_filter(filled, (1, *(max(size // 7, 1) for size in region.shape[1:])), mode="constant")
     turns = []

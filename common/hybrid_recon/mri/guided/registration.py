@@ -23,8 +23,13 @@ class RigidMotion:
     turn_deg: float
 
 
-def register(image: np.ndarray, grid: ImageGrid, guide: np.ndarray, affine: np.ndarray) -> RigidMotion:
-    """How the patient moved between an `image` on `grid` and a `guide`, which `affine` places."""
+def register(
+    image: np.ndarray, grid: ImageGrid, guide: np.ndarray, affine: np.ndarray, in_plane: bool = False
+) -> RigidMotion:
+    """How the patient moved between an `image` on `grid` and a `guide`, which `affine` places.
+
+    With `in_plane`, only movements within the slices are sought.
+    """
     import SimpleITK as sitk  # Only a guide needs it. ITK's own wrapping of registration takes ten seconds to load.
 
     # ITK sees both along the grid's own axes and about its middle, so it needs no direction.
@@ -46,7 +51,8 @@ def register(image: np.ndarray, grid: ImageGrid, guide: np.ndarray, affine: np.n
     transform, radius = sitk.Euler3DTransform(), float((voxel_mm * grid.shape).max()) / 4
     # Three turns and three shifts, weighed so that a step of 1 moves the anatomy by about 1 mm.
     scales = np.array([radius**2] * 3 + [1.0] * 3)
-    scales[[0, 1]] *= 1e9 if grid.shape[2] < _FEWEST_SLICES else 1
+    scales[[0, 1]] *= 1e9 if in_plane or grid.shape[2] < _FEWEST_SLICES else 1
+    scales[5] *= 1e9 if in_plane else 1
     for sigma, samples, step in _LEVELS:
         method = sitk.ImageRegistrationMethod()
         method.SetMetricAsMattesMutualInformation(40)

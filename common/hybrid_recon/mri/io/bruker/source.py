@@ -1,7 +1,7 @@
 """A Cartesian ParaVision experiment as ISMRMRD readouts.
 
-The file holds bare readouts. From the innermost, its loops are: the lines of one echo train (ACQ_phase_factor), the
-objects (echoes within slices, in ACQ_obj_order), the trains, the partitions, and the repetitions.
+The file holds bare readouts. From the innermost, its loops are: the lines of one echo train, the
+objects (echoes within slices, in ACQ_obj_order), the trains of all partitions, and the repetitions.
 """
 
 import math
@@ -25,11 +25,14 @@ class BrukerSource:
         self._file, self.header = file, parameters.header()
         self.header.encodings[0].require_single_band()
         encoded = np.append(parameters.numbers("PVM_EncMatrix", parameters.dimensions), 1)[:3].astype(int).tolist()
-        train, coils = parameters.count("ACQ_phase_factor", 1), parameters.count("PVM_EncNReceivers", 1)
-        loops = (parameters.count("NR", 1), encoded[2], encoded[1] // train, parameters.count("NI", 1), train)
+        # ParaVision 360 leaves the phase factor at 1.
+        train = max(parameters.count("ACQ_phase_factor", 1), parameters.count("ACQ_rare_factor", 1))
+        coils, lines = parameters.count("PVM_EncNReceivers", 1), len(parameters.values("PVM_EncGenSteps1"))
+        lines = lines or encoded[1] * encoded[2]
+        loops = (parameters.count("NR", 1), lines // train, parameters.count("NI", 1), train)
         if (
             min(encoded) < 1
-            or encoded[1] % train
+            or lines % train
             or max(math.prod(loops), parameters.count("NSLICES", 1)) > layout.MAX_READOUTS
         ):
             raise InputError(f"declares an impossible size: PVM_EncMatrix {encoded}, in trains of {train} lines")
@@ -45,8 +48,8 @@ class BrukerSource:
         self.heads = np.zeros(math.prod(loops), layout.HEAD)
         self.heads["number_of_samples"], self.heads["active_channels"] = encoded[0], coils
         self.heads["sample_time_us"] = 1e6 / (parameters.numbers("SW_h", 1, 0)[0] or np.inf)
-        repetitions, partitions, trains, objects, echoes = np.indices(loops).reshape(len(loops), -1)
-        self._number_lines(parameters, encoded, (trains * train + echoes, partitions))
+        repetitions, trains, objects, echoes = np.indices(loops).reshape(len(loops), -1)
+        self._number_lines(parameters, encoded, trains * train + echoes)
         self._number_images(parameters, objects, repetitions)
         self._place(parameters, affines, encoded)
 
@@ -57,18 +60,14 @@ class BrukerSource:
             values = np.frombuffer(self._file.read(self._values * self._type.itemsize), self._type).astype(np.float32)
             yield row, (values.view(np.complex64) * self._shifts[row]).view(np.float32)
 
-    def _number_lines(self, parameters: Parameters, encoded: list[int], turns: tuple[np.ndarray, np.ndarray]) -> None:
+    def _number_lines(self, parameters: Parameters, encoded: list[int], turns: np.ndarray) -> None:
+        """`turns` counts the phase encodings of one image, through all its partitions."""
         matrix = self.header.encodings[0].matrix
-        for axis, (name, turn) in enumerate(zip(layout.STEPS, turns, strict=True), 1):
-            listed = axis < parameters.dimensions and len(parameters.values(f"PVM_EncSteps{axis}"))
-            steps = (
-                parameters.numbers(f"PVM_EncSteps{axis}", encoded[axis])
-                if listed
-                else np.arange(encoded[axis]) - encoded[axis] // 2
-            )
+        for axis, name in enumerate(layout.STEPS, 1):
+            steps = _steps(parameters, encoded, axis, turns)
             if np.abs(steps).max() > matrix[axis] // 2 + 1:
                 raise InputError(f"its PVM_EncSteps{axis} reach beyond the {matrix[axis]} lines of its matrix")
-            self.heads["idx"][name] = (np.rint(steps[turn]) + matrix[axis] // 2) % matrix[axis]
+            self.heads["idx"][name] = (np.rint(steps) + matrix[axis] // 2) % matrix[axis]
         # A partial echo lacks its start. PVM_EchoPosition is the share of the readout before the centre, in percent.
         before = parameters.numbers("PVM_EchoPosition", 1, 50)[0] / 100
         self.heads["center_sample"] = np.clip(round(encoded[0] * before), 1, encoded[0] - 1) if before != 0.5 else 0
@@ -114,3 +113,16 @@ class BrukerSource:
         ]
         cycles = steps[0] * offsets[:, 1] + steps[1] * offsets[:, 2] * volumetric
         self._shifts = np.exp(2j * np.pi * cycles).astype(np.complex64)
+
+
+def _steps(parameters: Parameters, encoded: list[int], axis: int, turns: np.ndarray) -> np.ndarray:
+    """From the centre of k-space, along the lines (axis 1) or the partitions (2)."""
+    if axis >= parameters.dimensions:
+        return np.zeros(len(turns))
+    # ParaVision 360 lists every encoding, since they need not fill a rectangle or come partition by partition.
+    if len(parameters.values("PVM_EncGenSteps1")):
+        return parameters.numbers(f"PVM_EncGenSteps{axis}", int(turns.max()) + 1)[turns]
+    own = turns % encoded[1] if axis == 1 else turns // encoded[1]
+    if len(parameters.values(f"PVM_EncSteps{axis}")):
+        return parameters.numbers(f"PVM_EncSteps{axis}", encoded[axis])[own]
+    return own - encoded[axis] // 2

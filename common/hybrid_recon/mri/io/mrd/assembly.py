@@ -12,6 +12,7 @@ from hybrid_recon.mri.io.mrd.echo_trains import correct_echoes
 from hybrid_recon.mri.io.mrd.radial import read_radial_mrd
 from hybrid_recon.mri.io.mrd.readouts import Readouts
 from hybrid_recon.mri.io.mrd.reconcile import (
+    add_table_offset,
     fit_partitions,
     fit_plane,
     fit_slices,
@@ -45,6 +46,7 @@ def assemble(
         if paths is not None:
             number_steps(readouts, paths.rows, paths.depths, 2)
         fit_partitions(readouts)
+        add_table_offset(readouts)
         return read_radial_mrd(readouts, paths, angles_for, oversampling, delays)
     check_size((readouts.coils, *readouts.encoding.matrix[::-1]), 8)
     if paths is None:
@@ -56,4 +58,5 @@ def assemble(
     fit_partitions(readouts)
     fit_plane(readouts, oversampling)
     correct_echoes(readouts, placed=paths is not None)
+    add_table_offset(readouts)
     return read_dynamic_mrd(readouts) if dynamic and has_frames(readouts) else read_cartesian_mrd(readouts)

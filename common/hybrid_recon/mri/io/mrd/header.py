@@ -29,6 +29,7 @@ _NUMBERS = {
     "FlipAngle": "sequenceParameters/flipAngle_deg",
     "DiffusionBValue": "sequenceParameters/diffusion/bvalue",
 }
+_TABLE_OFFSET = "measurementInformation/relativeTablePosition"
 _GRADIENT_TIMES = ("rampuptime", "flattoptime", "rampdowntime", "acqdelaytime", "dwelltime")
 ROUNDING = 0.02  # Scanners round their fields of view by up to this share.
 
@@ -121,6 +122,7 @@ class Header:
         diffusion_counter: the counter that tells diffusion encodings apart.
         measurement, noise_measurement: the names of this measurement, and of the one that holds its noise.
         tick_seconds: the unit of the readouts' time stamps, if the file's format defines it.
+        table_offset_mm: how far the table was moved from where the frame of reference was set.
     """
 
     encodings: list[Encoding]
@@ -130,6 +132,7 @@ class Header:
     noise_measurement: str = ""
     tick_seconds: float | None = None
     warnings: tuple[str, ...] = ()
+    table_offset_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     def is_from(self, vendor: str) -> bool:
         return str(self.acquisition.get("Manufacturer", "")).lower().startswith(vendor)
@@ -156,6 +159,7 @@ def parse_header(xml: bytes | str) -> Header:
         _text(root, "sequenceParameters/diffusionDimension"),
         _text(root, "measurementInformation/measurementID"),
         next((_text(each, "measurementID") for each in dependencies if _text(each, "dependencyType") == "noise"), ""),
+        table_offset_mm=tuple(sum(_numbers(root, f"{_TABLE_OFFSET}/{axis}")) for axis in "xyz"),
     )
 
 

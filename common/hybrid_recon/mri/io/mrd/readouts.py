@@ -41,8 +41,9 @@ class Readouts:
         self.encodings = list(self.header.encodings)
         if not len(self.heads):
             raise InputError("has a header but no readouts")
+        unapplied = _clear_gain_flags(self.heads) if self.header.is_from("siemens") else []
         self.imaging, self.calibrating, self.noise, warnings = _sort_readouts(self.heads, self.encodings)
-        self.warnings = [*self.header.warnings, *warnings]
+        self.warnings = [*self.header.warnings, *unapplied, *warnings]
         self.corrections: list[Callable[[int, np.ndarray], np.ndarray]] = []
         self.other_noise: Tensor | None = None
         self.frame_seconds: float | None = None
@@ -111,6 +112,13 @@ def joined_samples(source: Source, wanted: np.ndarray) -> Tensor | None:
 def noise_in(source: Source, coils: int) -> Tensor | None:
     """The readouts of a measurement that are flagged as noise and have that many coils."""
     return joined_samples(source, flagged(source.heads, layout.NOISE) & (source.heads["active_channels"] == coils))
+
+
+def _clear_gain_flags(heads: np.ndarray) -> list[str]:
+    """Siemens' converter flags readouts of another receiver gain as a surface-coil scan. Returns warnings."""
+    count = int((flagged(heads, layout.COIL_CORRECTION) & ~flagged(heads, layout.NOISE)).sum())
+    heads["flags"] &= ~layout.flag_bits(layout.COIL_CORRECTION)
+    return [f"{count} readouts ask for a gain correction (RAWDATACORRECTION), which was not applied."] * (count > 0)
 
 
 def _sort_readouts(

@@ -59,6 +59,23 @@ def fit_slices(readouts: Readouts) -> None:
             readouts.warn("A slice moves or turns during the scan. All its images are placed where it was first.")
 
 
+def add_table_offset(readouts: Readouts) -> None:
+    """Takes positions from the isocentre to the frame of reference. Corrections that need the former come first."""
+    header = readouts.header
+    if not any(offset := header.table_offset_mm):
+        return
+    if header.is_from("siemens") and np.isfinite(offset).all():
+        readouts.heads["position"] += offset
+        return
+    # The format does not say whether the readouts' positions include it.
+    facts = {key: value for key, value in header.acquisition.items() if key != "FrameOfReferenceUID"}
+    readouts.header = replace(header, acquisition=facts)
+    readouts.warn(
+        f"The header's relativeTablePosition, {offset}, has no known meaning for this vendor. It was not added to the "
+        "image's position, so the output does not claim the scanner's frame of reference."
+    )
+
+
 def fit_partitions(readouts: Readouts) -> None:
     """A scan is 3D if, and only if, its partitions are encoded."""
     encoding, heads = readouts.encoding, readouts.heads[readouts.imaging]

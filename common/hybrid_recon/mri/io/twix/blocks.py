@@ -12,12 +12,21 @@ from twixtools import hdr_def, mdh_def
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.io.mrd.layout import MAX_READOUTS
-from hybrid_recon.mri.io.twix.reader import has_table
+from hybrid_recon.mri.io.twix.first_bytes import has_table
 
 _VD_HEADER, _VB_HEADER = np.dtype(mdh_def.Scan_header), np.dtype(mdh_def.VB17_header)
 _CHANNEL_HEADER_BYTES = np.dtype(mdh_def.Channel_header).itemsize
 _LENGTH_BITS = 2**25 - 1  # of a block's first word
 _TRUNCATED = "is a truncated Siemens twix file: {}; copy it from the scanner again"
+
+
+def decoded(content: bytes) -> str:
+    """Newer consoles write UTF-8 and older ones Windows' Western code page, and one protocol may hold both."""
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        lines = content.split(b"\n")
+        return "\n".join(map(decoded, lines)) if len(lines) > 1 else content.decode("cp1252", "replace")
 
 
 def mask_of(*flags: str) -> int:
@@ -98,5 +107,5 @@ def measurements(file: BinaryIO) -> list[Measurement]:
         first, end = int(entry["off_"]), int(entry["off_"]) + int(entry["len_"]) if entry["len_"] else size
         if max(first, end) > size:
             raise InputError(_TRUNCATED.format(f"it declares {max(first, end)} bytes, and has {size}"))
-        found.append(Measurement(first, end, entry["protName_"].split(b"\0")[0].decode("latin1")))
+        found.append(Measurement(first, end, decoded(entry["protName_"].split(b"\0")[0])))
     return found

@@ -11,7 +11,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.ramp_sampling import ReadoutGradient
 from hybrid_recon.mri.io.mrd.frames import SIEMENS_TICK_S
 from hybrid_recon.mri.io.mrd.header import Encoding, Header
-from hybrid_recon.mri.io.twix.blocks import Measurement
+from hybrid_recon.mri.io.twix.blocks import Measurement, decoded
 
 _MAX_PROTOCOL_BYTES = 2**25  # Scanners write about 1 MiB.
 _BUFFERS = ("MeasYaps", "Meas", "Dicom", "Config")  # in the order in which they are believed
@@ -33,9 +33,7 @@ class Protocol:
         for _ in range(min(int.from_bytes(content[:4], "little"), 16)):
             name_end = content.index(b"\0", at)
             (length,) = struct.unpack_from("<I", content, name_end + 1)
-            texts[content[at:name_end].decode("latin1")] = content[name_end + 5 : name_end + 5 + length].decode(
-                "latin1"
-            )
+            texts[content[at:name_end].decode("latin1")] = decoded(content[name_end + 5 : name_end + 5 + length])
             at = name_end + 5 + length
         if "MeasYaps" not in texts or any(_HUGE.search(texts.get(name, "")) for name in _BUFFERS):
             raise InputError("is a Siemens twix file whose protocol is damaged: it has no usable MeasYaps section")
@@ -51,13 +49,18 @@ class Protocol:
                 return [0 if each == [] else each for each in value] if isinstance(value, list) else [value]
         return []
 
-    def number(self, path: str, default: float = 0.0) -> float:
+    def signed(self, path: str) -> float:
+        """0 if it is no number."""
         value = next(iter(self.values(path)), 0)
         try:
             number = float(int(str(value), 16) if str(value).startswith("0x") else value)
         except (TypeError, ValueError):
-            return default
-        return number if 0 < number < 2**40 else default
+            return 0.0
+        return number if abs(number) < 2**40 else 0.0
+
+    def number(self, path: str, default: float = 0.0) -> float:
+        """A positive one."""
+        return max(self.signed(path), 0) or default
 
     def text(self, *paths: str) -> str:
         value = next((value for path in paths for value in self.values(path)), "")
@@ -66,7 +69,12 @@ class Protocol:
     def header(self, name: str) -> Header:
         """`name` is the protocol's in the file's table. The second encoding is for a separate calibration scan."""
         encoding = self._encoding()
-        return Header([encoding, encoding], self._acquisition(name), tick_seconds=SIEMENS_TICK_S)
+        return Header(
+            [encoding, encoding],
+            self._acquisition(name),
+            tick_seconds=SIEMENS_TICK_S,
+            table_offset_mm=tuple(self.signed(f"lGlobalTablePos{axis}") for axis in ("Sag", "Cor", "Tra")),
+        )
 
     def _encoding(self) -> Encoding:
         names = ("dReadoutFOV", "dPhaseFOV", "dThickness")

@@ -24,6 +24,7 @@ _FLAGS = {
     layout.HP_FEEDBACK: ("HPFEEDBACK",),
     layout.STABILISATION_REFERENCE: ("REFPHASESTABSCAN",),
     layout.STABILISATION: ("PHASESTABSCAN",),
+    layout.COIL_CORRECTION: ("RAWDATACORRECTION",),
     layout.DUMMY: ("RETRO_DUMMYSCAN", "B1_CONTROLLOOP", "MDH_VOP", "noname60"),
 }
 _COUNTERS = {
@@ -38,10 +39,8 @@ _FIELDS = {
     "center_sample": "CenterCol",
 }
 _UNAPPLIED = {
-    "RAWDATACORRECTION": "correction factors",
     "SIGNREV": "a sign reversal",
-    "SCANSCALEFACTOR": "a scale factor",
-}
+    "SCANSCALEFACTOR": "a scale factor"}
 _PLACEHOLDER = (
     "This is a Pulseq scan, whose protocol does not describe it. Its field of view, directions and sequence parameters "
     "are right only if the sequence set them."
