@@ -96,6 +96,15 @@ def test_several_coils_and_an_odd_matrix(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_guide_of_two_slices_is_not_slid_off_the_scan():
+    image = rss(full_kspace((32, 32), 4)).astype(np.float32)
+    grid, guide = ImageGrid.centred((32, 32, 2)), np.roll(np.sqrt(image), 2, 1) * np.float32([[[1]], [[2]]])
+    aligned = align_guide(guide, grid.affine, np.stack([image] * 2), grid, True)
+    assert aligned.diagnostics["guide_shift_mm"] == pytest.approx(2, abs=0.3)
+    assert not aligned.warnings
+
+
+@pytest.mark.slow
 def test_registration_in_3d_and_a_guide_of_someone_else():
     grid, times = ImageGrid.centred((76, 56, 42), (5, 5, 5)).moved((20, -40, 300)), np.array([0.0, 90])
     own, other = (Abdomen.random((42, 56, 76), times, np.random.default_rng(seed), 0) for seed in range(2))

@@ -117,6 +117,7 @@ ELEMENTS = {
     "acquisitionSystemInformation/systemFieldStrength_T": (USED, 3),
     DEPENDENCY: (USED, {f"{DEPENDENCY}/dependencyType": "Noise", f"{DEPENDENCY}/measurementID": "12"}),
     **{f"measurementInformation/{name}": (USED, "pulseq") for name in ("protocolName", "sequenceName")},
+    **{f"measurementInformation/relativeTablePosition/{axis}": (USED, 50) for axis in "xyz"},
     "measurementInformation/patientPosition": (USED, "HFS"),
     "measurementInformation/frameOfReferenceUID": (USED, "1.2.3"),
     **{f"subjectInformation/patient{name}": (USED, "20000101") for name in ("Name", "ID", "Birthdate", "Weight_kg")},
@@ -155,10 +156,7 @@ HARMLESS_ELEMENTS = {
             for name in ("coilLabel", "institutionName", "stationName", "deviceID")
         ),
         *(f"measurementInformation/series{name}" for name in ("Date", "Time", "Description", "InstanceUIDRoot")),
-        *(
-            f"measurementInformation/{name}"
-            for name in ("measurementID", "initialSeriesNumber", "relativeTablePosition")
-        ),
+        *(f"measurementInformation/{name}" for name in ("measurementID", "initialSeriesNumber")),
         *("measurementInformation/referencedImageSequence", "acquisitionSystemInformation/deviceSerialNumber"),
     ],
 }

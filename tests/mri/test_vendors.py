@@ -14,12 +14,24 @@ from hybrid_recon import InputError, load_scan
 from hybrid_recon.formats.readers import find_scans
 from hybrid_recon.mri.io import readout_reader
 from hybrid_recon.mri.io.mrd import cartesian
-from raw_files import blocks, ellipse, magnitude, oversampled, rows, save_bruker, save_twix, twix_measurement
+from raw_files import (
+    bit,
+    blocks,
+    ellipse,
+    magnitude,
+    oversampled,
+    rows,
+    save_bruker,
+    save_twix,
+    twix_measurement,
+    with_elements,
+)
 
 REAL = DATA.parent / "inputs" / "mri" / "real"
 IMAGES = ellipse()
 KSPACE, WIDE, TRUTH = fft(IMAGES), oversampled(IMAGES), np.linalg.norm(IMAGES, axis=0)
 NOISE = np.random.default_rng(0).normal(size=(3, 4, 64)) + 0j
+VENDOR = "<acquisitionSystemInformation><systemVendor>{}</systemVendor></acquisitionSystemInformation>"
 
 
 def twix(folder, readouts, protocol=None, vb=False):
@@ -96,6 +108,11 @@ def test_the_counters_of_a_pulseq_scan_are_the_truth(tmp_path, kspace, base):
     assert error(magnitude(scan)[0], TRUTH) < 1e-5
     assert scan.grid.voxel_mm == pytest.approx((2, 2, 3))
     assert "Pulseq" in scan.warnings[0]
+    assert scan.doubts
+
+
+def test_a_pulseq_protocol_that_fits_its_readouts_is_not_doubted(tmp_path):
+    assert not load_scan(twix(tmp_path, blocks(WIDE), {"tSequenceFileName": '"pulseq"'})).doubts
 
 
 def test_a_point_in_a_twix_slab_lands_at_its_place(tmp_path):
@@ -106,6 +123,38 @@ def test_a_point_in_a_twix_slab_lands_at_its_place(tmp_path):
     protocol = {"sKSpace.ucDimension": "0x4", "sKSpace.lPartitions": 8, "sSliceArray.asSlice[0].dThickness": 24}
     scan = load_scan(twix(tmp_path, [each for z in range(8) for each in blocks(kspace[z], Par=z, **place)], protocol))
     assert brightest_at(scan) == pytest.approx([1 + 6, 2 - 8, 3 + 10], abs=1e-4)
+
+
+def test_siemens_table_offset_is_added_to_the_position(tmp_path):
+    facts = '<ParamLong."lGlobalTablePosTra"> { -120 }\n'
+    path = save_twix(tmp_path / "a.dat", twix_measurement(blocks(WIDE, position=(0, 0, 10)), meas=facts))
+    assert load_scan(path).grid.affine[2, 3] == pytest.approx(-110)
+
+
+@pytest.mark.parametrize(("vendor", "z"), [("SIEMENS", -110), ("other", 10)])
+def test_a_converted_table_offset_is_added_or_the_frame_of_reference_dropped(tmp_path, vendor, z):
+    offset = "<relativeTablePosition><x>0</x><y>0</y><z>-120</z></relativeTablePosition>"
+    facts = f"<measurementInformation>{offset}<frameOfReferenceUID>1.2</frameOfReferenceUID></measurementInformation>"
+    xml = with_elements(mrd_header((32, 32, 1)), facts + VENDOR.format(vendor))
+    scan = load_scan(save_mrd(tmp_path / "a.h5", xml, rows(KSPACE, position=(0, 0, 10))))
+    assert (scan.grid.affine[2, 3], "FrameOfReferenceUID" in scan.acquisition) == (z, vendor == "SIEMENS")
+
+
+def test_converted_lines_of_another_gain_stay_in_the_image(tmp_path):
+    xml = with_elements(mrd_header((32, 32, 1)), VENDOR.format("SIEMENS"))
+    scan = load_scan(save_mrd(tmp_path / "a.h5", xml, rows(KSPACE, flags=bit(29) * (np.arange(32) < 10))))
+    assert error(scan.data[0], KSPACE) < 1e-6
+    assert "10 readouts ask for a gain correction" in scan.warnings[0]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_twix_name_in_either_encoding(tmp_path, encoding):
+    name = "Šimà^Zoë".encode(encoding)
+    facts = f'<ParamString."tPatientName"> {{ "{"?" * len(name)}" }}\n<ParamString."tUnit"> {{ "!m" }}\n'
+    measurement = (
+        twix_measurement(blocks(WIDE), meas=facts).replace(b"?" * len(name), name).replace(b'"!m"', b'"\xb5m"')
+    )
+    assert load_scan(save_twix(tmp_path / "a.dat", measurement)).acquisition["PatientName"] == "Šimà^Zoë"
 
 
 def test_a_large_twix_file_is_never_in_memory_whole(tmp_path, monkeypatch):
@@ -167,10 +216,11 @@ def in_file_order(kspace):
     return np.moveaxis(kspace, -3, -2).reshape(-1, kspace.shape[-3], kspace.shape[-1])
 
 
-def test_bruker_echo_trains_of_interleaved_slices(tmp_path):
+@pytest.mark.parametrize("factor", ["ACQ_phase_factor", "ACQ_rare_factor"])
+def test_bruker_echo_trains_of_interleaved_slices(tmp_path, factor):
     steps, order = np.arange(-16, 16).reshape(4, 8).T, [0, 2, 1]
     readouts = np.concatenate([in_file_order((z + 1) * KSPACE[:, train + 16]) for train in steps for z in order])
-    loops = {"NI": 3, "NSLICES": 3, "ACQ_phase_factor": 4, "ACQ_obj_order": order, "PVM_EncSteps1": steps.ravel()}
+    loops = {"NI": 3, "NSLICES": 3, factor: 4, "ACQ_obj_order": order, "PVM_EncSteps1": steps.ravel()}
     scan = load_scan(save_bruker(tmp_path / "5", readouts, **loops, ACQ_slice_offset=[-1, 0, 1], BYTORDA="big"))
     assert error(magnitude(scan) / 1e6, np.multiply.outer([1, 2, 3], TRUTH)) < 1e-4
     assert (scan.grid.voxel_mm, scan.acquisition["SliceThickness"], scan.warnings) == ((0.5, 0.5, 1), 0.5, [])
@@ -188,11 +238,15 @@ def test_bruker_echoes_of_both_directions_with_oversampling(tmp_path):
 def test_a_bruker_volume_of_paravision_360(tmp_path):
     profile = np.array([0, 1, 2, 3, 3, 2, 2, 1])
     readouts = in_file_order(fft(IMAGES * profile[:, None, None, None], (0, 2, 3)))
+    # It lists its encodings, which here are in no order and leave out the corners.
+    z, y = np.divmod(order := np.random.default_rng(0).permutation(256), 32)
+    kept = (np.abs(z - 4) < 4) | (np.abs(y - 16) < 15)
+    readouts, steps = readouts[order[kept]], {"PVM_EncGenSteps1": y[kept] - 16, "PVM_EncGenSteps2": z[kept] - 4}
     sizes = {"ACQ_dim": 3, "PVM_Matrix": [32, 32, 8], "PVM_EncMatrix": [32, 32, 8], "PVM_Fov": [16, 16, 8]}
     job = {"ACQ_sw_version": "<PV-360.3.0>", "ACQ_patient_pos": "Head_Prone", "ACQ_word_size": "_32_BIT"}
     job["ACQ_jobs"] = "( 1 )\n(64, 1, 0, 256, 101, 50000, 256, 1, <job0>)"
-    scan = load_scan(save_bruker(tmp_path, readouts, "rawdata.job0", **sizes, **job))
-    assert error(magnitude(scan) / 1e6, np.multiply.outer(profile, TRUTH)) < 1e-4
+    scan = load_scan(save_bruker(tmp_path, readouts, "rawdata.job0", **sizes, **job, **steps))
+    assert error(magnitude(scan) / 1e6, np.multiply.outer(profile, TRUTH)) < 1e-3
     assert scan.grid.voxel_mm == (0.5, 0.5, 1)
 
 

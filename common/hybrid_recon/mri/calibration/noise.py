@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+_NOISY = 4  # times the deviation of the usual channel. A sound array stays within 2.
+
 
 def usable_noise(noise: Tensor | None, coils: int, warnings: list[str]) -> Tensor | None:
     """The finite ones of noise samples (coil, sample); None, and one more warning, if too few are left to whiten by."""
@@ -15,6 +17,32 @@ def usable_noise(noise: Tensor | None, coils: int, warnings: list[str]) -> Tenso
         return noise
     warnings.append("The noise scan is empty or too short, so the coils were not whitened.")
     return None
+
+
+def noisy_channels(noise: Tensor) -> Tensor:
+    """For each coil of noise samples (coil, sample), its deviation over the usual one if it is far above; else 1."""
+    deviations = torch.linalg.vector_norm(noise / noise.abs().max(), dim=1)
+    alive = deviations[deviations > 1e-3 * deviations.median()]
+    ratios = deviations / alive.median()
+    return torch.where((ratios > _NOISY) & (len(alive) > 2), ratios, 1.0)
+
+
+def noise_of_a_noisy_channel(kspace: Tensor, mask: Tensor) -> Tensor | None:
+    """Stands in for a noise scan (coil, sample), if the outskirts of (coil, row, column) show one such channel.
+
+    A coil near the object is stronger there too, but then it is as much stronger at the centre.
+    """
+    if not (scale := float(kspace.abs().max())):
+        return None
+    deviations = _peripheral_variances(kspace / scale, mask).sqrt().float()
+    relative = deviations / torch.linalg.vector_norm(kspace / scale, dim=(1, 2)).clamp_min(1e-12)
+    if not deviations.median() > 0:
+        return None
+    ratios = noisy_channels(deviations[:, None])
+    ratios = torch.where(relative > relative.median() * _NOISY / 2, ratios, 1.0)
+    if not (ratios > 1).any():
+        return None
+    return torch.diag(ratios * deviations.median() * scale * len(ratios) ** 0.5).repeat(1, 4).to(kspace.dtype)
 
 
 def whitening_matrix(noise: Tensor) -> Tensor:
@@ -30,13 +58,17 @@ def whitening_matrix(noise: Tensor) -> Tensor:
 
 def noise_from_periphery(kspace: Tensor, mask: Tensor) -> float:
     """An upper estimate from the outermost twentieth of the samples of (coil, row, column), where signal is least."""
+    return math.sqrt(_peripheral_variances(kspace, mask).mean())
+
+
+def _peripheral_variances(kspace: Tensor, mask: Tensor) -> Tensor:
     rows, columns = mask.shape
     radius = torch.linspace(-1, 1, rows)[:, None].square() + torch.linspace(-1, 1, columns).square()
     count = max(int(mask.sum()) // 20, 1)
     outermost = (radius * mask).flatten().topk(count).indices
     power = kspace.flatten(1)[:, outermost].abs().double().square()
     # The median of an exponential variable is ln 2 of its mean, and spikes do not move it.
-    return math.sqrt(power.median(1).values.mean() / math.log(2))
+    return power.median(1).values / math.log(2)
 
 
 def noise_from_spectrum(energies: Tensor, long_side: int) -> float:

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.mri.calibration.spikes import find_spikes
 
 PEAK_TOLERANCE = 3  # samples from the centre; the object's phase moves the peak of k-space by that much
 _FEWEST_SPOKES = 16  # to tell them from the central lines of a small object
@@ -41,12 +42,12 @@ def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) 
     """Zeroes, in place, what is not a usable sample of (frame, z, coil, ky, kx).
 
     Returns the mask (frame, z, ky, kx) and warnings. `declared` is the file's own mask, and broadcasts to that shape.
-    With `whole_readouts`, a broken sample takes its line with it.
+    With `whole_readouts`, z is kz, and a broken sample or a spike takes its line with it.
     """
     frames, depth, coils, ky, kx = kspace.shape
     masks = torch.empty(frames, depth, ky, kx, dtype=torch.bool)
     alive = torch.zeros(coils, dtype=torch.bool)
-    broken_samples = 0
+    broken_samples, spiked = 0, list[tuple[int, int, int]]()
     for frame in range(frames):
         for z in range(depth):
             plane = kspace[frame, z]
@@ -61,11 +62,23 @@ def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) 
             masks[frame, z] = mask & ~(lost.any(1, keepdim=True) if whole_readouts else lost)
             plane.masked_fill_(~masks[frame, z], 0)
             alive |= working
+        for z, plane in enumerate(planes := kspace[frame].unbind()):
+            spikes = find_spikes(
+                plane, masks[frame, z], planes[(depth // 2 * 2 - z) % depth] if whole_readouts else plane
+            )
+            if lines := spikes.any(1).nonzero().flatten().tolist():
+                spiked += [(frame, z, line) for line in lines]
+                masks[frame, z] &= ~(spikes.any(1, keepdim=True) if whole_readouts else spikes)
+                plane.masked_fill_(~masks[frame, z], 0)
     if not masks.any():
         raise InputError("holds no usable samples: its k-space is all zero, NaN or masked out")
     warnings = []
     if broken_samples:
         warnings.append(f"{broken_samples} samples were NaN or infinite, and were given no weight.")
+    if spiked:
+        warnings.append(
+            f"Spikes were found in {len(spiked)} of the readouts, and left out. The first is at (frame, z, ky) = {spiked[0]}."
+        )
     if not alive.all():
         dead = ", ".join(map(str, (~alive).nonzero().flatten().tolist()))
         warnings.append(f"No signal in coil {dead} (counting from 0).")

@@ -32,7 +32,11 @@ class PlanePhases:
     def _add_to_maps(self, plane: Plane) -> None:
         """At each pixel a frame counts by its brightness, since a tissue may be at its null in any of them."""
         source = plane.reference or plane
-        if plane.sensitivities is None and source.kspace.any() and calibration_lines(source.mask) >= MIN_CALIBRATION_LINES:
+        if (
+            plane.sensitivities is None
+            and source.kspace.any()
+            and calibration_lines(source.mask) >= MIN_CALIBRATION_LINES
+        ):
             images = referred_to(self._coil, low_resolution_images(source.kspace, calibration_region(source.mask)))
             self._maps[plane.depth] = self._maps.get(plane.depth, 0) + (images.mT if plane.transposed else images)
 

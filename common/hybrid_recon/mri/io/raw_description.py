@@ -15,6 +15,7 @@ from hybrid_recon.formats.description import Count, Description, Millimetres, Po
 from hybrid_recon.formats.files import reading
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.io.noise import raw_file, read_any_noise
+from hybrid_recon.mri.io.pulseq.finding import with_sequence
 from hybrid_recon.mri.io.readout_reader import NO_NOISE_FILE
 from hybrid_recon.mri.io.trajectory_keys import Delays, Oversampling
 
@@ -33,6 +34,7 @@ class RawDescription(Description):
     measurement: Count | None = None
     fov_mm: Annotated[list[Millimetres], Field(min_length=2, max_length=3)] | None = None
     trajectory: RawTrajectorySection = RawTrajectorySection()
+    sequence: str | None = None
     noise: str | None = None
     guide: str | None = None
     frame_seconds: Positive | None = None
@@ -49,8 +51,9 @@ def read_raw_description(content: dict[str, Any], folder: Path) -> Scan | None:
         raise InputError(f"{path.name} has its own axes and grid, so leave out '{unused[0]}'; `fov_mm` gives its size")
     description = validate(content, RawDescription)
     angles, delays = description.trajectory.angles_deg, description.trajectory.delays_samples
+    sequence = None if description.sequence is None else locate(description.sequence, folder)[0]
     with reading(path, "a raw scan"), reader.open(path, description.measurement) as source:
-        readouts = reader.readouts(path, source)
+        readouts = reader.readouts(path, with_sequence(source, path, sequence))
         _complete(readouts, description, folder)
         scan = assemble(
             readouts,

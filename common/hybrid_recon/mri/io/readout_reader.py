@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.readers import Reader, ReadOptions
+from hybrid_recon.mri.io.pulseq.finding import sequences_beside, with_sequence
 
 if TYPE_CHECKING:
     from hybrid_recon.mri.io.mrd.readouts import Readouts
@@ -34,11 +35,14 @@ class ReadoutReader(Reader):
 
         return Readouts(source)
 
+    def companions(self, path: Path) -> list[Path]:
+        return sequences_beside(path)
+
     def read(self, path: Path, options: ReadOptions) -> Scan:
         from hybrid_recon.mri.io.mrd.assembly import assemble
 
         with self.open(path) as source:
-            return assemble(self.readouts(path, source), options.dynamic)
+            return assemble(self.readouts(path, with_sequence(source, path)), options.dynamic)
 
 
 def chosen_measurement(measurement: int | None, count: int) -> int:

@@ -57,6 +57,8 @@ def assemble(
         follow_lines(readouts, paths)
     fit_partitions(readouts)
     fit_plane(readouts, oversampling)
-    correct_echoes(readouts, placed=paths is not None)
+    correct_echoes(readouts, placed=paths is not None or readouts.header.from_sequence)
     add_table_offset(readouts)
-    return read_dynamic_mrd(readouts) if dynamic and has_frames(readouts) else read_cartesian_mrd(readouts)
+    scan: Scan = read_dynamic_mrd(readouts) if dynamic and has_frames(readouts) else read_cartesian_mrd(readouts)
+    scan.doubts = tuple(readouts.doubts)
+    return scan

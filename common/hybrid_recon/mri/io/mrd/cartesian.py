@@ -1,9 +1,12 @@
 """Cartesian readouts, on the grid of k-space."""
 
 import math
+from collections import Counter
 
+import numpy as np
 import torch
 
+from hybrid_recon.mri.calibration.averages import Fate
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.io.mrd.frames import Frames
 from hybrid_recon.mri.io.mrd.geometry import arrange_slices
@@ -26,9 +29,7 @@ def read_cartesian_mrd(readouts: Readouts) -> CartesianScan:
     shape = (frames.count, int(matrix[2]) if volumetric else len(slice_order), readouts.coils, int(matrix[1]))
     large = 8 * math.prod(shape) * int(matrix[0]) > LARGE_BYTES
     width = grid.shape[0] if large and _fill_their_lines(readouts, int(matrix[0])) else int(matrix[0])
-    image = Accumulator((*shape, width), int(matrix[0]))
-    for row, samples in readouts.samples(imaging):
-        image.add(frames.numbers[row], depths[row], lines[row], heads[row], samples)
+    image = _averaged(readouts, (*shape, width), frames.numbers, depths, lines)
     if "slice" in frames.labels and readouts.calibrating.any():
         readouts.warn("The calibration scan was left out, since each slab needs maps of its own.")
     scan = CartesianScan(
@@ -42,7 +43,41 @@ def read_cartesian_mrd(readouts: Readouts) -> CartesianScan:
     scan.frame_times = frames.series_times(readouts)
     scan.acquisition = frames.acquisition(readouts, grid) | readout_facts(readouts)
     scan.warnings += readouts.warnings + geometry_warnings
+    # Skipped lines come last, and a line that is read again counts from the first time.
+    scan.line_turns = np.full(image.counts.shape[:3], len(heads))
+    np.minimum.at(scan.line_turns, (frames.numbers[imaging], depths[imaging], lines[imaging]), np.flatnonzero(imaging))
     return scan
+
+
+def _averaged(
+    readouts: Readouts, shape: tuple[int, ...], frames: np.ndarray, depths: np.ndarray, lines: np.ndarray
+) -> Accumulator:
+    """Each average is aligned with the mean of those before it. The last three give each row's place in `shape`."""
+    heads, encoding = readouts.heads, readouts.encoding
+    encoded, averages = int(encoding.padded_matrix()[0]), heads["idx"]["average"]
+    # An image is a whole frame of a 3D scan, and otherwise one slice. Only one further average of one is held.
+    volumetric = bool(encoding.matrix[2] > 1)
+    images = frames * shape[1] + depths * (not volumetric)
+    firsts = np.full(images.max() + 1, averages.max())
+    np.minimum.at(firsts, images[readouts.imaging], averages[readouts.imaging])
+    later, total, fates = readouts.imaging & (averages > firsts[images]), Accumulator(shape, encoded), Counter[Fate]()
+    for row, samples in readouts.samples(readouts.imaging & ~later):
+        total.add(frames[row], depths[row], lines[row], heads[row], samples)
+    for image, average in np.unique(np.column_stack([images, averages])[later], axis=0):
+        frame, start = divmod(int(image), shape[1])
+        part = Accumulator((1, shape[1] if volumetric else 1, *shape[2:]), encoded)
+        for row, samples in readouts.samples(later & (images == image) & (averages == average)):
+            part.add(0, depths[row] - start, lines[row], heads[row], samples)
+        fates[total.merge(part, frame, start)] += 1
+    if fates[Fate.ALIGNED]:
+        readouts.warn(
+            f"{fates[Fate.ALIGNED]} of the averages differed from the first in phase or position, and were aligned with it."
+        )
+    if fates[Fate.LEFT_OUT]:
+        readouts.warn(
+            f"{fates[Fate.LEFT_OUT]} of the averages could not be aligned with the first, and were left out. The subject may have moved."
+        )
+    return total
 
 
 def readout_facts(readouts: Readouts) -> dict[str, str | float]:

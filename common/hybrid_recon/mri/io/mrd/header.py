@@ -31,6 +31,10 @@ _NUMBERS = {
 }
 _TABLE_OFFSET = "measurementInformation/relativeTablePosition"
 _GRADIENT_TIMES = ("rampuptime", "flattoptime", "rampdowntime", "acqdelaytime", "dwelltime")
+PLACEHOLDER = (
+    "This is a Pulseq scan, whose protocol does not describe it. Put its .seq file beside it, or name that as "
+    "`sequence` in a description. Without it, the order of the lines, the field of view and the times may be wrong."
+)
 ROUNDING = 0.02  # Scanners round their fields of view by up to this share.
 
 
@@ -123,6 +127,8 @@ class Header:
         measurement, noise_measurement: the names of this measurement, and of the one that holds its noise.
         tick_seconds: the unit of the readouts' time stamps, if the file's format defines it.
         table_offset_mm: how far the table was moved from where the frame of reference was set.
+        sequence_signature: the hash of the Pulseq file that the scanner played.
+        from_sequence: whether that file gave the encodings, and the counters and centres of the readouts.
     """
 
     encodings: list[Encoding]
@@ -133,6 +139,8 @@ class Header:
     tick_seconds: float | None = None
     warnings: tuple[str, ...] = ()
     table_offset_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
+    sequence_signature: str = ""
+    from_sequence: bool = False
 
     def is_from(self, vendor: str) -> bool:
         return str(self.acquisition.get("Manufacturer", "")).lower().startswith(vendor)
@@ -141,7 +149,8 @@ class Header:
     def is_placeholder(self) -> bool:
         """A Pulseq sequence plays out a file of its own, whatever the scanner's protocol says."""
         names = (str(self.acquisition.get(key, "")).lower() for key in ("SequenceName", "ProtocolName"))
-        return any("pulseq" in name or name == "external" for name in names)
+        named = any("pulseq" in name or name == "external" for name in names)
+        return (named or bool(self.sequence_signature)) and not self.from_sequence
 
 
 def parse_header(xml: bytes | str) -> Header:

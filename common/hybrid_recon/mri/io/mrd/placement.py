@@ -6,6 +6,7 @@ from scipy import fft
 from torch import Tensor
 
 from hybrid_recon.formats.files import check_size
+from hybrid_recon.mri.calibration.averages import Fate, align_average
 from hybrid_recon.mri.io.mrd.readouts import Readouts, place, placed_samples
 from hybrid_recon.operators.fourier import centre_slice
 
@@ -60,6 +61,20 @@ class Accumulator:
             columns, samples = _cropped(columns, samples, self._encoded, width)
         self._sum[frame, depth, :, line][:, columns] += samples
         self.counts[frame, depth, line, columns] += 1
+
+    def merge(self, average: "Accumulator", frame: int, start: int) -> Fate:
+        """Adds another average of one slice or volume, from z = `start`, once it agrees with what is there."""
+        place = frame, slice(start, start + len(counts := average.counts[0]))
+        kspace, known = average.mean()[0].numpy(), self.counts[place] > 0
+        reference = self._sum[place] / np.maximum(self.counts[place], 1)[:, None]
+        axes = slice(None) if len(counts) > 1 else 0
+        fate = align_average(
+            kspace.swapaxes(0, 1)[:, axes], counts[axes] > 0, reference.swapaxes(0, 1)[:, axes], known[axes]
+        )
+        if fate is not Fate.LEFT_OUT:
+            self._sum[place] += kspace * counts[:, None]
+            self.counts[place] += counts
+        return fate
 
     def mean(self) -> Tensor:
         if self.counts.max() > 1:

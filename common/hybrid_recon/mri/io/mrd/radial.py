@@ -88,6 +88,8 @@ def _oversampling(readouts: Readouts, paths: Paths | None, samples: int) -> floa
     """The field of view that a spoke's samples resolve, over that of the image."""
     encoding, header = readouts.encoding, readouts.header
     stated, matrix = encoding.fov_mm[0] / encoding.image_fov_mm[0], int(encoding.matrix[0])
+    if header.from_sequence:
+        return stated
     if header.is_placeholder:
         factor = 1.0 if _fills_the_readout(readouts) else _USUAL_OVERSAMPLING
     elif stated > 1 + ROUNDING:

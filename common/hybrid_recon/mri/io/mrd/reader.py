@@ -55,7 +55,7 @@ class MrdReader(ReadoutReader):
 
     def companions(self, path: Path) -> list[Path]:
         found = (_noise_measurement(path, header) for header in _headers(path) if header.noise_measurement)
-        return [file for file, _ in filter(None, found)]
+        return [file for file, _ in filter(None, found)] + super().companions(path)
 
 
 def _is_stream(path: Path) -> bool:

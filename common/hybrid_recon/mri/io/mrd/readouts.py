@@ -31,6 +31,7 @@ class Readouts:
         heads: each row's header.
         imaging, calibrating, noise: which rows are of the image, of a separate calibration, and of noise.
         corrections: applied in turn by `samples`. Each takes a row's number and samples, and keeps their shape.
+        doubts: reasons why the image must not pass, however well it fits the data.
         other_noise: noise-only samples (coil, sample) from another file, in place of this one's.
         frame_seconds: from one frame to the next, in place of the time stamps.
     """
@@ -45,6 +46,7 @@ class Readouts:
         self.imaging, self.calibrating, self.noise, warnings = _sort_readouts(self.heads, self.encodings)
         self.warnings = [*self.header.warnings, *unapplied, *warnings]
         self.corrections: list[Callable[[int, np.ndarray], np.ndarray]] = []
+        self.doubts: list[str] = []
         self.other_noise: Tensor | None = None
         self.frame_seconds: float | None = None
         self._space = int(self.heads["encoding_space_ref"][self.imaging][0])

@@ -7,6 +7,7 @@ import numpy as np
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.sampling import PEAK_TOLERANCE, look_like_spokes
 from hybrid_recon.mri.io.mrd.geometry import directions, is_oriented
+from hybrid_recon.mri.io.mrd.header import Encoding
 from hybrid_recon.mri.io.mrd.layout import (
     DIRECTIONS,
     FRAME_COUNTERS,
@@ -134,6 +135,23 @@ def fit_plane(readouts: Readouts, oversampling: float | None = None) -> None:
                 f"oversampling of {oversampling:.3g}; a description can give `fov_mm` and `trajectory.oversampling`."
             )
         readouts.encoding = encoding.resized(0, width, oversampling * encoding.image_fov_mm[0])
+    _doubt_contradicted_counters(readouts, before)
+
+
+def _doubt_contradicted_counters(readouts: Readouts, stated: Encoding) -> None:
+    """A wrong order of lines still gives an image, and with one coil the data cannot show that it is wrong."""
+    lines, matrix = readouts.heads["idx"][STEPS[0]][readouts.imaging].astype(int), readouts.encoding.matrix
+    if readouts.header.is_placeholder:
+        samples = int(readouts.heads["number_of_samples"][readouts.imaging].max())
+        # Its protocol may leave the readout's oversampling in or out.
+        doubted = matrix[1] != stated.matrix[1] or samples not in (stated.matrix[0], stated.image_matrix[0])
+    else:
+        doubted = matrix[1] > stated.padded_matrix()[1] and bool((np.diff(lines) == 1).all())
+    if doubted:
+        readouts.doubts.append(
+            "The header contradicts the readouts, and nothing else says where they lie in k-space: they may be echoes, "
+            "segments or reversed lines. Give the Pulseq file as `sequence` in a description, or save them as an array."
+        )
 
 
 def number_unlabelled_lines(readouts: Readouts) -> None:

@@ -68,12 +68,14 @@ class Protocol:
 
     def header(self, name: str) -> Header:
         """`name` is the protocol's in the file's table. The second encoding is for a separate calibration scan."""
-        encoding = self._encoding()
+        encoding, variant = self._encoding(), self.text("tSequenceVariant").lower()
         return Header(
             [encoding, encoding],
             self._acquisition(name),
             tick_seconds=SIEMENS_TICK_S,
             table_offset_mm=tuple(self.signed(f"lGlobalTablePos{axis}") for axis in ("Sag", "Cor", "Tra")),
+            # Pulseq's interpreter keeps it in a field that otherwise holds a few letters.
+            sequence_signature=variant if re.fullmatch("[0-9a-f]{32}", variant) else "",
         )
 
     def _encoding(self) -> Encoding:

@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.io.mrd import layout
+from hybrid_recon.mri.io.mrd.header import PLACEHOLDER
 from hybrid_recon.mri.io.mrd.sources import Field
 from hybrid_recon.mri.io.readout_reader import chosen_measurement
 from hybrid_recon.mri.io.twix.blocks import mask_of, measurements
@@ -38,13 +39,7 @@ _FIELDS = {
     "active_channels": "UsedChannels",
     "center_sample": "CenterCol",
 }
-_UNAPPLIED = {
-    "SIGNREV": "a sign reversal",
-    "SCANSCALEFACTOR": "a scale factor"}
-_PLACEHOLDER = (
-    "This is a Pulseq scan, whose protocol does not describe it. Its field of view, directions and sequence parameters "
-    "are right only if the sequence set them."
-)
+_UNAPPLIED = {"SIGNREV": "a sign reversal", "SCANSCALEFACTOR": "a scale factor"}
 
 
 class TwixSource:
@@ -65,7 +60,7 @@ class TwixSource:
         if not header.encodings[0].shared_calibration or _repeats_the_image(blocks, reference):
             self.heads["encoding_space_ref"] = reference
 
-        warnings = [_PLACEHOLDER] * header.is_placeholder
+        warnings = [PLACEHOLDER] * header.is_placeholder
         warnings += ["The measurement has no end mark, so it may have been stopped early or cut short."] * (not ended)
         for flag, what in _UNAPPLIED.items():
             if count := int((_flagged(blocks, flag) & ~_flagged(blocks, "NOISEADJSCAN")).sum()):

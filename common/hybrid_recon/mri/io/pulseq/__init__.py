@@ -1,0 +1,1 @@
+"""Scans whose readouts a Pulseq sequence file places."""
