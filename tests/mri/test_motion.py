@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from helpers import DATA, describe, error, fft, full_kspace, ifft, line_mask, mrd_header, needs_data, rss
-from hybrid_recon import load_scan
+from hybrid_recon import load_scan, reconstruct
 from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.mri.calibration import movement
 from hybrid_recon.mri.calibration.autofocus import Movement
@@ -142,3 +142,26 @@ def test_a_movement_that_the_coils_contradict_is_named_and_not_applied(tmp_path,
     scan = load_scan(describe(tmp_path, positions(4)[0]))
     assert torch.equal((steady := steadied(scan)).kspace, scan.kspace)
     assert "could not be undone" in steady.warnings[-1]
+
+
+@pytest.mark.slow
+def test_the_bundle_corrects_motion_unless_told_not_to(tmp_path):
+    scan, still = load_scan(describe(tmp_path, moved(np.arange(64) >= 24, 1))), rss(positions(1)[1])
+    on, off = (reconstruct(scan, method="zero_filled", **options) for options in ({}, {"correct_motion": False}))
+    assert error(on.image[0], still) < 0.3 * error(off.image[0], still)
+    assert (len(on.warnings), off.warnings) == (1, [])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("noise_scan", [True, False])
+def test_a_noisy_channel_is_weighed_down(tmp_path, noise_scan):
+    white = np.random.default_rng(0).normal(size=(4, 2 * 64, 56, 2)) @ [1, 1j]
+    noise = white * np.array([0.01, 0.01, 0.4, 0.01])[:, None, None] * FULL.std()
+    keys = {"noise": noise[:, 64:].reshape(4, -1)} if noise_scan else {}
+    result = reconstruct(describe(tmp_path, FULL + noise[:, :64], **keys), method="parallel_imaging")
+    assert error(result.image[0], rss(FULL)) < 0.5 * error(result.plain[0], rss(FULL))
+    assert result.warnings[0].startswith("Coil 2 (counting from 0) has up to")
+
+
+def test_a_coil_with_more_signal_is_not_taken_for_a_noisy_one(tmp_path):
+    assert not load_scan(describe(tmp_path, FULL * np.array([1, 1, 10, 1])[:, None, None])).warnings

@@ -228,3 +228,11 @@ def test_what_cannot_be_read_is_named(tmp_path, name, content, cause):
     (tmp_path / name).write_bytes(content)
     with pytest.raises(InputError, match=cause):
         load_scan(tmp_path / name)
+
+
+@pytest.mark.slow
+def test_echoes_that_are_counted_as_lines_do_not_pass(tmp_path):
+    echoes = np.repeat(fft(ellipse(16, 16, 1)), 3, axis=1)
+    result = reconstruct(save_mrd(tmp_path / "a.h5", mrd_header((16, 16, 1)), rows(echoes)), method="zero_filled")
+    assert result.fidelity["verdict"] == "fail"
+    assert "contradicts the readouts" in result.fidelity["findings"]["header"]

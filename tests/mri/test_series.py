@@ -149,6 +149,16 @@ def test_the_phase_is_the_objects_where_the_coils_is_known(tmp_path, known):
     assert wrapped(reconstruct(path, method="zero_filled", complex=True).phase[0].numpy() - field)[INSIDE].max() < 0.01
 
 
+def test_a_first_frame_at_its_null_spoils_no_later_phase(tmp_path):
+    images = ellipse(32, 32, 4) * np.array([0, 1, np.exp(0.5j)])[:, None, None, None]
+    noise = np.random.default_rng(0).normal(0, 0.01, (*images.shape, 2)) @ [1, 1j]
+    path = describe(tmp_path, fft(images) + noise, ("frame", "coil", "ky", "kx"))
+    phase = reconstruct(path, method="zero_filled", complex=True).phase[:, 0].numpy()
+    inside = np.abs(images[1]).min(0) > 0.3
+    least = 0.01 * 2**0.5 / np.linalg.norm(images[1], axis=0)  # what the true maps would leave
+    assert np.square(wrapped(phase[2] - phase[1] - 0.5) / least)[inside].mean() < 1.4
+
+
 def test_the_planes_of_a_volume_share_one_coil_phase(tmp_path):
     along_z = np.linspace(-2, 2, 8)[:, None, None]
     path = describe(tmp_path, fft(IMAGES * np.exp(1j * along_z[..., None]), (0, 2, 3)), ("kz", "coil", "ky", "kx"))

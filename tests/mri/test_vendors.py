@@ -22,6 +22,7 @@ from raw_files import (
     oversampled,
     rows,
     save_bruker,
+    save_mrd,
     save_twix,
     twix_measurement,
     with_elements,

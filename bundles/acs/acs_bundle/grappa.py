@@ -1,4 +1,4 @@
-"""GRAPPA (Griswold et al. 2002), for any pattern of whole lines around a fully sampled centre."""
+"""GRAPPA (Griswold et al. 2002), for any pattern of whole lines with a fully sampled centre or a reference scan."""
 
 from collections import defaultdict
 from typing import Any
@@ -14,6 +14,7 @@ from hybrid_recon.mri import MODEL_ERROR, SenseProblem, calibration_region
 from hybrid_recon.operators import ifftc
 
 _FEWEST_FITS = 4  # places across the centre at which a kernel must fit
+_WHOLE = 0.98  # of the samples of its lines; a few may have been left out as spikes
 
 
 @without_weights
@@ -25,23 +26,33 @@ def grappa(problem: SenseProblem, network: Any, *, weight: float, lines: int, ta
         lines, taps: a kernel takes the nearest `lines` sampled lines on each side, and `taps` samples along each.
     """
     mask = problem.mask[problem.mask.any(1)]  # A partial echo leaves rows empty.
-    if not (mask == mask[:1]).all():
+    sampled = mask.any(0)
+    if mask[:, sampled].float().mean() < _WHOLE:
         raise InputError("is not sampled in whole lines, which the method grappa needs")
     reach, kspace = as_count("taps", taps) // 2, problem.kspace.clone()
-    centre = calibration_region(mask[:1].expand_as(kspace[0]).cpu())[1]
-    # (row, column, coil · tap)
-    windows = pad(kspace, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).permute(1, 2, 0, 3).flatten(2)
+    reference, lines_known = problem.kspace, sampled
+    if problem.reference is not None:
+        held = (problem.reference != 0).any(0)
+        reference, lines_known = problem.reference[:, held.any(1)], held.any(0)
+    centre = calibration_region(lines_known.expand_as(kspace[0]).cpu())[1]
+    windows, reference_windows = _windows(kspace, reach), _windows(reference, reach)
     damping = as_number("weight", weight) * (problem.noise.deviation**2 + MODEL_ERROR**2)
-    patterns = _patterns(mask[0].cpu().numpy(), as_count("lines", lines), centre.stop - centre.start - _FEWEST_FITS)
+    patterns = _patterns(sampled.cpu().numpy(), as_count("lines", lines), centre.stop - centre.start - _FEWEST_FITS)
     for offsets, missing in patterns.items():
         known = torch.arange(centre.start - min(0, *offsets), centre.stop - max(0, *offsets))
-        sources, wanted = (windows[:, at[:, None] + torch.tensor(offsets)].flatten(2) for at in (known, missing))
-        sources, targets = sources.flatten(0, 1), problem.kspace[..., known].flatten(1).T
+        sources = reference_windows[:, known[:, None] + torch.tensor(offsets)].flatten(2).flatten(0, 1)
+        wanted = windows[:, missing[:, None] + torch.tensor(offsets)].flatten(2)
+        targets = reference[..., known].flatten(1).T
         gram = (sources.mH @ sources).to(torch.complex128)
         gram.diagonal().add_(damping * len(sources) + 1e-6 * float(gram.diagonal().real.mean()))
         kernel = torch.linalg.solve(gram, (sources.mH @ targets).to(gram.dtype)).to(kspace.dtype)
         kspace[..., missing] = (wanted @ kernel).permute(2, 0, 1)
     return (problem.maps.conj() * ifftc(kspace)).sum(1)
+
+
+def _windows(kspace: Tensor, reach: int) -> Tensor:
+    """(row, column, coil · tap)."""
+    return pad(kspace, (0, 0, reach, reach)).unfold(1, 2 * reach + 1, 1).permute(1, 2, 0, 3).flatten(2)
 
 
 def _patterns(sampled: np.ndarray, lines: int, widest: int) -> dict[tuple[int, ...], Tensor]:

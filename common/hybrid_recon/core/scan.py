@@ -33,6 +33,7 @@ class Scan(ABC):
         grid: where the reconstructed image lies.
         warnings: what was odd about the input.
         accounts: what became of the items in its files, as its reader closed them.
+        doubts: reasons why no image of it may pass, however well that fits the data.
         acquisition, frame_times: as in a `Reconstruction`, to which the loop hands them on.
         covered: boolean (z, y, x), false where the measurements do not determine the image; None if they all do.
     """
@@ -43,6 +44,7 @@ class Scan(ABC):
     grid: ImageGrid
     warnings: list[str]
     accounts: tuple[Account, ...] = ()
+    doubts: tuple[str, ...] = ()
     acquisition: Mapping[str, Any] = MappingProxyType({})
     frame_times: np.ndarray | None = None
     covered: Tensor | None = None

@@ -99,6 +99,7 @@ class ScanInferer(Inferer):
             noted[name] = max(noted.get(name, value), value) if isinstance(value, int | float) else value
         result.fits = fits
         result.diagnostics = sum((fit.residual for fit in fits), Residual()).figures() | noted | result.diagnostics
+        result.diagnostics |= {"doubts": " ".join(scan.doubts)} if scan.doubts else {}
         warnings = *scan.warnings, *(each for notes in (*said, own) for each in notes.warnings), *result.warnings
         result.warnings = list(dict.fromkeys(warnings))
         result.acquisition = result.acquisition or dict(scan.acquisition)

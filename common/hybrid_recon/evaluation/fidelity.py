@@ -189,6 +189,8 @@ def _findings(
             "lines",
             "Every other line of k-space does not fit its neighbours. Check the lines' order, direction and phase.",
         )
+    if doubts := diagnostics.get("doubts"):
+        yield "header", doubts
     if diagnostics.get("guide_match", 1) < POOR_MATCH:
         yield "guide", "The guide does not match the scan, so detail that comes from it may be false."
     if diagnostics.get("activity_outside_attenuation", 0) > MOST_OUTSIDE_ATTENUATION:

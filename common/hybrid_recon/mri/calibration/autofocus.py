@@ -82,7 +82,7 @@ class Autofocus:
         return Movement(start, tuple(-shift), -phase) if swapped else Movement(start, tuple(shift), phase)
 
     def refined(self, movement: Movement) -> Movement:
-        """Its shift and its time, by turns. The time is sought everywhere, since its mirror image fits almost as well."""
+        """Its shift and its time, by turns. The time is sought everywhere, since a far one may fit almost as well."""
         movement, starts = self.fitted(movement), self._starts[:: len(self._starts) // _COARSE_TIMES + 1]
         others = (Movement(start, movement.shift, phase) for start in starts for phase in {movement.phase, 0.0})
         movement = max(movement, *others, key=self.gain)

@@ -12,7 +12,7 @@ from hybrid_recon.operators.fourier import centre_slice
 
 _CENTRE = 48  # samples a side, on which two averages are compared; further out they differ by noise alone
 _HARMLESS = 0.002  # of the energy: a difference of 0.045 rad
-_CLEAR_GAIN = 0.7  # A correction must leave at most this share of the difference. Fitted to noise it leaves over 0.9.
+_CLEAR_GAIN, _NOISE_GAIN = 0.7, 0.9  # the most that may be left of the difference, in all and by one step
 _BEYOND_REPAIR = 0.1  # of the energy
 _PHASE_BLUR = 1 / 48  # of the field of view
 
@@ -38,14 +38,21 @@ def align_average(kspace: np.ndarray, sampled: np.ndarray, reference: np.ndarray
         return float(2 - 2 * np.vdot(own, target).real / (np.linalg.norm(own) * np.linalg.norm(target) or np.inf))
 
     noise = _noise_share(kspace, reference, common, target, scale)
-    left, fate = difference(kspace), Fate.KEPT
-    for correct in (_shifted, _rephased, _rephased):
-        if left < _HARMLESS or left < noise / 2:
-            break
-        candidate = correct(kspace / scale, sampled, reference / scale, common) * scale
-        if (after := difference(candidate)) < _CLEAR_GAIN * left or (fate is Fate.ALIGNED and after < 0.9 * left):
-            kspace[...], left, fate = candidate, after, Fate.ALIGNED
-    return Fate.LEFT_OUT if left > _BEYOND_REPAIR + 2 * noise else fate
+    if (before := difference(kspace)) < max(_HARMLESS, noise / 2):
+        return Fate.KEPT
+    best, least = kspace, _CLEAR_GAIN * before
+    # A phase across the image looks a little like a shift, and the other way round, so each gets to go first.
+    for steps in ((_shifted, _rephased, _rephased), (_rephased, _rephased, _shifted, _rephased)):
+        aligned, left = kspace, before
+        for correct in steps if best is kspace or least > _HARMLESS / 10 else ():
+            candidate = correct(aligned / scale, sampled, reference / scale, common) * scale
+            if (after := difference(candidate)) < _NOISE_GAIN * left:
+                aligned, left = candidate, after
+        best, least = (aligned, left) if left < least else (best, least)
+    if (before if best is kspace else least) > _BEYOND_REPAIR + 2 * noise:
+        return Fate.LEFT_OUT
+    kspace[...] = best
+    return Fate.KEPT if best is kspace else Fate.ALIGNED
 
 
 def _noise_share(

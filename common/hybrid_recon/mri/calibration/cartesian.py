@@ -73,7 +73,10 @@ class Calibration:
         unmixing = torch.linalg.solve(whitening, compression.mH) * scale
         guide = None if plane.guide is None else plane.guide / _bright_tissue(plane.guide)
         maps, white = (found.maps, found.eigenvalues), WhiteNoise(noise)
-        return SenseProblem(kspace, as_lines(plane.mask), *maps, white, scale, mixing, unmixing, warnings, guide)
+        reference = None if source is plane else calibration_data
+        return SenseProblem(
+            kspace, as_lines(plane.mask), *maps, white, scale, mixing, unmixing, warnings, guide, reference
+        )
 
     def _estimate(self, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:
         # With few coils a second set would leave nothing to unfold with.

@@ -1,6 +1,6 @@
 """Undoes one movement of the subject within a slice.
 
-Autofocus proposes it. It is applied only if the image gets clearly sharper and the coils agree no worse with each other.
+Autofocus proposes it. It is applied only if the image gets clearly sharper and the coils agree no worse.
 """
 
 import math
@@ -26,7 +26,7 @@ _FEWEST_LINES = 24
 _WORTH_FITTING, _LEAST_GAIN, _SURE_GAIN = 0.001, 0.008, 0.025
 _LEAST_PIXELS = 1.0
 _HARMLESS = 0.02  # of the data, by its norm
-_MOST_MISFIT = 1.03  # against that before. The coils did not move, so a true correction also leaves some.
+_MOST_MISFIT = 1.1  # against that before. The coils did not move, so a true correction also leaves some.
 _PATCH = 5  # samples a side
 
 

@@ -27,12 +27,24 @@ def noisy_channels(noise: Tensor) -> Tensor:
     return torch.where((ratios > _NOISY) & (len(alive) > 2), ratios, 1.0)
 
 
-def noise_of_a_noisy_channel(kspace: Tensor, mask: Tensor) -> Tensor | None:
+def noise_to_whiten_by(noise: Tensor | None, kspace: Tensor, mask: Tensor, warnings: list[str]) -> Tensor | None:
+    """The noise scan, or else what a plane (coil, row, column) shows of a noisy channel. That adds a warning."""
+    noise = _noise_of_a_noisy_channel(kspace, mask) if noise is None else noise
+    if noise is not None and (ratios := noisy_channels(noise)).max() > 1:
+        coils = ", ".join(map(str, (ratios > 1).nonzero().flatten().tolist()))
+        warnings.append(
+            f"Coil {coils} (counting from 0) has up to {ratios.max():.0f} times the usual noise, and was given less "
+            "weight. The zero-filled image keeps all of its noise."
+        )
+    return noise
+
+
+def _noise_of_a_noisy_channel(kspace: Tensor, mask: Tensor) -> Tensor | None:
     """Stands in for a noise scan (coil, sample), if the outskirts of (coil, row, column) show one such channel.
 
     A coil near the object is stronger there too, but then it is as much stronger at the centre.
     """
-    if not (scale := float(kspace.abs().max())):
+    if len(kspace) < 3 or not (scale := float(kspace.abs().max())):
         return None
     deviations = _peripheral_variances(kspace / scale, mask).sqrt().float()
     relative = deviations / torch.linalg.vector_norm(kspace / scale, dim=(1, 2)).clamp_min(1e-12)

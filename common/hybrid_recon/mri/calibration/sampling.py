@@ -77,7 +77,8 @@ def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) 
         warnings.append(f"{broken_samples} samples were NaN or infinite, and were given no weight.")
     if spiked:
         warnings.append(
-            f"Spikes were found in {len(spiked)} of the readouts, and left out. The first is at (frame, z, ky) = {spiked[0]}."
+            f"Spikes were found in {len(spiked)} of the readouts, and left out. "
+            f"The first is at (frame, z, ky) = {spiked[0]}."
         )
     if not alive.all():
         dead = ", ".join(map(str, (~alive).nonzero().flatten().tolist()))

@@ -14,6 +14,7 @@ from hybrid_recon.core.noise import WhiteNoise, white_like
 from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.espirit import calibration_region
+from hybrid_recon.mri.calibration.noise import noisy_channels
 from hybrid_recon.operators import Sense, fftc
 from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
 from hybrid_recon.solvers import conjugate_gradient
@@ -55,7 +56,14 @@ class Plane:
 
     def completed_image(self, estimate: Tensor) -> Tensor:
         """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""
-        return plain_image(torch.where(self.mask, self.kspace, estimate))
+        return plain_image(self.completed(estimate))
+
+    def completed(self, estimate: Tensor) -> Tensor:
+        """That k-space. A channel that is far noisier than the rest keeps only a little of what it measured."""
+        measured = self.kspace
+        if self.noise is not None and (ratios := noisy_channels(self.noise)).max() > 1:
+            measured = estimate + (measured - estimate) / ratios[:, None, None].square()
+        return torch.where(self.mask, measured, estimate)
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,7 @@ class SenseProblem(Problem):
         mixing: (virtual coil, coil), from the scanner's k-space to y.
         unmixing: (coil, virtual coil), the way back.
         guide: an aligned image (row, column) of another contrast, with bright tissue near 1.
+        reference: k-space like y that the maps were found from in its place, zero where it was not sampled.
     """
 
     kspace: Tensor
@@ -84,7 +93,8 @@ class SenseProblem(Problem):
     unmixing: Tensor
     warnings: tuple[str, ...] = ()
     guide: Tensor | None = None
-    _on_device = ("kspace", "mask", "maps", "eigenvalues", "guide")
+    reference: Tensor | None = None
+    _on_device = ("kspace", "mask", "maps", "eigenvalues", "guide", "reference")
 
     def __post_init__(self) -> None:
         vars(self)["noise"] = WhiteNoise(self.noise, self.mask)

@@ -7,6 +7,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
-from hybrid_recon.mri.calibration.noise import usable_noise
+from hybrid_recon.mri.calibration.noise import noise_to_whiten_by, usable_noise
 from hybrid_recon.mri.calibration.sampling import clean_kspace, has_no_gaps, peak_offset
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.stand_ins import StandIns
@@ -47,11 +48,13 @@ class CartesianScan(Scan):
 
     Attributes:
         guide_file: the image of another contrast that the scan's description names, with its key in that file.
+        line_turns: (frame, z, ky), rising with the time at which each line was measured; None if that is unknown.
         centre_warnings: those of `warnings` that say that k-space peaks away from its declared centre.
     """
 
     kind = "mri"
     guide_file: tuple[Path, str | None] | None = None
+    line_turns: np.ndarray | None = None
     _guide: Tensor | None = None
 
     def __init__(
@@ -73,7 +76,9 @@ class CartesianScan(Scan):
             raise InputError(f"an image of shape {self.grid.shape} is larger than the encoded {(kx, ky, depth)}")
         self.mask, self.warnings = clean_kspace(kspace, mask, whole_readouts=self.volumetric and kx > 1)
         self.kspace, self._sensitivities = kspace, sensitivities
-        self._noise, self._noise_deviation = usable_noise(noise, coils, self.warnings), noise_deviation
+        noise, self._noise_deviation = usable_noise(noise, coils, self.warnings), noise_deviation
+        self._has_noise_scan = noise is not None
+        self._noise = noise_to_whiten_by(noise, kspace[0, depth // 2], self.mask[0, depth // 2], self.warnings)
         self._reference = None if reference is None or not reference.any() else self._centred_reference(reference)
 
         self._offset = peak_offset(kspace, self.volumetric)
@@ -164,7 +169,7 @@ class CartesianScan(Scan):
             "coils": coils,
             "frames": frames,
             "acceleration": round(self.acceleration, 2),
-            "noise_scan": self._noise is not None,
+            "noise_scan": self._has_noise_scan,
             "calibration_scan": self._reference is not None,
             "image_shape": list(self.grid.shape),
             "voxel_mm": [round(size, 4) for size in self.grid.voxel_mm],

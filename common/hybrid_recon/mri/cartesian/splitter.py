@@ -19,6 +19,7 @@ from hybrid_recon.mri.cartesian.line_order import has_misplaced_lines
 from hybrid_recon.mri.cartesian.phase import PlanePhases
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.cartesian.steadying import steadied
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.settings import as_flag
 
@@ -46,19 +47,29 @@ class Planes(Splitter[CartesianScan, _Part]):
         keep_measured: fill only the gaps of k-space from x. What the coil maps miss then still shows, and a fully
             sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
         complex: also finds the image's phase; see `PlanePhases`.
+        correct_motion: first undoes one movement in each 2D slice; see `steadied`.
     """
 
     kind = "mri"
 
     def __init__(
-        self, calibration: Calibration | None = None, keep_measured: bool | str = True, complex: bool | str = False
+        self,
+        calibration: Calibration | None = None,
+        keep_measured: bool | str = True,
+        complex: bool | str = False,
+        correct_motion: bool | str = False,
     ) -> None:
         self.calibration, self._complex = calibration or Calibration(), as_flag("complex", complex)
         self._keep_measured = as_flag("keep_measured", keep_measured)
+        self._correct_motion = as_flag("correct_motion", correct_motion)
 
     def settings(self) -> dict[str, Any]:
         own = {"keep_measured": self._keep_measured, **vars(self.calibration)}
+        own |= {"correct_motion": True} if self._correct_motion else {}
         return own | ({"complex": True} if self._complex else {})
+
+    def prepare(self, scan: CartesianScan) -> CartesianScan:
+        return steadied(scan) if self._correct_motion else scan
 
     def split(self, scan: CartesianScan) -> Parts[_Part]:
         parts = (_Part(plane, scan.place_of(plane)) for plane in scan.planes())
@@ -89,7 +100,7 @@ class Planes(Splitter[CartesianScan, _Part]):
         misfit, energy = (plane.kspace - estimate) * plane.mask, inner(image, image)
         residual = Residual.of(misfit, plane.kspace, (noise or 0) ** 2 * len(misfit) * int(plane.mask.sum()))
         signs = {"ghost_share": (ghost / (energy or 1)) ** 0.5, "misplaced_lines": has_misplaced_lines(plane)}
-        kspace = (estimate + misfit if self._keep_measured else estimate) if self._complex else None
+        kspace = (plane.completed(estimate) if self._keep_measured else estimate) if self._complex else None
         images = Images(image, plain_image(plane.kspace), plain_image(misfit), *pulls)
         return _Solved(images, [Fit(part.place, residual, signs)], kspace, energy, ghost, noise)
 

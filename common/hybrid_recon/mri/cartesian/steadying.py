@@ -2,9 +2,11 @@
 
 import math
 from copy import copy
+from functools import partial
 
 import numpy as np
 
+from hybrid_recon.core.threads import side_by_side
 from hybrid_recon.mri.calibration.movement import Correction, undo_movement
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.cartesian.scan import CartesianScan
@@ -15,8 +17,8 @@ def steadied(scan: CartesianScan) -> CartesianScan:
     if scan.volumetric:
         return scan
     places = list(np.ndindex(scan.mask.shape[:2]))
-    found = {place: each for place in places if (each := _correction(scan, place)) is not None}
-    if not found:
+    corrections = side_by_side(partial(_correction, scan), places, len(places), scan.plane_voxels)
+    if not (found := {place: each for each, place in zip(corrections, places, strict=True) if each is not None}):
         return scan
     steady = copy(scan)
     steady.kspace, steady.warnings = scan.kspace.clone(), list(scan.warnings)

@@ -37,6 +37,7 @@ class GuidedPlanes(Planes):
         return [] if self._guide is None else [self._guide[0]]
 
     def prepare(self, scan: CartesianScan) -> CartesianScan:
+        scan = super().prepare(scan)
         if not self._guided:
             return scan
         if (source := self._guide or scan.guide_file) is None:

@@ -17,6 +17,10 @@ from hybrid_recon.mri.io.mrd.readouts import Readouts
 # Larger k-space loses its readout oversampling line by line, so that memory never holds it. In smaller k-space a
 # broken sample does not take its whole line with it.
 LARGE_BYTES = 2**27
+_FATES = {
+    Fate.ALIGNED: "differed from the first in phase or position, and were aligned with it.",
+    Fate.LEFT_OUT: "could not be aligned with the first, and were left out. The subject may have moved.",
+}
 
 
 def read_cartesian_mrd(readouts: Readouts) -> CartesianScan:
@@ -69,14 +73,7 @@ def _averaged(
         for row, samples in readouts.samples(later & (images == image) & (averages == average)):
             part.add(0, depths[row] - start, lines[row], heads[row], samples)
         fates[total.merge(part, frame, start)] += 1
-    if fates[Fate.ALIGNED]:
-        readouts.warn(
-            f"{fates[Fate.ALIGNED]} of the averages differed from the first in phase or position, and were aligned with it."
-        )
-    if fates[Fate.LEFT_OUT]:
-        readouts.warn(
-            f"{fates[Fate.LEFT_OUT]} of the averages could not be aligned with the first, and were left out. The subject may have moved."
-        )
+    readouts.warnings += [f"{fates[fate]} of the averages {told}" for fate, told in _FATES.items() if fates[fate]]
     return total
 
 
