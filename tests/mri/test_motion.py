@@ -136,6 +136,12 @@ def test_a_still_scan_is_left_as_it_is(tmp_path, acceleration):
     assert steadied(scan) is scan
 
 
+def test_a_still_disc_with_a_sharp_edge_is_left_as_it_is(tmp_path):
+    images = (np.hypot(X, Y) < 22) * np.exp((1 + 2j) * np.stack([X + 0 * Y, Y + 0 * X]) / 50)
+    scan = load_scan(describe(tmp_path, fft(images) + np.random.default_rng(0).normal(0, 0.01, images.shape)))
+    assert steadied(scan) is scan
+
+
 @pytest.mark.slow
 def test_a_movement_that_the_coils_contradict_is_named_and_not_applied(tmp_path, monkeypatch):
     monkeypatch.setattr(movement, "_proposal", lambda *_: Movement(35, (0.05, 0.05), 0))

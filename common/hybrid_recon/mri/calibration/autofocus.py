@@ -41,7 +41,9 @@ class Autofocus:
     def __init__(self, kspace: np.ndarray, turns: np.ndarray, across_lines: bool = False) -> None:
         self._turns, self._shape = turns, kspace.shape[1:]
         ky, kx = np.ix_(*((np.arange(size) - size // 2) / size for size in self._shape))
-        # The image's slopes along y and x, as differences of neighbours have them
+        # Without a taper, the ringing of a sharp edge would change with its place between two pixels. The root
+        # keeps the fully sampled centre from outweighing the skipped rest.
+        kspace = kspace * (np.cos(np.pi * ky) * np.cos(np.pi * kx)).clip(1e-3) * np.sqrt(np.hypot(ky, kx).clip(0.01))
         self._slopes = np.concatenate(
             [kspace * np.sin(np.pi * k) for k in ([ky] if across_lines else [ky, kx])]
         ).astype(np.complex64)

@@ -22,11 +22,12 @@ from hybrid_recon.operators.fourier import centre_slice
 _SEARCHED, _FITTED = (192, 80), (256, 192)  # the central lines and samples that are used
 _FITTED_COILS = 3
 _FEWEST_LINES = 24
-# Gains of autofocus. It sharpens a still image by up to 0.007, mostly with shifts of under a pixel.
+# Gains of autofocus. It also sharpens a still image a little, mostly with shifts of under a pixel.
 _WORTH_FITTING, _LEAST_GAIN, _SURE_GAIN = 0.001, 0.008, 0.025
-_LEAST_PIXELS = 1.0
+_LEAST_PIXELS = 1.5
 _HARMLESS = 0.02  # of the data, by its norm
 _MOST_MISFIT = 1.1  # against that before. The coils did not move, so a true correction also leaves some.
+_CONFIRMED = 0.85  # the same, for a correction that needs their support
 _PATCH = 5  # samples a side
 
 
@@ -59,9 +60,12 @@ def undo_movement(plane: Plane, turns: np.ndarray) -> Correction | None:
     kspace = torch.where(moved, plane.kspace * (factors.conj() if later[central] else factors), plane.kspace)
     if ((kspace - plane.kspace) / scale).norm() < _HARMLESS * (plane.kspace / scale).norm():
         return None
-    worse = len(kspace) > 1 and _misfit(replace(plane, kspace=kspace)) > _MOST_MISFIT * _misfit(plane)
+    misfit = _misfit(replace(plane, kspace=kspace)) / (_misfit(plane) or math.inf) if len(kspace) > 1 else 1.0
     y, x = np.multiply(movement.shift, shape).tolist()
-    return Correction(None if worse else kspace, int(np.where(later & lines, turns, np.inf).argmin()), (y, x))
+    # An object's own phase can look like a jump of phase with hardly a shift, so the coils must confirm one.
+    if math.hypot(y, x) < _LEAST_PIXELS and misfit > _CONFIRMED:
+        return None
+    return Correction(None if misfit > _MOST_MISFIT else kspace, int(np.where(later & lines, turns, np.inf).argmin()), (y, x))
 
 
 def _central(shape: tuple[int, ...], sides: tuple[int, int]) -> list[slice]:
