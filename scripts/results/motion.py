@@ -1,4 +1,4 @@
-"""How much of the error of a spike or of one movement ACS removes: `python -m scripts.results.motion DATA`."""
+"""How much of the error of a spike or of one movement is removed: `python -m scripts.results.motion DATA`."""
 
 import json
 import sys
@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon import reconstruct
+from hybrid_recon.mri.calibration.cartesian import Calibration
+from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.cartesian.steadying import steadied
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.mri.simulate.movement import two_positions
 from hybrid_recon.operators.coils import plain_image
@@ -22,9 +24,9 @@ _SPIKE = 0.3  # of the norm of all of k-space
 
 
 def _subjects(data: Path, split: str, rng: np.random.Generator) -> Iterator[tuple[Tensor, Tensor]]:
-    """As `two_positions`: the middle slice of one volume of each subject, and any measured head."""
+    """As `two_positions`: the middle slice of one volume of each source, and any measured head."""
     entries = [each for each in json.loads((data / "manifest.json").read_text("utf-8")) if each["split"] == split]
-    for entry in {each["subject"]: each for each in entries if each["kind"] == "mri"}.values():
+    for entry in {each["source"]: each for each in entries if each["kind"] == "mri"}.values():
         image = np.asarray(nibabel.load(data / entry["file"]).dataobj[:, :, entry["shape"][2] // 2], np.float32)  # type: ignore[attr-defined]
         angle = rng.uniform(0, 2 * np.pi)
         shift = _PIXELS * np.sin(angle), _PIXELS * np.cos(angle)
@@ -36,10 +38,16 @@ def _subjects(data: Path, split: str, rng: np.random.Generator) -> Iterator[tupl
 
 
 def _error(kspace: Tensor, truth: Tensor, corrected: bool) -> float:
-    scan = CartesianScan(kspace[None, None].clone())
-    if not corrected:  # A scan leaves out its spikes as it is made.
-        scan.kspace, scan.mask = kspace[None, None], (kspace != 0).any(0)[None, None]
-    return float((reconstruct(scan, correct_motion=corrected).image[0] - truth).norm() / truth.norm())
+    """Gaps are filled by SENSE, so that no network's prior hides what is left."""
+    plane = Plane(kspace, (kspace != 0).any(0))
+    if corrected:
+        scan = steadied(CartesianScan(kspace[None, None].clone()))
+        plane = Plane(scan.kspace[0, 0], scan.mask[0, 0])
+    estimate = plane.kspace
+    if not plane.mask.all():
+        problem = Calibration(map_sets=1)(plane)
+        estimate = problem.predict(problem.least_squares(torch.zeros_like(problem.start), problem.fold_damping, 12))
+    return float((plane.completed_image(estimate) - truth).norm() / truth.norm())
 
 
 def measure_motion(data: Path, split: str = "test") -> dict[str, float]:
@@ -47,7 +55,7 @@ def measure_motion(data: Path, split: str = "test") -> dict[str, float]:
     rng, errors = np.random.default_rng(0), defaultdict[str, list[tuple[float, float]]](list)
     for positions, noise in _subjects(data, split, rng):
         side, truths = positions.shape[-1], plain_image(positions)
-        for acceleration in (1, 4):
+        for acceleration in (1, 3):
             mask = sampling_mask((side, side), "uniform_1d", acceleration, rng, centre=side // 8)
             line = int(rng.integers(side // 4, 3 * side // 4))
             still, moved = (positions[0] + noise) * mask, (positions[1] + noise) * mask
@@ -58,7 +66,7 @@ def measure_motion(data: Path, split: str = "test") -> dict[str, float]:
                 errors[f"{acceleration}x/{name}"].append((_error(kspace, truth, False), _error(kspace, truth, True)))
     figures: dict[str, float] = {}
     for name, pairs in errors.items():
-        before, after = np.array(pairs).T
+        before, after = np.array(pairs).T.clip(1e-6)  # A measured head is its own truth.
         figures |= {f"{name}/scans": len(pairs), f"{name}/halved": int((after <= before / 2).sum())}
         figures |= {f"{name}/before": 100 * before.mean(), f"{name}/after": 100 * after.mean()}
         figures[f"{name}/worst_change_db"] = 20 * np.log10(after / before).max()

@@ -65,7 +65,9 @@ def undo_movement(plane: Plane, turns: np.ndarray) -> Correction | None:
     # An object's own phase can look like a jump of phase with hardly a shift, so the coils must confirm one.
     if math.hypot(y, x) < _LEAST_PIXELS and misfit > _CONFIRMED:
         return None
-    return Correction(None if misfit > _MOST_MISFIT else kspace, int(np.where(later & lines, turns, np.inf).argmin()), (y, x))
+    return Correction(
+        None if misfit > _MOST_MISFIT else kspace, int(np.where(later & lines, turns, np.inf).argmin()), (y, x)
+    )
 
 
 def _central(shape: tuple[int, ...], sides: tuple[int, int]) -> list[slice]:
