@@ -269,7 +269,7 @@ def test_grappa_fills_the_missing_lines_and_acs_is_no_worse(pattern, most):
 def test_grappa_learns_from_a_reference_scan_and_bears_a_spike():
     kspace = torch.from_numpy(full_kspace((48, 40), 6))[None]
     measured, reference = (kspace * torch.from_numpy(line_mask((48, 40), *lines)) for lines in ((2, 0), (48, 20)))
-    measured[..., measured[0, 0, :, 5].nonzero()[2], 5] = kspace.abs().max()
+    measured[..., measured[0, 0, :, 5].nonzero()[2], 5] = complex(kspace.abs().max())
     scan = CartesianScan(measured[None], reference=0.5j * reference)
     assert "Spikes" in scan.warnings[0]
     assert error(reconstruct(scan, method="grappa").image, rss(kspace)) < 0.05

@@ -24,7 +24,7 @@ _FITTED_COILS = 3
 _FEWEST_LINES = 24
 # Gains of autofocus. It also sharpens a still image a little, mostly with shifts of under a pixel.
 _WORTH_FITTING, _LEAST_GAIN, _SURE_GAIN = 0.001, 0.008, 0.025
-_LEAST_PIXELS = 1.5
+_LEAST_PIXELS = 2.0
 _HARMLESS = 0.02  # of the data, by its norm
 _MOST_MISFIT = 1.1  # against that before. The coils did not move, so a true correction also leaves some.
 _CONFIRMED = 0.85  # the same, for a correction that needs their support
