@@ -112,7 +112,7 @@ def _playout(sequence: Any) -> Playout:
         counts.astype(int),
         starts,
         dwells,
-        np.searchsorted(excitations, starts) - 1,
+        np.digitize(starts, np.array(excitations)) - 1,
         origins[np.searchsorted(pulses[order], starts)],
         np.broadcast_to(labels.get("NOISE", 0), len(counts)) != 0,
         np.array(excitations),

@@ -92,7 +92,11 @@ class SequencedSource:
         encoded = [axis for axis in (1, 2) if np.ptp(points[:, 1, axis]) > SAME_K]
         if 1 not in encoded:
             raise InputError("its sequence has no phase encoding, so it gives a profile and no image")
-        axes, centres, central = [self._place_samples(rows, points[..., 0], fov[0])], [], np.ones(len(rows), bool)
+        axes, centres, central = (
+            [self._place_samples(rows, points[..., 0], fov[0])],
+            list[int](),
+            np.ones(len(rows), bool),
+        )
         counters[STEPS[1]][rows] = 0
         for axis in encoded:
             numbers, centre, found = number_lines(points[:, 1, axis], fov[axis])
