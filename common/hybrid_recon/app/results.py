@@ -137,7 +137,7 @@ class ResultFolders:
         for name, image in {"image": result.image, **phase, **result.maps}.items():
             with new(f"{name}.nii.gz") as file:
                 stream_nifti(file, image.numpy(), result.grid.affine, result.seconds_apart())
-        if record["scan"]["kind"].startswith("mri") and (result.acquisition or phase or result.times() is not None):
+        if record["scan"]["kind"] != "ct" and (result.acquisition or phase or result.times() is not None):
             for name, own in {"image": {}, **{name: {"Units": "rad"} for name in phase}}.items():
                 with new(f"{name}.json") as file:
                     file.write((json.dumps(sidecar(result, record) | own, indent=2) + "\n").encode())

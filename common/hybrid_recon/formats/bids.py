@@ -1,6 +1,7 @@
-"""The JSON sidecar that BIDS puts beside an MR image."""
+"""The JSON sidecar that BIDS puts beside an MR or PET image."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -20,10 +21,63 @@ _SAME = {
     "DiffusionBValue": "DiffusionBValue",
 }
 _TIMES = {"EchoTime": "EchoTime", "InversionTime": "InversionTime", "RepetitionTime": "RepetitionTimeExcitation"}
+_PARAMETERS = ("iterations", "subsets", "beta", "gamma", "strength")
 _JITTER = 0.01  # of the time between frames, up to which they count as evenly spaced
 
 
 def sidecar(result: Reconstruction, record: Mapping[str, Any]) -> dict[str, Any]:
+    """It has what is known, and nothing is made up for a field that BIDS requires."""
+    return (_pet(result, record) if record["scan"]["kind"] == "pet" else _mr(result)) | {
+        "ReconstructionMethod": f"{record['settings']['method']} of the bundle {record['bundle']}",
+        "ConversionSoftware": "hybrid-recon",
+        "ConversionSoftwareVersion": __version__,
+    }
+
+
+def _pet(result: Reconstruction, record: Mapping[str, Any]) -> dict[str, Any]:
+    """Times are in seconds from time zero."""
+    facts, scan, settings = result.acquisition, record["scan"], record["settings"]
+    frames, corrected = facts.get("PerFrameFunctionalGroupsSequence", []), facts.get("CorrectedImage", ())
+    tracer = next(iter(facts.get("RadiopharmaceuticalInformationSequence", ())), {})
+
+    def seconds(stamp: str) -> float:
+        return (_moment(stamp) - _moment(facts["SeriesDate"] + facts["SeriesTime"])).total_seconds()
+
+    starts = [seconds(frame["AcquisitionDate"] + frame["AcquisitionTime"]) for frame in frames]
+    fields = {
+        "Modality": "PT",
+        "ManufacturersModelName": scan.get("scanner"),
+        "Units": result.units or "arbitrary",
+        "TracerName": tracer.get("Radiopharmaceutical"),
+        "TracerRadionuclide": scan.get("radionuclide"),
+        "TimeZero": scan.get("time_zero"),
+        "ScanStart": min(starts, default=None),
+        "FrameTimesStart": starts,
+        "FrameDuration": [frame["ActualFrameDuration"] / 1000 for frame in frames if frame["ActualFrameDuration"]],
+        "AcquisitionMode": "list mode" if "delayeds" in scan else "sinogram",
+        "ImageDecayCorrected": "DECY" in corrected,
+        "ImageDecayCorrectionTime": 0 if "DECY" in corrected else None,
+        "DecayCorrectionFactor": [frame["DecayFactor"] for frame in frames if "DecayFactor" in frame],
+        "ScatterFraction": [100 * frame[key] for frame in frames if (key := "ScatterFractionFactor") in frame],
+        "AttenuationCorrection": "in the system model" if "ATTN" in corrected else "none",
+        "ReconMethodName": settings["method"],
+    }
+    if "RadionuclideTotalDose" in tracer:
+        fields |= {"InjectedRadioactivity": tracer["RadionuclideTotalDose"] / 1e6, "InjectedRadioactivityUnits": "MBq"}
+        fields["InjectionStart"] = seconds(tracer["RadiopharmaceuticalStartDateTime"])
+    if used := [name for name in _PARAMETERS if isinstance(settings.get(name), int | float)]:
+        fields |= {"ReconMethodParameterLabels": used, "ReconMethodParameterUnits": ["none"] * len(used)}
+        fields["ReconMethodParameterValues"] = [settings[name] for name in used]
+    width = settings.get("filter_mm")
+    fields |= {"ReconFilterType": "Gaussian", "ReconFilterSize": width} if width else {"ReconFilterType": "none"}
+    return {name: value for name, value in fields.items() if value not in (None, "", [])}
+
+
+def _moment(stamp: str) -> datetime:
+    return datetime.strptime(stamp, "%Y%m%d%H%M%S.%f" if "." in stamp else "%Y%m%d%H%M%S")
+
+
+def _mr(result: Reconstruction) -> dict[str, Any]:
     """A value that differs between the frames is a list."""
     facts = result.acquisition
     fields: dict[str, Any] = {"Modality": "MR"} | {name: facts[key] for key, name in _SAME.items() if key in facts}
@@ -41,8 +95,4 @@ def sidecar(result: Reconstruction, record: Mapping[str, Any]) -> dict[str, Any]
         fields |= {"RepetitionTime": seconds} if even else {"VolumeTiming": times.tolist()}
     elif "RepetitionTimeExcitation" in fields:
         fields["RepetitionTime"] = fields["RepetitionTimeExcitation"]
-    return fields | {
-        "ReconstructionMethod": f"{record['settings']['method']} of the bundle {record['bundle']}",
-        "ConversionSoftware": "hybrid-recon",
-        "ConversionSoftwareVersion": __version__,
-    }
+    return fields

@@ -43,5 +43,6 @@ class DescriptionReader(Reader):
 
 
 def _strings(section: dict[str, Any]) -> Iterator[str]:
-    for value in section.values():
-        yield from _strings(value) if isinstance(value, dict) else [value] * isinstance(value, str)
+    for name, value in section.items():
+        for item in value if name in ("beds", "hardware_attenuation") and isinstance(value, list) else [value]:
+            yield from _strings(item) if isinstance(item, dict) else [item] * isinstance(item, str)

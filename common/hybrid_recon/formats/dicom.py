@@ -26,7 +26,10 @@ _UNKNOWN = (
 def dicom_files(
     result: Reconstruction, record: Mapping[str, Any], identity: Mapping[str, str]
 ) -> Iterator[tuple[str, bytes]]:
-    """Each slice's file, with its relative name. Frames, phases, energies and maps each get a series and a folder."""
+    """Each slice's file, with its relative name. Frames, phases, energies and maps each get a folder.
+
+    Each folder is a series, but the frames of a dynamic or gated PET scan are one.
+    """
     now, kind = datetime.now(), record["scan"]["kind"]
     study: dict[str, Any] = {
         **dict.fromkeys(_UNKNOWN, ""),
@@ -51,12 +54,14 @@ def dicom_files(
     if result.phase is not None:
         phases = result.phase.numpy().reshape(frames.shape)
         volumes |= {f"phase_{name}".rstrip("_"): (phase, "rad") for name, phase in zip(volumes, phases, strict=True)}
+    together = kind == "pet" and result.acquisition.get("SeriesType", [""])[0] in ("DYNAMIC", "GATED")
+    shared_uid = uid.generate_uid(None)
     for number, (name, (volume, units)) in enumerate(volumes.items()):
         series = study | {
-            "SeriesInstanceUID": uid.generate_uid(None),
-            "SeriesNumber": _FIRST_SERIES_NUMBER + number,
+            "SeriesInstanceUID": shared_uid if together else uid.generate_uid(None),
+            "SeriesNumber": _FIRST_SERIES_NUMBER + (0 if together else number),
             "SeriesDescription": " ".join(
-                filter(None, ["NOT FOR DIAGNOSIS", record["settings"]["method"], name, units])
+                filter(None, ["NOT FOR DIAGNOSIS", record["settings"]["method"], "" if together else name, units])
             )[:64],
         }
         series |= (
@@ -67,7 +72,7 @@ def dicom_files(
             else mr_tags(result, number % len(frames), phase=number >= len(frames))
         )
         series.pop("PatientPosition" if kind == "pet" else "", None)
-        for index, content in enumerate(_slices(volume, result.grid, series)):
+        for index, content in enumerate(_slices(volume, result.grid, series, number * len(volume) * together)):
             yield f"{name}/{index:04d}.dcm".lstrip("/"), content
 
 
@@ -82,8 +87,8 @@ def _ct(units: str) -> dict[str, Any]:
     }
 
 
-def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any]) -> Iterator[bytes]:
-    """With 16 bits over the volume's own range."""
+def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any], before: int) -> Iterator[bytes]:
+    """With 16 bits over the volume's own range. The series has so many images `before` these."""
     signed, (dx, dy, dz) = bool(volume.min() < 0), grid.voxel_mm
     slope = _decimal(1.0001 * float(abs(volume).max()) / (32767 if signed else 65535) or 1.0)
     low, high = np.quantile(volume[:, ::2, ::2], [0, 0.999])
@@ -112,9 +117,9 @@ def _slices(volume: np.ndarray, grid: ImageGrid, series: Mapping[str, Any]) -> I
     for index, plane in enumerate(volume):
         dataset.file_meta = FileMetaDataset()
         dataset.file_meta.TransferSyntaxUID = uid.ExplicitVRLittleEndian
-        dataset.SOPInstanceUID, dataset.InstanceNumber = uid.generate_uid(None), index + 1
+        dataset.SOPInstanceUID, dataset.InstanceNumber = uid.generate_uid(None), before + index + 1
         if dataset.Modality == "PT":
-            dataset.ImageIndex = index + 1
+            dataset.ImageIndex = min(before + index + 1, 2**16 - 1)  # It has 16 bits.
         affine, z = (grid.slice_affines[index], 0) if grid.slice_affines else (grid.affine, index)
         dataset.ImageOrientationPatient = [_decimal(value) for value in (affine[:3, :2] / [dx, dy]).T.ravel().round(9)]
         dataset.ImagePositionPatient = [_decimal(value) for value in (affine @ [0, 0, z, 1])[:3]]

@@ -15,6 +15,11 @@ def pet_tags(
     seconds, known = record["scan"].get("duration_s"), dict(result.acquisition)
     if frames := known.pop("PerFrameFunctionalGroupsSequence", None):
         known |= frames[frame]
+    kind, count = known.get("SeriesType", ["STATIC"])[0], len(frames or ())
+    known |= {
+        "DYNAMIC": {"NumberOfTimeSlices": count},
+        "GATED": {"NumberOfRRIntervals": 1, "NumberOfTimeSlots": count},
+    }.get(kind, {})
     return {
         "SOPClassUID": uid.PositronEmissionTomographyImageStorage,
         "Modality": "PT",

@@ -12,6 +12,7 @@ from hybrid_recon.formats.files import check_size, read_text, suffix_of
 from hybrid_recon.formats.numbers import NotANumberError, read_number, unit_in
 from hybrid_recon.formats.text import refuse_unfinished
 
+_ZONE = re.compile(r"gmt([+-])(\d\d?):(\d\d)")
 _KINDS = {"float": "f", "shortfloat": "f", "longfloat": "f", "signedinteger": "i", "unsignedinteger": "u"}
 _ENTERING = {"headin": "hf", "feetin": "ff", "": "hf", "unknown": "hf"}
 _LYING = {"supine": "s", "prone": "p", "right": "dr", "left": "dl", "": "s", "unknown": "s"}
@@ -39,23 +40,33 @@ def _plain(text: str) -> str:
     return re.sub(r"[\s_!%]", "", text).lower()
 
 
+def _name(key: str) -> str:
+    """Siemens writes the time zone into the name of a time's key."""
+    return _ZONE.sub("", _plain(key))
+
+
 class Interfile:
     """Case, spaces, `!`, `%` and comments do not matter. A lookup takes the first of its `keys` that has a value."""
 
     def __init__(self, path: Path) -> None:
-        self.path, self._values = path, {}
+        self.path, self._values, self._zones = path, {}, {}
         for line in read_text(path).replace("\\\n", "").splitlines():
             key, _, value = line.partition(";")[0].partition(":=")
             if _plain(key) == "endofinterfile":
                 break
             refuse_unfinished(line)
             if value.strip():
-                self._values[_plain(key)] = value.strip()
+                self._values[_name(key)], self._zones[_name(key)] = value.strip(), _ZONE.search(_plain(key))
 
     def text(self, *keys: str) -> str | None:
         """Also finds `key[1]`, which is that of the first frame."""
-        names = (_plain(key) + index for key in keys for index in ("", "[1]"))
+        names = (_name(key) + index for key in keys for index in ("", "[1]"))
         return next((self._values[name] for name in names if name in self._values), None)
+
+    def zone_minutes(self, key: str) -> int:
+        """How far ahead of GMT the time under `key` is."""
+        zone = self._zones.get(_name(key))
+        return 0 if zone is None else int(f"{zone[1]}1") * (60 * int(zone[2]) + int(zone[3]))
 
     def word(self, *keys: str) -> str:
         """In lower case without spaces; empty if it is missing."""

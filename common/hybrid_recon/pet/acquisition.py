@@ -1,47 +1,70 @@
 """What DICOM says of a PET scan, so that a viewer can work out SUV from the tags alone."""
 
 import math
+import re
 from collections.abc import Sequence
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
 from hybrid_recon.pet.calibration.decay import Tracer
+from hybrid_recon.pet.calibration.gating import USUAL_CYCLE
+from hybrid_recon.pet.gate import Gate
 from hybrid_recon.pet.scan import PetScan
 
 _NOMINAL_START = time(12)  # where the file has no clock. SUV needs only the differences of the times.
 _LONGEST_MS = 2**31 - 1  # of DICOM's integers
 
 
-def acquisition_of(frames: Sequence[PetScan]) -> dict[str, Any]:
-    """Sequences are lists of mappings. `PerFrameFunctionalGroupsSequence` has what differs between the frames."""
+def acquisition_of(frames: Sequence[PetScan], gates: Sequence[Gate] = ()) -> dict[str, Any]:
+    """Sequences are lists of mappings. `PerFrameFunctionalGroupsSequence` has what differs between the frames.
+
+    `gates` are what the frames are, if they do not follow one another in time.
+    """
     scan, tracer = frames[0], frames[0].tracer
     zero = tracer.clock or datetime.combine(date.today(), _NOMINAL_START)
-    tags = _moment("Series", zero) | {
-        "CorrectedImage": list(scan.corrections) or "",
-        "DecayCorrection": "NONE" if tracer.half_life_s is None else "START",
-        "RadiopharmaceuticalInformationSequence": [] if tracer.half_life_s is None else [_tracer(tracer, zero)],
-        "PerFrameFunctionalGroupsSequence": [_frame(frame, zero) for frame in frames],
-    }
+    tags = (
+        scan.tags
+        | _moment("Series", zero)
+        | {
+            "SeriesType": ["DYNAMIC" if len(frames) > 1 and not gates else "STATIC", "IMAGE"],
+            "CorrectedImage": list(scan.corrections) or "",
+            "DecayCorrection": "NONE" if tracer.half_life_s is None else "START",
+            "RadiopharmaceuticalInformationSequence": [_tracer(tracer, zero)]
+            if tracer.half_life_s or tracer.compound
+            else [],
+            "PerFrameFunctionalGroupsSequence": [_frame(frame, zero) for frame in frames],
+        }
+    )
     if scan.scatter is not None:
         tags["ScatterCorrectionMethod"] = "single-scatter simulation, scaled to the tails"
-    return tags | ({} if tracer.weight_kg is None else {"PatientWeight": tracer.weight_kg})
+    if phases := [gate.phase_s for gate in gates if gate.phase_s]:
+        tags |= {"SeriesType": ["GATED", "IMAGE"], "BeatRejectionFlag": "Y"}
+        # Of the cycles that were kept.
+        low, high = (round(1000 * share * len(phases) * phases[0][1]) for share in USUAL_CYCLE)
+        tags |= {"LowRRValue": low, "HighRRValue": high}
+        for frame, (start, length) in zip(tags["PerFrameFunctionalGroupsSequence"], phases, strict=True):
+            frame |= {"TriggerTime": 1000 * start, "FrameTime": 1000 * length}
+    body = {"PatientWeight": tracer.weight_kg, "PatientSize": tracer.height_m}
+    return tags | {keyword: value for keyword, value in body.items() if value}
 
 
 def _tracer(tracer: Tracer, zero: datetime) -> dict[str, Any]:
-    tags: dict[str, Any] = {"RadionuclideHalfLife": tracer.half_life_s, "RadionuclideCodeSequence": []}
+    tags: dict[str, Any] = {
+        "Radiopharmaceutical": re.sub(r"[\\\x00-\x1f]", " ", tracer.compound)[:64] or None,
+        "RadionuclideHalfLife": tracer.half_life_s,
+        "RadionuclidePositronFraction": tracer.positrons,
+        "RadionuclideCodeSequence": [],
+    }
     if (nuclide := tracer.nuclide) is not None:
         code = {"CodeValue": nuclide.code, "CodingSchemeDesignator": "SCT"}
         code["CodeMeaning"] = f"^{nuclide.mass}^{nuclide.element}"
-        tags |= {
-            "RadionuclidePositronFraction": nuclide.positrons,
-            "RadionuclideCodeSequence": [code] * bool(nuclide.code),
-        }
+        tags["RadionuclideCodeSequence"] = [code] * bool(nuclide.code)
     if tracer.injected_bq is not None:
         injected = _after(zero, -(tracer.uptake_s or 0))
         tags["RadionuclideTotalDose"] = tracer.injected_bq
         tags["RadiopharmaceuticalStartTime"] = _clock(injected)
         tags["RadiopharmaceuticalStartDateTime"] = f"{injected:%Y%m%d}{_clock(injected)}"
-    return tags
+    return {keyword: value for keyword, value in tags.items() if value is not None}
 
 
 def _frame(scan: PetScan, zero: datetime) -> dict[str, Any]:
@@ -51,7 +74,8 @@ def _frame(scan: PetScan, zero: datetime) -> dict[str, Any]:
     # The time at which the activity was at its mean.
     typical = scan.start_s + (duration or 0) / 2
     if tracer.half_life_s is not None:
-        surviving = tracer.surviving(scan.start_s, duration)
+        # A gate's decays are spread over more than its own duration.
+        surviving = 1 / (scan.facts.get("decay_correction") or 1 / tracer.surviving(scan.start_s, duration))
         tags["DecayFactor"], typical = 1 / surviving, -tracer.half_life_s * math.log2(surviving) + 0.0
     if scan.scatter is not None:
         tags["ScatterFractionFactor"] = scan.scatter.fraction

@@ -17,6 +17,7 @@ from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError, SettingError
 from hybrid_recon.operators import Diagonal, GaussianBlur, LinearOperator, PetGeometry, PetProjector
 from hybrid_recon.pet.calibration.decay import Tracer
+from hybrid_recon.pet.gate import Gate
 from hybrid_recon.pet.scatter.model import ScatterFit, ScatterModel
 from hybrid_recon.settings import as_number
 
@@ -63,6 +64,8 @@ class PetScan(Scan):
     scatter: ScatterFit | None = None
     read_frame: Callable[[float, float], PetScan] | None = None
     added: tuple[PetScan, Tensor] | None = None
+    gates: tuple[Gate, ...] = ()
+    tags: dict[str, Any] = field(default_factory=dict)
 
     @property
     def data(self) -> Tensor:

@@ -39,6 +39,11 @@ def block_lines(places: np.ndarray, views: int, columns: int) -> dict[str, Any]:
     return {"angles_deg": np.degrees(first_angle + steps), "line_ends": ends, **interleaved(radius, crystals, columns)}
 
 
+def view_angles(views: int, crystals: int, tilt_deg: float) -> np.ndarray:
+    """As STIR has them: a view lies amid those that it sums, unless they are no whole number, as on a Vision."""
+    return tilt_deg + np.arange(views) * 180 / views + (0 if crystals % (2 * views) else 90 / views - 180 / crystals)
+
+
 def interleaved(radius_mm: float, crystals: int, columns: int) -> dict[str, Any]:
     """The fields of a `PetGeometry` for columns that are not arc-corrected."""
     fields = centred_columns(math.pi * radius_mm / crystals, columns)

@@ -62,7 +62,7 @@ def live_pairs(live: np.ndarray, pair_rows: np.ndarray, rows: int, views: int, c
     )
     both = (kinds[kind // len(kinds), first] & kinds[kind % len(kinds), second] for kind in combined)
     table = np.stack([np.bincount(pair_rows[first, second], alive, rows) for alive in both]).astype(np.float32)
-    return np.stack([table[summed].mean(0).T for summed in line_kind.reshape(views, -1, columns)])
+    return np.stack([table[summed].mean(0).T for summed in np.array_split(line_kind.reshape(-1, columns), views)])
 
 
 def smooth_randoms(delayeds: np.ndarray, ends: np.ndarray) -> np.ndarray:
@@ -76,11 +76,15 @@ def smooth_randoms(delayeds: np.ndarray, ends: np.ndarray) -> np.ndarray:
     return rates[ends].prod(0)
 
 
-def expected_randoms(by_line: np.ndarray, by_row: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-    """(view, row, column), from the delayeds of each (view, column) and each row, and the live `pairs` of each bin."""
+def expected_randoms(by_line: np.ndarray, by_row: np.ndarray, pairs: np.ndarray, crystals: int) -> np.ndarray:
+    """(view, row, column), from the delayeds of each (view, column) and each row, and the live `pairs` of each bin.
+
+    Where views are summed, a rate is fitted to each run of as many of the ring's `crystals`.
+    """
     views, columns = by_line.shape
     pairs = np.broadcast_to(pairs, (views, len(by_row), columns))
-    line_pairs, ends = pairs.sum(1), crystal_pairs(views, columns)
+    middles = ((np.arange(views) + 0.5) * (crystals // 2) / views).astype(int)
+    line_pairs, ends = pairs.sum(1), crystal_pairs(crystals // 2, columns)[:, middles] * 2 * views // crystals
     rates = np.where(line_pairs > 0, by_line / line_pairs.clip(1e-6), by_line.sum() / line_pairs.sum())
     # Scaled back to counts, from which `smooth_randoms` tells whether there are enough.
     smooth = smooth_randoms(rates.ravel() * line_pairs.mean(), ends.reshape(2, -1)).reshape(views, 1, columns)

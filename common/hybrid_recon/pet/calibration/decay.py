@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -57,6 +58,8 @@ class Tracer:
         name: of the nuclide, as the file spells it.
         injected_bq, uptake_s: the dose when it was given, and how long before time zero that was.
         clock: the date and time at time zero.
+        compound: what the nuclide labels, such as FDG.
+        stated_positrons: the share of its decays that give a positron, if that is not to come from the table.
     """
 
     name: str = ""
@@ -65,12 +68,20 @@ class Tracer:
     uptake_s: float | None = None
     weight_kg: float | None = None
     clock: datetime | None = None
+    compound: str = ""
+    height_m: float | None = None
+    stated_positrons: float | None = None
 
     @property
     def nuclide(self) -> Nuclide | None:
         """By its name, or else by its half-life."""
         close = (each for each in NUCLIDES if math.isclose(each.half_life_s, self.half_life_s or 0, rel_tol=0.01))
         return find_nuclide(self.name) or next(close, None)
+
+    @property
+    def positrons(self) -> float | None:
+        """The share of its decays that give one."""
+        return self.stated_positrons or (self.nuclide.positrons if self.nuclide else None)
 
     @property
     def remaining_bq(self) -> float | None:
@@ -86,3 +97,7 @@ class Tracer:
         rate = math.log(2) / self.half_life_s
         length = rate * (duration_s or 0)
         return math.exp(min(-rate * start_s, 700)) * (-math.expm1(-length) / length if length else 1)
+
+    def undecayed_s(self, spans: Iterable[Sequence[float]]) -> float:
+        """How long the activity of time zero would take for as many decays as fall between these starts and stops."""
+        return float(sum((stop - start) * self.surviving(start, stop - start) for start, stop in spans))

@@ -54,7 +54,7 @@ def live_share(counts: np.ndarray, geometry: PetGeometry, crystals: int, block: 
     live = np.ones((geometry.rings, crystals), bool)
     if crystals == 2 * views:
         live = live_crystals(counts, pair_rows, least_counts(counts))
-    elif 2 < block[1] < crystals:
+    elif 2 < block[1] < crystals and crystals % (2 * views) == 0:
         lines, one_ring = counts.sum(1), np.zeros((1, 1), int)
         options = [np.arange(crystals)[None] % block[1] != gap for gap in range(block[1])]
         patterns = [live_pairs(option, one_ring, 1, views, columns)[:, 0] for option in options]

@@ -11,6 +11,8 @@ _BRIGHT = 0.45  # of the way from the dimmest lines to the brightest. Scatter be
 _LEVEL_OVER_NOISE = 8
 _POOLED_MM = 20  # along the axis, before views are pooled too
 _THINNEST_MM, _THICKEST_MM = 3, 900  # of water
+_RIM = 0.4, 0.7  # of the deepest line of a view. In a disc these pass at 0.7 to 0.9 of its radius.
+_COLD = 0.1  # In a uniform body the rim counts about as much as the middle.
 _LEAST_WATER = 0.2  # for each mm of the activity's width; lungs have more
 
 
@@ -49,11 +51,30 @@ def outline_faults(
             f"The attenuation is that of {depth:.0f} mm of water, and the activity is {width:.0f} mm wide. Check the "
             "units that it was made from."
         ]
+    if outside <= MOST_OUTSIDE_ATTENUATION and _has_cold_rim(
+        rates - floor, np.where(seen, ndimage.uniform_filter(water_mm, pooled), 0)
+    ):
+        return outside, [
+            "The attenuation is far wider than the activity, which then reads too high. Unless these are sources in "
+            "a cold phantom, check the voxel size of the attenuation image, and that it is of this patient."
+        ]
     misplaced = (
         f"{outside:.0%} of the lines with most activity miss the attenuation, which is shifted, flipped or covers "
         "only part of the body. Check `centre_mm` and the patient position."
     )
     return outside, [misplaced] if outside > MOST_OUTSIDE_ATTENUATION else []
+
+
+def _has_cold_rim(rates: np.ndarray, water_mm: np.ndarray) -> bool:
+    """Whether, in most planes, lines through the body's outer part count far less than those through its middle."""
+    cold = []
+    for row in range(rates.shape[1]):
+        rate, water = rates[:, row], water_mm[:, row]
+        depth = water / water.max(1, keepdims=True).clip(10 * _THINNEST_MM)
+        rim, middle = rate[(depth > _RIM[0]) & (depth < _RIM[1])], rate[depth > 0.9]
+        if len(rim) and len(middle):
+            cold.append(np.median(rim) < _COLD * np.quantile(middle, 0.75))
+    return bool(cold) and bool(np.mean(cold) > 0.75)
 
 
 def _pooling(trues: np.ndarray, z: np.ndarray) -> tuple[int, int, int] | None:

@@ -5,21 +5,24 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-import pydicom
 import torch
 
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.resampling import resample_onto
 from hybrid_recon.errors import InputError
-from hybrid_recon.formats.files import check_size, reading, suffix_of
-from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom
+from hybrid_recon.formats.arrays import locate
+from hybrid_recon.formats.files import check_size, suffix_of
+from hybrid_recon.formats.images import IMAGE_SUFFIXES
 from hybrid_recon.formats.interfile import is_interfile
-from hybrid_recon.formats.placed_images import read_placed
 from hybrid_recon.operators import PetGeometry
-from hybrid_recon.pet.calibration.attenuation import WATER_PER_MM, attenuation_factors, attenuation_from_ct
+from hybrid_recon.pet.calibration.attenuation import attenuation_factors
+from hybrid_recon.pet.io.attenuation_image import AttenuationImage, read_hardware
+from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.io.keys import InterfileDescription
 from hybrid_recon.pet.scatter.model import THINNEST_PER_MM
 
-_LIKE_WATER = 0.6, 1.7  # From a light phantom to solid bone, as multiples of water.
+_MUCH_LONGER = 1.5  # than the scan
+_WIDEST_GAP_MM = 21  # between two slices of a CT; a diaphragm could lie anywhere in a wider one
 _SCATTERS_BEYOND = 0.15  # how far past the scanner's ends the body is simulated, in radii of the scanner
 _MOST_FINER = 500  # than the scan's voxels; the filter that averages them grows with this
 _COARSE_VOXELS = 16  # from the axis to the body's farthest point
@@ -77,91 +80,88 @@ class Body:
         return (per_mm, voxel_mm, margin) if (per_mm > 2 * THINNEST_PER_MM).any() else None
 
 
-@dataclass(frozen=True)
-class AttenuationImage:
-    """(z, y, x) in 1/mm at 511 keV, where its file places it."""
+def body_in_scanner(image: AttenuationImage, geometry: PetGeometry, grid: ImageGrid, warnings: list[str]) -> Body:
+    """The patient goes on beyond the image's ends as in its last slices."""
+    per_mm, covered, beyond = _resampled(image, geometry, grid)
+    slices = covered[:, covered.shape[1] // 2, covered.shape[2] // 2]
+    imaged = slices[beyond : len(slices) - beyond]
+    if imaged.mean() < 0.5:
+        middle = image.middle().round(1).tolist()
+        raise InputError(f"is centred at {middle} (LPS), and misses most of the scan; set `centre_mm`", image.path)
+    if not imaged.all():
+        warnings.append(
+            f"The attenuation image misses {int((~imaged).sum())} slices, which took its nearest. If it should "
+            "cover the scan, check `centre_mm`."
+        )
+    _check_gaps(image, grid, warnings)
+    per_mm *= np.where(slices[:, None, None], covered, covered.any(0))
+    return Body(per_mm, geometry)
 
-    path: Path
-    per_mm: np.ndarray
-    affine: np.ndarray
 
-    @classmethod
-    def read(
-        cls, path: Path, key: str | None, units: str | None, grid: ImageGrid, warnings: list[str]
-    ) -> "AttenuationImage":
-        volume, affine = read_placed(path, key, grid)
-        if units == "hu" or (units is None and volume.min() < -200):
-            if volume.min() > -200 and volume.max() < 5:
-                raise InputError(
-                    f"has values of {volume.min():g} to {volume.max():g}, which are not HU; check `attenuation_units`",
-                    path,
-                )
-            return cls(path, attenuation_from_ct(torch.from_numpy(volume), _kvp(path)).numpy(), affine)
-        return cls(path, volume.clip(0) / _length_unit_mm(volume, units, path, warnings), affine)
+def hardware_factors(
+    keys: InterfileDescription, folder: Path, geometry: PetGeometry, grid: ImageGrid, warnings: list[str]
+) -> np.ndarray:
+    """Of the couch and coils together. Each ends where its image does."""
+    total = None
+    for name in keys.hardware_attenuation:
+        image = read_hardware(*locate(name, folder), keys.hardware_units, grid)
+        per_mm, covered, _ = _resampled(image, geometry, grid)
+        if not covered.any():
+            warnings.append(f"The hardware in {image.path.name} lies outside this scan, so it attenuates nothing.")
+        total = per_mm * covered + (0 if total is None else total)
+    return np.ones((1, 1, 1, 1), np.float32) if total is None else Body(total, geometry).factors()
 
-    def middle(self) -> np.ndarray:
-        return (self.affine @ [*(np.array(self.per_mm.shape[::-1]) - 1) / 2, 1])[:3]
 
-    def has_stirs_origin(self, geometry: PetGeometry, from_stir: bool) -> bool:
-        """Whether z = 0 is an end of the image. Unless the data is STIR's, it must also be the scanner's length."""
-        half = abs(self.affine[2, :3]) @ (np.array(self.per_mm.shape[::-1]) - 1) / 2
-        placed = suffix_of(self.path) in IMAGE_SUFFIXES and half > 0 and abs(abs(self.middle()[2]) - half) < 0.01
-        return placed and (from_stir or math.isclose(2 * half, _length_mm(geometry), rel_tol=0.2))
+def placed_grid(image: AttenuationImage, raw: PetCounts, geometry: PetGeometry, grid: ImageGrid) -> ImageGrid:
+    """Where the scan lies in an image with a header, when no `centre_mm` says so."""
+    half, z, length = image.half_length_mm(), float(image.middle()[2]), _length_mm(geometry)
+    # STIR puts z = 0 at one end. Unless the data is STIR's, such an image must also have the scanner's length.
+    from_zero = suffix_of(image.path) in IMAGE_SUFFIXES and half > 0 and abs(abs(z) - half) < 0.01
+    if from_zero and (raw.planes is not None or math.isclose(2 * half, length, rel_tol=0.2)):
+        raw.warnings.append(
+            "The attenuation image starts at z = 0, as STIR writes one, so its middle was taken for the scanner's. "
+            f"`centre_mm: [0, 0, {z:.6g}]` says so."
+        )
+        return grid.moved([0, 0, z])
+    if 2 * half > _MUCH_LONGER * length and not is_interfile(image.path):
+        extent = f"runs from z = {z - half:.0f} to {z + half:.0f} mm, and the scan is {length:.0f} mm long"
+        if raw.bed_mm:
+            raise InputError(f"{extent}, with the bed at {raw.bed_mm:g} mm; set `centre_mm` to place it", image.path)
+        if abs(z) > 1:
+            raw.warnings.append(f"The attenuation image {extent}. It was put at z = 0; `centre_mm` places it.")
+    return grid
 
-    def in_scanner(self, geometry: PetGeometry, grid: ImageGrid, warnings: list[str]) -> Body:
-        if max(geometry.voxel_mm) > _MOST_FINER * (finest := np.linalg.norm(self.affine[:3, :3], axis=0).min()):
-            sizes_mm = f"has voxels of {finest:g} mm, and the scan's are {max(geometry.voxel_mm):g} mm"
-            raise InputError(f"{sizes_mm}; check the units of both", self.path)
-        # What lies outside a small output grid still attenuates, and what lies beyond the scanner scatters.
-        beyond = _length_mm(geometry) / 2 + _SCATTERS_BEYOND * geometry.radius_mm
-        reaches = geometry.field_radius_mm, geometry.field_radius_mm, beyond if geometry.radius_mm else 0
-        sizes = zip(reaches, geometry.image_shape, geometry.voxel_mm, strict=True)
-        wider = np.array([max(math.ceil(min(reach / size, 1e9) - count / 2), 0) for reach, count, size in sizes])
-        check_size(shape := tuple((geometry.image_shape + 2 * wider).tolist()), 16)
-        whole = ImageGrid.placed(shape, grid.affine[:3, :3], wider, grid.affine[:3, 3])
-        per_mm, covered = resample_onto(self.per_mm, self.affine, whole)
-        slices = covered[:, shape[1] // 2, shape[0] // 2]
-        imaged = slices[wider[2] : len(slices) - wider[2]]
-        if imaged.mean() < 0.5:
-            middle = self.middle().round(1).tolist()
-            raise InputError(f"is centred at {middle} (LPS), and misses most of the scan; set `centre_mm`", self.path)
-        if not imaged.all():
-            warnings.append(
-                f"The attenuation image misses {int((~imaged).sum())} slices, which took its nearest. If it should "
-                "cover the scan, check `centre_mm`."
-            )
-        per_mm *= np.where(slices[:, None, None], covered, covered.any(0))
-        return Body(per_mm, geometry)
+
+def _resampled(image: AttenuationImage, geometry: PetGeometry, grid: ImageGrid) -> tuple[np.ndarray, np.ndarray, int]:
+    """As a `Body` has it, the voxels that it covers, and the slices at each end that lie beyond `grid`."""
+    if max(geometry.voxel_mm) > _MOST_FINER * (finest := np.linalg.norm(image.affine[:3, :3], axis=0).min()):
+        sizes_mm = f"has voxels of {finest:g} mm, and the scan's are {max(geometry.voxel_mm):g} mm"
+        raise InputError(f"{sizes_mm}; check the units of both", image.path)
+    # What lies outside a small output grid still attenuates, and what lies beyond the scanner scatters.
+    beyond = _length_mm(geometry) / 2 + _SCATTERS_BEYOND * geometry.radius_mm
+    reaches = geometry.field_radius_mm, geometry.field_radius_mm, beyond if geometry.radius_mm else 0
+    sizes = zip(reaches, geometry.image_shape, geometry.voxel_mm, strict=True)
+    wider = np.array([max(math.ceil(min(reach / size, 1e9) - count / 2), 0) for reach, count, size in sizes])
+    check_size(shape := tuple((geometry.image_shape + 2 * wider).tolist()), 16)
+    whole = ImageGrid.placed(shape, grid.affine[:3, :3], wider, grid.affine[:3, 3])
+    return *resample_onto(image.per_mm, image.affine, whole), int(wider[2])
+
+
+def _check_gaps(image: AttenuationImage, grid: ImageGrid, warnings: list[str]) -> None:
+    """Missing slices matter only where the scan is."""
+    nx, ny, nz = grid.shape
+    ends = np.linalg.solve(image.affine, grid.affine @ np.array([[nx / 2, ny / 2, z, 1] for z in (-0.5, nz - 0.5)]).T)
+    gaps = image.gaps[(image.gaps[:, 1] > ends[2].min()) & (image.gaps[:, 0] < ends[2].max())]
+    if not len(gaps):
+        return
+    widest = gaps[np.diff(gaps).argmax()]
+    low, high = sorted(image.affine[2, 2] * widest + image.affine[2, 3])
+    lacks = f"lacks slices within the scan, most widely from z = {low:g} to {high:g} mm"
+    if np.ptp(widest) * np.linalg.norm(image.affine[:3, 2]) > _WIDEST_GAP_MM:
+        raise InputError(f"{lacks}; give the whole series as `attenuation`", image.path)
+    warnings.append(f"The attenuation image {lacks}. They were interpolated.")
 
 
 def _length_mm(geometry: PetGeometry) -> float:
     parallel = geometry.beam == "parallel"
     return geometry.image_shape[2] * geometry.voxel_mm[2] if parallel else geometry.rings * geometry.ring_mm
-
-
-def _length_unit_mm(volume: np.ndarray, units: str | None, path: Path, warnings: list[str]) -> float:
-    """1 or 10: whichever makes its tissue like water, if `units` agrees."""
-    if not len(tissue := volume[volume > max(0.05 * np.quantile(volume, 0.999), 0)]):
-        warnings.append("The attenuation image holds only air.")
-        return 1
-    typical, (thin, dense) = float(np.quantile(tissue, 0.75)), np.multiply(_LIKE_WATER, WATER_PER_MM)
-    fitting = "1/mm" if thin <= typical <= dense else "1/cm" if thin <= typical / 10 <= dense else None
-    stated = units or ("1/cm" if is_interfile(path) and fitting != "1/mm" else None)
-    found = f"has tissue near {typical:.3g}, and water is {WATER_PER_MM:g} in 1/mm and {10 * WATER_PER_MM:g} in 1/cm"
-    if stated and fitting and stated != fitting:
-        raise InputError(f"{found}, so it is not in the {stated} that `attenuation_units` says", path)
-    if (not (stated or fitting) and typical > dense) or typical > 100 * WATER_PER_MM:
-        raise InputError(f"{found}, and it has no air in HU; set `attenuation_units`, or give it at 511 keV", path)
-    if fitting is None:
-        warnings.append(f"The attenuation image {found}. It was taken to be in {stated or '1/mm'} at 511 keV.")
-    elif stated is None and (fitting == "1/cm" or is_interfile(path)):
-        warnings.append(f"The attenuation image was taken to be in {fitting}; `attenuation_units` can say so.")
-    return 10 if (stated or fitting) == "1/cm" else 1
-
-
-def _kvp(path: Path) -> float:
-    """Of a CT series; 120 for any other file."""
-    with reading(path, "DICOM"):
-        if (file := next(filter(is_dicom, sorted(path.iterdir()) if path.is_dir() else [path]), None)) is None:
-            return 120
-        return float(pydicom.dcmread(file, stop_before_pixels=True).get("KVP") or 120)

@@ -17,10 +17,13 @@ from hybrid_recon.pet.io.stir import read_stir_array, stir_planes
 from hybrid_recon.pet.io.stir_scanner import is_arc_corrected
 
 _DROPPABLE = [(), ("tof",), ("tof", "row"), ("tof", "view"), ("tof", "view", "row"), ("tof", "view", "column")]
-_SHARED_KEYS = (
-    *("number of rings", "number of detectors per ring", "distance between rings (cm)", "view offset (degrees)"),
-    *("start horizontal bed position (mm)", "start vertical bed position (mm)"),
+_SCANNER_KEYS = (
+    "number of rings",
+    "number of detectors per ring",
+    "distance between rings (cm)",
+    "view offset (degrees)",
 )
+_BED_KEYS = "start horizontal bed position (mm)", "start vertical bed position (mm)"
 
 
 def read_companion(name: str, raw: PetCounts, keys: InterfileDescription, folder: Path) -> np.ndarray:
@@ -32,7 +35,9 @@ def read_companion(name: str, raw: PetCounts, keys: InterfileDescription, folder
     refuse_siemens(path)
     if is_interfile(path):
         with reading(path, "Interfile"):
-            array = fit_companion(name, _aligned(Interfile(path), raw), lengths, _DROPPABLE, ORDER)
+            # A normalisation is of the detectors, so one serves every bed position.
+            aligned = _aligned(Interfile(path), raw, () if name == "normalization" else _BED_KEYS)
+            array = fit_companion(name, aligned, lengths, _DROPPABLE, ORDER)
     elif np.iscomplexobj(array := read_array(path, key)):
         raise InputError(f"{name} holds complex values")
     elif array.size > 1:
@@ -41,10 +46,10 @@ def read_companion(name: str, raw: PetCounts, keys: InterfileDescription, folder
         return raw.spread(np.asarray(array if array.size > 1 else array.reshape(1, 1, 1, 1), np.float32))
 
 
-def _aligned(header: Interfile, raw: PetCounts) -> np.ndarray:
+def _aligned(header: Interfile, raw: PetCounts, bed_keys: tuple[str, ...]) -> np.ndarray:
     """With the data's planes and columns, of which it may have more."""
     array, scanner = read_stir_array(header), raw.scanner
-    compared = [*_SHARED_KEYS, *["effective central bin size (cm)"] * scanner.arc_corrected]
+    compared = [*_SCANNER_KEYS, *bed_keys, *["effective central bin size (cm)"] * scanner.arc_corrected]
     for key in compared:
         if (data := raw.header) and header.text(key) and data.text(key):
             own, wanted = header.number(key), data.number(key)

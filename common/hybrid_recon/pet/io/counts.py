@@ -8,6 +8,7 @@ import numpy as np
 
 from hybrid_recon.formats.interfile import Interfile
 from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.calibration.dead_time import Singles
 from hybrid_recon.pet.calibration.decay import Tracer
 
 
@@ -37,8 +38,7 @@ class PetCounts:
         normalization, background: what the file itself implies, the latter of randoms; a description's take their
             place.
         patient_axes: the sign in LPS of the scanner's x, y and z.
-        injected_bq: decayed to time zero.
-        read_first: reads only so many seconds.
+        bed_mm: the bed's horizontal position, which falls as the bed goes in.
         to_patient: 4 × 4, from the scanner's centre and axes to LPS; it takes the place of `patient_axes`.
         start_s: after the tracer's time zero.
         energy: what the file gives of the fields of an `EnergyWindow`.
@@ -46,9 +46,12 @@ class PetCounts:
         planes, rows: the file's own rows, and the row of `counts` that each went to; None if they are the same.
         crystals, block: in a ring of an interleaved sinogram, and in a block along the axis and across it; or 0.
         normalized: whether `normalization` already has the gaps and the number of ring pairs.
-        calibration: the file's own, in the units of a description's.
+        sensitivity: the file's own calibration, in counts for each mm and each positron in a mL.
         alive: the share of the time that the detectors were not dead, where `normalization` leaves that out.
-        read_frame: reads the events from one time to another, in seconds from the first.
+        read_spans: reads the events between some starts and stops, (span, 2) in seconds from the first event.
+        spans: the times that such a part does cover.
+        triggers: the times of those that the file has, by kind, from the first event.
+        singles: the detectors' own count rates.
     """
 
     counts: np.ndarray
@@ -57,10 +60,9 @@ class PetCounts:
     background: np.ndarray = field(default_factory=lambda: np.zeros((1, 1, 1, 1)))
     patient_axes: tuple[int, int, int] | None = (1, 1, 1)
     duration_s: float | None = None
-    injected_bq: float | None = None
+    bed_mm: float | None = None
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
-    read_first: Callable[[float], "PetCounts"] | None = None
     to_patient: np.ndarray | None = None
     tracer: Tracer = field(default_factory=Tracer)
     start_s: float = 0.0
@@ -71,14 +73,12 @@ class PetCounts:
     crystals: int = 0
     block: tuple[int, int] = (0, 0)
     normalized: bool = False
-    calibration: float | None = None
+    sensitivity: float | None = None
     alive: float = 1.0
-    read_frame: Callable[[float, float], "PetCounts"] | None = None
-
-    def __post_init__(self) -> None:
-        self.injected_bq = self.injected_bq or self.tracer.remaining_bq
-        if self.read_first is None and (read_frame := self.read_frame) is not None:
-            self.read_first = lambda seconds: read_frame(0, seconds)
+    read_spans: Callable[[np.ndarray], "PetCounts"] | None = None
+    spans: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
+    triggers: dict[str, np.ndarray] = field(default_factory=dict)
+    singles: Singles | None = None
 
     def spread(self, array: np.ndarray) -> np.ndarray:
         """An array with the file's rows, on those of `scanner`. The rows that the file lacks are zero."""

@@ -1,8 +1,4 @@
-"""Siemens' 32-bit list mode (PETLINK), histogrammed.
-
-A word whose top bit is 0 is an event: a prompt if the next bit is 1, and else a delayed. Its low 30 bits count through
-(TOF bin, plane, view, column) of the header's sinogram. A word that starts with the bits 100 gives the time in ms.
-"""
+"""Siemens' 32-bit list mode, histogrammed."""
 
 import math
 from collections.abc import Iterator
@@ -15,10 +11,11 @@ from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.interfile import Interfile
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet.geometry import span_segments
-from hybrid_recon.pet.calibration.blocks import MOST_RINGS, interleaved
+from hybrid_recon.pet.calibration.blocks import MOST_RINGS, interleaved, view_angles
 from hybrid_recon.pet.calibration.crystals import expected_randoms
 from hybrid_recon.pet.calibration.gaps import live_share, pairs_in_rows
 from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.io.petlink import Tags, events_in
 from hybrid_recon.pet.io.stir_scanner import ScannerKeys
 from hybrid_recon.pet.io.study import declared_duration, read_study
 
@@ -27,44 +24,49 @@ _DEPTH_OF_INTERACTION_MM = 7.0  # The header gives the crystals' faces; this is 
 _USUAL_SPAN = 11
 
 
-def read_list_mode(header: Interfile, seconds: float = math.inf) -> PetCounts:
-    """The first `seconds` of it."""
+def read_list_mode(header: Interfile) -> PetCounts:
     keys = ScannerKeys(header, header.whole("number of views"))
     scanner, row_of, crystals = _scanner(keys)
     warnings = keys.warnings() if scanner.tof_bins > 1 else []
-    study = read_study(header, keys.named, warnings)
-    counts, by_line, by_row, duration = _histogram(header, scanner, row_of, 0, seconds, warnings)
-    declared = declared_duration(header) or 0
-    if duration and duration < 0.98 * declared and seconds == math.inf:
+    study, tags = read_study(header, keys.named, warnings), Tags()
+    counts, by_line, by_row = _histogram(events_in(header, None, tags, _WORDS_AT_ONCE), scanner, row_of, warnings)
+    duration, declared = tags.milliseconds / 1000, declared_duration(header) or 0
+    if duration and duration < 0.98 * declared:
         warnings.append(f"The events end after {duration:g} s, though the header says {declared:g} s.")
     pairs = pairs_in_rows(scanner).astype(np.float32)[None, :, None]
     if (share := live_share(counts.sum(0), scanner, crystals, study["block"])) is not None:
         pairs = pairs * share
 
-    def read_frame(start: float, stop: float) -> PetCounts:
-        counts, by_line, by_row, duration = _histogram(header, scanner, row_of, start, stop, [])
-        randoms, facts = expected_randoms(by_line, by_row, pairs)[None], named | {"delayeds": int(by_row.sum())}
-        return PetCounts(counts, scanner, pairs[None], randoms, duration_s=duration, facts=facts)
+    def read_spans(spans: np.ndarray) -> PetCounts:
+        milliseconds = np.ceil(1000 * spans - 1e-6).clip(0, tags.milliseconds)
+        counts, by_line, by_row = _histogram(
+            events_in(header, milliseconds, Tags(), _WORDS_AT_ONCE), scanner, row_of, []
+        )
+        randoms, facts = expected_randoms(by_line, by_row, pairs, crystals), named | {"delayeds": int(by_row.sum())}
+        return PetCounts(counts, scanner, pairs[None], randoms[None], facts=facts, spans=milliseconds / 1000)
 
     named = {"scanner": str(keys.named)} if keys.by_name else {}
     return PetCounts(
         counts,
         scanner,
         normalization=pairs[None],
-        background=expected_randoms(by_line, by_row, pairs)[None],
-        duration_s=duration,
+        background=expected_randoms(by_line, by_row, pairs, crystals)[None],
+        duration_s=duration or None,
         facts=named | {"delayeds": int(by_row.sum())},
         warnings=warnings,
+        crystals=crystals,
         normalized=True,
-        read_frame=read_frame if duration else None,
+        read_spans=read_spans if duration else None,
+        triggers=tags.triggers(),
+        singles=tags.singles(header),
         **study,
     )
 
 
 def _histogram(
-    header: Interfile, scanner: PetGeometry, row_of: np.ndarray, start: float, stop: float, warnings: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float | None]:
-    """The prompts, the delayeds of each (view, column) and of each row, and the seconds that they took."""
+    runs: Iterator[np.ndarray], scanner: PetGeometry, row_of: np.ndarray, warnings: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The prompts, and the delayeds of each (view, column) and of each row."""
     bins, (views, rows, columns) = scanner.tof_bins, scanner.sinogram_shape[-3:]
     # The file has STIR's timing positions 0, +1, −1, +2 and so on, which rise against the direction of the lines.
     bin_of = bins // 2 + (np.arange(bins) + 1) // 2 * (-1) ** np.arange(bins)
@@ -73,9 +75,8 @@ def _histogram(
         np.zeros(views * columns),
         np.zeros(rows),
     )
-    strays = milliseconds = 0
-    for events, elapsed in _events(header, start, stop):
-        milliseconds = max(milliseconds, elapsed)
+    strays = 0
+    for events in runs:
         sinogram, line = np.divmod((events & 0x3FFFFFFF).astype(np.int64), views * columns)
         (tof, plane), prompt = np.divmod(sinogram, len(row_of)), events >> 30 == 1
         # With TOF, delayeds may have one more bin of their own.
@@ -90,8 +91,7 @@ def _histogram(
         raise InputError(f"has {strays} events beyond the sinogram that its header describes")
     if strays:
         warnings.append(f"{strays} events lie beyond the sinogram, and were left out.")
-    seconds = max(milliseconds / 1000 - start, 0) or None
-    return counts.reshape(bins, views, rows, columns), by_line.reshape(views, columns), by_row, seconds
+    return counts.reshape(bins, views, rows, columns), by_line.reshape(views, columns), by_row
 
 
 def _scanner(keys: ScannerKeys) -> tuple[PetGeometry, np.ndarray, int]:
@@ -112,10 +112,10 @@ def _scanner(keys: ScannerKeys) -> tuple[PetGeometry, np.ndarray, int]:
     if rings > MOST_RINGS or most >= rings:
         raise InputError(f"declares an impossible size: {rings} rings up to {most} apart")
     radius = 10 * keys.number(named.radius / 10, "gantry crystal radius (cm)") + _DEPTH_OF_INTERACTION_MM
-    crystals = named.crystals if keys.by_name and named.crystals % (2 * views) == 0 else 2 * views
+    crystals = named.crystals if keys.by_name and named.crystals >= 2 * views else 2 * views
     check_size((bins, views, columns), 16)
     stored = PetGeometry(
-        angles_deg=(np.arange(views) + 0.5) * 180 / views - 180 / crystals,
+        angles_deg=view_angles(views, crystals, named.tilt),
         image_shape=(1, 1, 1),
         voxel_mm=(1, 1, 1),
         rings=rings,
@@ -134,23 +134,3 @@ def _scanner(keys: ScannerKeys) -> tuple[PetGeometry, np.ndarray, int]:
     planes, row_of = stored.ring_pair_rows(), np.zeros(sum(stored.segment_rows), int)
     row_of[planes[planes >= 0]] = scanner.ring_pair_rows()[planes >= 0]
     return scanner, row_of, crystals
-
-
-def _events(header: Interfile, start: float, stop: float) -> Iterator[tuple[np.ndarray, int]]:
-    """Runs of the events between two times in seconds, each with the milliseconds that have begun by its end."""
-    origin, now = None, 0
-    with header.data_file().open("rb") as file:
-        file.seek(header.whole("data offset in bytes", default=0, low=0))
-        while len(words := np.fromfile(file, f"{header.byte_order(default='<')}u4", _WORDS_AT_ONCE)):
-            tags = np.flatnonzero(words >> 29 == 0b100)
-            times = (words[tags] & 0x1FFFFFFF).astype(np.int64)
-            origin = int(times[0]) if origin is None and len(times) else origin
-            # The run's first words go on from the last time of the run before.
-            tags, times = np.append(0, tags), np.maximum.accumulate(np.append(now, times - (origin or 0)))
-            first, last = np.searchsorted(times, [1000 * start - 1e-6, 1000 * stop - 1e-6])
-            begin, end = np.append(tags, len(words))[[first, last]]
-            words, now = words[begin:end], int(times[-1])
-            elapsed = math.ceil(1000 * stop - 1e-6) if last < len(times) else 0 if origin is None else now + 1
-            yield words[words >> 31 == 0], elapsed
-            if last < len(times):
-                return

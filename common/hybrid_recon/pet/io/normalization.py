@@ -1,13 +1,40 @@
 """Each bin's efficiency before attenuation: what the description or the file gives, and what the counts show."""
 
+from pathlib import Path
+
 import numpy as np
 
+from hybrid_recon.errors import InputError
+from hybrid_recon.formats.arrays import locate
 from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.calibration.decay import Tracer
 from hybrid_recon.pet.calibration.gaps import find_holes, live_share, pairs_in_rows, shows
+from hybrid_recon.pet.io.companions import read_companion
 from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.io.keys import InterfileDescription
+from hybrid_recon.pet.io.siemens import norm_header
+from hybrid_recon.pet.io.siemens_norm import siemens_gains
 
 # Over the usual efficiency. Beyond these a factor stands for a gap, as STIR's huge or tiny ones do.
 _PLAUSIBLE = 1e-4, 20
+
+
+def described_gains(raw: PetCounts, keys: InterfileDescription, folder: Path, tracer: Tracer) -> np.ndarray:
+    """They broadcast to (tof, view, row, column)."""
+    own = np.asarray(raw.normalization, np.float32)
+    if keys.normalization is None:
+        return own if raw.normalized else as_counts_show(raw, own, keys.ring_pairs_summed)
+    if isinstance(keys.normalization, str) and (header := norm_header(locate(keys.normalization, folder)[0])):
+        if keys.normalization_inverted:
+            raise InputError("has `normalization_inverted`, and Siemens' components are never inverted; leave it out")
+        given = siemens_gains(header, raw, tracer)
+        return given * (own > 0) if raw.normalized else as_counts_show(raw, given, False)
+    given = read_companion("normalization", raw, keys, folder)
+    given = plausible(1 / given if keys.normalization_inverted else given, raw.warnings)
+    if not raw.normalized:
+        return as_counts_show(raw, given, keys.ring_pairs_summed)
+    # Events tell of their own gaps and ring pairs, where the given factors cannot.
+    return given * (own if given.shape[2] == 1 or keys.ring_pairs_summed else own > 0)
 
 
 def plausible(gains: np.ndarray, warnings: list[str]) -> np.ndarray:
@@ -54,7 +81,7 @@ def as_counts_show(raw: PetCounts, gains: np.ndarray, pairs_summed: bool | None)
 def _live_share(raw: PetCounts, counts: np.ndarray, usable: np.ndarray, uniform: bool) -> np.ndarray:
     """Of each bin's crystal pairs. Unless it is `uniform`, the normalisation has the gaps that only thin a bin out."""
     (views, _, columns), share = counts.shape, None
-    if columns < raw.crystals and raw.crystals % (2 * views) == 0:
+    if columns < raw.crystals and raw.crystals >= 2 * views:
         share = live_share(counts, raw.scanner, raw.crystals, raw.block if uniform else (0, 0))
     if share is None:
         return ~find_holes(counts, usable, raw.scanner)

@@ -1,7 +1,5 @@
 """From the counts of any PET format and a description's keys, to a scan with all that its model needs."""
 
-import math
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +13,15 @@ from hybrid_recon.formats.description import validate
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.pet.calibration.outline import outline_faults
 from hybrid_recon.pet.io.assembly import assemble_pet, output_grid
-from hybrid_recon.pet.io.attenuation import AttenuationImage, Body, checked_factors
+from hybrid_recon.pet.io.attenuation import Body, body_in_scanner, checked_factors, hardware_factors, placed_grid
+from hybrid_recon.pet.io.attenuation_image import read_patient
+from hybrid_recon.pet.io.background import described_background
 from hybrid_recon.pet.io.companions import read_companion
 from hybrid_recon.pet.io.counts import PetCounts
+from hybrid_recon.pet.io.frames import with_times
 from hybrid_recon.pet.io.keys import InterfileDescription
-from hybrid_recon.pet.io.normalization import as_counts_show, plausible
-from hybrid_recon.pet.io.timing import described_tracer
+from hybrid_recon.pet.io.normalization import described_gains
+from hybrid_recon.pet.io.timing import described_calibration, described_times, described_tracer
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.pet.scatter.model import ELECTRON_KEV, EnergyWindow, ScatterModel
 
@@ -29,8 +30,6 @@ _EXCLUSIVE = (
     ("background", "additive"),
     *((whole, part) for whole in ("background", "additive") for part in ("randoms", "scatter")),
 )
-_VIEWS_COMPARED = 16  # of a background with the prompts
-_MOST_HALF_LIVES = 30  # between time zero and the scan, past which a time or a unit is wrong
 
 
 def as_it_is(raw: PetCounts, path: Path) -> PetScan:
@@ -43,16 +42,16 @@ def with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path) -> Pe
         if getattr(keys, first) is not None and getattr(keys, second) is not None:
             raise InputError(f"has both {first} and {second}; give one")
     geometry, grid = output_grid(raw, keys.image, keys.centre_mm)
-    tracer, duration = described_tracer(raw, keys), keys.duration_s or raw.duration_s
-    start, calibration = raw.start_s if keys.start_s is None else keys.start_s, keys.calibration or raw.calibration
-    if not abs(math.log2((surviving := tracer.surviving(start, duration)) or 1e-300)) < _MOST_HALF_LIVES:
-        raise InputError(
-            f"starts at {start:g} s with a half-life of {tracer.half_life_s:g} s; check both, and the duration"
-        )
+    tracer = described_tracer(raw, keys)
+    start, duration = described_times(raw, keys, tracer)
+    surviving = tracer.surviving(start, duration)
     with np.errstate(all="ignore"):
-        gains = _gains(raw, keys, folder)
-        factors, body, grid = _attenuation(raw, keys, folder, geometry, grid)
-        background = _background(raw, keys, folder, gains * factors, factors)
+        gains = described_gains(raw, keys, folder, tracer)
+        calibration = described_calibration(raw, keys, tracer, duration)
+        factors, body, grid, tags = _attenuation(raw, keys, folder, geometry, grid)
+        if keys.hardware_attenuation:  # Like a detector's efficiency, it thins out scatter too, and has no outline.
+            gains = gains * hardware_factors(keys, folder, geometry, grid, raw.warnings)
+        background = described_background(raw, keys, folder, gains * factors, factors)
         efficiency = gains * np.float32((calibration or 1) * surviving * raw.alive) * factors
         scan = assemble_pet(raw, geometry, grid, efficiency, background)
         if factors.shape[-1] > 1:
@@ -72,90 +71,28 @@ def with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path) -> Pe
         scan.facts |= {"decay_correction": round(1 / surviving, 6)}
     elif calibration and start:
         scan.warnings.append("No `nuclide` is given, so the image is not corrected for decay.")
+    if tracer.nuclide is not None and "assumed" not in tracer.name:
+        scan.facts["radionuclide"] = f"{tracer.nuclide.symbol}{tracer.nuclide.mass}"
+    if tracer.clock is not None:
+        scan.facts["time_zero"] = f"{tracer.clock:%H:%M:%S}"
     _add_corrections(scan, raw, keys, body, factors)
-    if raw.read_frame is not None:
-        _add_frames(scan, raw, keys, efficiency, background)
-    return scan
-
-
-def _gains(raw: PetCounts, keys: InterfileDescription, folder: Path) -> np.ndarray:
-    own = np.asarray(raw.normalization, np.float32)
-    if keys.normalization is None:
-        return own if raw.normalized else as_counts_show(raw, own, keys.ring_pairs_summed)
-    given = read_companion("normalization", raw, keys, folder)
-    given = plausible(1 / given if keys.normalization_inverted else given, raw.warnings)
-    if not raw.normalized:
-        return as_counts_show(raw, given, keys.ring_pairs_summed)
-    # Events tell of their own gaps and ring pairs, where the given factors cannot.
-    return given * (own if given.shape[2] == 1 or keys.ring_pairs_summed else own > 0)
+    scan.tags = tags
+    return with_times(scan, raw, keys, folder, efficiency, background)
 
 
 def _attenuation(
     raw: PetCounts, keys: InterfileDescription, folder: Path, geometry: PetGeometry, grid: ImageGrid
-) -> tuple[np.ndarray, Body | None, ImageGrid]:
-    """The factors, the body if there is an image of it, and the grid, which moves to an image from STIR."""
+) -> tuple[np.ndarray, Body | None, ImageGrid, dict[str, Any]]:
+    """The patient's factors; and if they are of an image, the body, the grid as it lies there, and its DICOM tags."""
     if keys.attenuation_factors is not None:
-        return checked_factors(read_companion("attenuation_factors", raw, keys, folder), raw.warnings), None, grid
+        return checked_factors(read_companion("attenuation_factors", raw, keys, folder), raw.warnings), None, grid, {}
     if keys.attenuation is None:
         raw.warnings.append("No attenuation is given, so the inside of a body reads too low.")
-        return np.ones((1, 1, 1, 1), np.float32), None, grid
-    image = AttenuationImage.read(*locate(keys.attenuation, folder), keys.attenuation_units, grid, raw.warnings)
-    if not keys.given("centre_mm") and image.has_stirs_origin(geometry, raw.planes is not None):
-        grid = grid.moved([0, 0, z := float(image.middle()[2])])
-        raw.warnings.append(
-            "The attenuation image starts at z = 0, as STIR writes one, so its middle was taken for the scanner's. "
-            f"`centre_mm: [0, 0, {z:.6g}]` says so."
-        )
-    body = image.in_scanner(geometry, grid, raw.warnings)
-    return body.factors(), body, grid
-
-
-def _background(
-    raw: PetCounts, keys: InterfileDescription, folder: Path, efficiency: np.ndarray, factors: np.ndarray
-) -> np.ndarray | None:
-    """In counts; None if it is only the file's own randoms. `efficiency` is without the calibration."""
-
-    def read(name: str) -> np.ndarray:
-        return _in_each_bin(read_companion(name, raw, keys, folder), raw)
-
-    if keys.additive is not None:
-        background = read("additive") * efficiency
-    elif keys.background is not None:
-        background = read("background")
-        if _exceeds(background, raw.counts, factors):
-            advice = "The background exceeds the prompts"
-            if factors.size > 1 and not _exceeds(background * efficiency, raw.counts, factors):
-                background = background * efficiency
-                raw.warnings.append(f"{advice}, so it was taken for STIR's additive term; `additive` says so.")
-            else:
-                raw.warnings.append(f"{advice}. Check that it is in counts, and of this scan.")
-    elif keys.randoms is None and not keys.scatter:
-        return None
-    else:
-        background = _in_each_bin(raw.background, raw) if keys.randoms is None else read("randoms")
-        background = background + read("scatter") if keys.scatter else background
-    return _over_tof(background, raw)
-
-
-def _in_each_bin(array: np.ndarray, raw: PetCounts) -> np.ndarray:
-    """An array without TOF is for all bins together, and a number is for each."""
-    return array / len(raw.counts) if len(array) < len(raw.counts) and array.size > 1 else array
-
-
-def _over_tof(array: np.ndarray, raw: PetCounts) -> np.ndarray:
-    """The inverse of that, which is what `assemble_pet` takes."""
-    return array * len(raw.counts) if len(array) < len(raw.counts) and array.size > 1 else array
-
-
-def _exceeds(background: np.ndarray, counts: np.ndarray, factors: np.ndarray) -> bool:
-    """Beyond chance, on the lines that are attenuated most, where an additive term is at its largest."""
-    some = np.s_[:, :: max(counts.shape[1] // _VIEWS_COMPARED, 1)]
-    background, counts, factors = background[some], counts[some].real, factors[some]
-    deep = np.broadcast_to(factors <= np.sqrt(np.nanquantile(np.append(factors, 1), 0.1)), counts.shape)
-    expected, found = (
-        float(np.broadcast_to(part, counts.shape).sum(where=deep, dtype=float)) for part in (background, counts)
-    )
-    return found > 0 and expected > 1.02 * found + 5 * math.sqrt(found)
+        return np.ones((1, 1, 1, 1), np.float32), None, grid, {}
+    image = read_patient(*locate(keys.attenuation, folder), keys.attenuation_units, grid, raw.warnings)
+    grid = grid if keys.given("centre_mm") else placed_grid(image, raw, geometry, grid)
+    body = body_in_scanner(image, geometry, grid, raw.warnings)
+    return body.factors(), body, grid, image.tags
 
 
 def _check_outline(scan: PetScan, gains: np.ndarray, factors: np.ndarray) -> None:
@@ -180,7 +117,7 @@ def _add_corrections(
         "SCAT": bool(keys.background or keys.additive or keys.scatter),
         "RAN": randoms,
         "NORM": keys.normalization is not None or "efficiencies" in raw.facts,
-        "DTIM": raw.alive != 1,
+        "DTIM": raw.alive != 1 or "live_time" in raw.facts,
         "DCAL": scan.calibrated,
     }
     scan.corrections = tuple(name for name, held in applied.items() if held)
@@ -211,32 +148,3 @@ def _energy_window(raw: PetCounts, keys: InterfileDescription, warnings: list[st
             f"{window.resolution:.1%}, which is partly assumed; see `energy_window_kev` and `energy_resolution`."
         )
     return window
-
-
-def _add_frames(
-    scan: PetScan, raw: PetCounts, keys: InterfileDescription, efficiency: np.ndarray, background: np.ndarray | None
-) -> None:
-    """A frame has its share of the decays, and of any background that was given for the whole scan."""
-    reader, whole_s, tracer = raw.read_frame, raw.duration_s or 1, scan.tracer
-    decays = whole_s * tracer.surviving(scan.start_s, whole_s) * raw.alive
-    own_randoms = all(given is None for given in (keys.background, keys.additive, keys.randoms))
-
-    def read_frame(start: float, stop: float) -> PetScan:
-        assert reader is not None
-        part = reader(start, stop)
-        surviving = tracer.surviving(scan.start_s + start, part.duration_s)
-        share = np.float32((part.duration_s or 0) * surviving * part.alive / decays)
-        given = None if background is None else background * share
-        if given is not None and own_randoms:
-            own = _in_each_bin(part.background - raw.background * share, raw)
-            given = _over_tof(_in_each_bin(given, raw) + own, raw)
-        cut = assemble_pet(part, scan.geometry, scan.grid, efficiency * share, given)
-        changes: dict[str, Any] = {name: getattr(cut, name) for name in ("counts", "efficiency", "background")}
-        changes["facts"] = (
-            scan.facts | cut.facts | ({"decay_correction": round(1 / surviving, 6)} if tracer.half_life_s else {})
-        )
-        changes["read_frame"] = lambda first, last: read_frame(start + first, start + last)
-        changes["read_first"] = lambda seconds: read_frame(start, start + seconds)
-        return replace(scan, start_s=scan.start_s + start, duration_s=part.duration_s, **changes)
-
-    scan.read_frame, scan.read_first = read_frame, lambda seconds: read_frame(0, seconds)

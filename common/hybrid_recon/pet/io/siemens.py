@@ -1,4 +1,4 @@
-"""Siemens' own sinograms, normalisations and exports, which are refused with the converter to use."""
+"""Siemens' own files, told apart. Sinograms and exports are refused with the converter to use."""
 
 from pathlib import Path
 
@@ -27,16 +27,25 @@ def refuse_siemens(path: Path) -> None:
     if not header.text("SMS-MI header name space", "SMS-MI version number") or is_list_mode(header):
         return
     kind = header.word("SMS-MI header name space") + header.word("PET data type")
-    if "normali" in kind:
-        raise InputError(
-            "is a Siemens normalisation file; expand it to a .hs sinogram with STIR's correct_projdata and its "
-            "normalisation type 'From ECAT8'",
-            path,
-        )
+    if norm_header(path):
+        raise InputError("is a Siemens normalisation file; name it as the `normalization` of a description", path)
     if "image" in kind:
         raise InputError("is a Siemens Interfile image, not a sinogram", path)
     first = "uncompress it with intfcompr of Siemens' e7 tools, and " if header.word("compression") == "on" else ""
     raise InputError(f"is a Siemens sinogram; {first}convert it with STIR: stir_math -s out.hs {named.name}", path)
+
+
+def norm_header(path: Path) -> Interfile | None:
+    """If `path` is a normalisation's header or its data file."""
+    if not is_interfile(named := _header_of(path) if suffix_of(path) in _DATA_FILES else path):
+        return None
+    header = Interfile(named)
+    siemens = header.text("SMS-MI header name space", "SMS-MI version number")
+    return (
+        header
+        if siemens and "normali" in header.word("SMS-MI header name space") + header.word("PET data type")
+        else None
+    )
 
 
 def is_list_mode(header: Interfile) -> bool:

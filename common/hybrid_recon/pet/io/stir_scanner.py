@@ -9,7 +9,14 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.interfile import Interfile
 from hybrid_recon.operators import PetGeometry
-from hybrid_recon.pet.calibration.blocks import MOST_RINGS, block_lines, centred_columns, even_rings, interleaved
+from hybrid_recon.pet.calibration.blocks import (
+    MOST_RINGS,
+    block_lines,
+    centred_columns,
+    even_rings,
+    interleaved,
+    view_angles,
+)
 from hybrid_recon.pet.io.counts import Plane
 from hybrid_recon.pet.io.scanners import UNKNOWN, find_scanner, guess_scanner
 from hybrid_recon.pet.io.study import positive
@@ -87,9 +94,8 @@ def stir_geometry(
     rings = rows if parallel else int(keys.number(named.rings, "number of rings"))
     if rings > MOST_RINGS:
         raise InputError(f"declares an impossible size: {rings} rings")
-    # A mashed view lies amid the views that it sums.
-    first_angle = header.number("view offset (degrees)", default=0) + max(90 / views - 180 / keys.crystals, 0)
-    fields: dict[str, Any] = {"angles_deg": first_angle + np.arange(views) * 180 / views, **keys.tof(bins)}
+    angles = view_angles(views, keys.crystals, header.number("view offset (degrees)", default=0))
+    fields: dict[str, Any] = {"angles_deg": angles, **keys.tof(bins)}
     numbers = np.arange(rings)
     if _has_blocks(header):
         if arc_corrected:

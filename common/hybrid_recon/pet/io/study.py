@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any
 
 from hybrid_recon.errors import InputError
@@ -12,6 +12,7 @@ from hybrid_recon.pet.io.scanners import NamedScanner
 from hybrid_recon.pet.scatter.model import ELECTRON_KEV
 
 _LONGEST_S = 1e8  # STIR writes 1e9 for a frame that has no end.
+_BED_START, _BED_END = (f"{end} horizontal bed position (mm)" for end in ("start", "end"))
 _DATE, _TIME = "date (yyyy:mm:dd)", "time (hh:mm:ss GMT+00:00)"
 
 
@@ -19,6 +20,7 @@ def read_study(header: Interfile, named: NamedScanner, warnings: list[str]) -> d
     """The fields of `PetCounts` that these fill."""
     if header.word("imaging modality") not in ("", "pt", "pet", "unknown"):
         raise InputError(f"has the 'imaging modality' {header.text('imaging modality')}; only PET is read")
+    _refuse_moving_bed(header)
     if (position := header.patient_position()) is None:
         warnings.append("The header gives no usual patient position, so the image lies along the scanner's axes.")
     elif header.word("patient orientation") in ("", "unknown"):
@@ -39,7 +41,8 @@ def read_study(header: Interfile, named: NamedScanner, warnings: list[str]) -> d
         "header": header,
         "patient_axes": header.patient_axes() or (1, 1, 1),
         "to_patient": None if position is None else scanner_to_patient(position),
-        "tracer": _tracer(header),
+        "tracer": _tracer(header, warnings),
+        "bed_mm": header.number(_BED_START) if header.text(_BED_START) else None,
         "start_s": header.number("image relative start time (sec)", default=0),
         "energy": {name: value for name, value in energy.items() if value},
         "block": (
@@ -60,18 +63,37 @@ def declared_duration(header: Interfile) -> float | None:
     return duration if duration is not None and duration < _LONGEST_S else None
 
 
-def _tracer(header: Interfile) -> Tracer:
+def _refuse_moving_bed(header: Interfile) -> None:
+    start = header.number(_BED_START, default=0)
+    motion, end = header.word("horizontal bed translation"), header.number(_BED_END, default=start)
+    if motion.startswith("continuous") or (motion != "stepped" and abs(end - start) > 1):
+        raise InputError(
+            f"was taken with a moving bed, from {start:g} to {end:g} mm, which is not modelled; only a bed that "
+            "stands still at each position is"
+        )
+
+
+def _tracer(header: Interfile, warnings: list[str]) -> Tracer:
     name = header.text("radionuclide name", "isotope name") or ""
     clock, injected = _moment(header, "study"), _moment(header, "tracer injection")
-    uptake = (clock - injected).total_seconds() if clock and injected else None
-    dose = positive(header, "tracer activity at time of injection (Bq)")
+    dose, uptake = positive(header, "tracer activity at time of injection (Bq)"), None
+    if clock and injected:
+        study, injection = (header.zone_minutes(f"{what} {_TIME}") for what in ("study", "tracer injection"))
+        uptake = (clock - injected - timedelta(minutes=study - injection)).total_seconds()
+    elif dose:
+        warnings.append("The header's dose has no time that can be read, so it is not used; see `injected_mbq`.")
+    positrons = positive(header, "radionuclide branching factor", "isotope branching factor")
+    height_cm = positive(header, "patient height (cm)")
     return Tracer(
-        "" if name.lower() in ("unknown", "default") else name[:40],
-        positive(header, "radionuclide halflife (sec)", "isotope gamma halflife (sec)"),
-        None if uptake is None else dose,
-        uptake,
-        positive(header, "patient weight (kg)"),
-        clock,
+        name="" if name.lower() in ("unknown", "default") else name[:40],
+        half_life_s=positive(header, "radionuclide halflife (sec)", "isotope gamma halflife (sec)"),
+        injected_bq=None if uptake is None else dose,
+        uptake_s=uptake,
+        weight_kg=positive(header, "patient weight (kg)"),
+        clock=clock,
+        compound=header.text("radiopharmaceutical") or "",
+        height_m=height_cm and height_cm / 100,
+        stated_positrons=positrons if positrons and positrons <= 1 else None,
     )
 
 

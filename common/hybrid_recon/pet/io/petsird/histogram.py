@@ -27,24 +27,36 @@ def read_counts(path: Path) -> PetCounts:
         {"efficiencies": "of the file"} if _has_efficiencies(scanner) else {}
     )
 
-    def read_frame(start: float, stop: float) -> PetCounts:
-        """A block of events belongs to the frame that its middle is in."""
-        chosen = np.flatnonzero((spans.mean(1) >= first + start) & (spans.mean(1) < first + stop))
+    def read_spans(wanted: np.ndarray) -> PetCounts:
+        """A block of events belongs to the span that its middle is in."""
+        edge = np.searchsorted(wanted.ravel(), spans.mean(1) - first, "right")
+        chosen = np.flatnonzero(edge % 2)
         if (seconds := float(np.diff(spans[chosen]).sum())) <= 0:
-            raise InputError(f"has no block of events from {start:g} to {stop:g} s; make the frames longer")
+            times = f"from {wanted.min():g} to {wanted.max():g} s"
+            raise InputError(f"has no block of events for a frame or gate {times}; make those longer")
         counts = binner.histogram([stream.prompts[block] for block in chosen], layout.geometry.tof_bins)
         delayeds = binner.histogram([stream.delayeds[block] for block in chosen], 1)[0]
-        randoms = expected_randoms(delayeds.sum(1, dtype=float), delayeds.sum((0, 2), dtype=float), gains > 0)
-        more = {"delayeds": round(float(delayeds.sum(dtype=float)))}
-        live = _alive(stream, 1000 * (first + start), 1000 * (first + stop))
-        # The time from its first event to its last, of which the scanner may have paused for some.
-        elapsed = float(spans[chosen].max() - spans[chosen].min())
-        fields: dict[str, Any] = {"duration_s": elapsed, "facts": facts | more, "alive": live * seconds / elapsed}
+        by_line, by_row = delayeds.sum(1, dtype=float), delayeds.sum((0, 2), dtype=float)
+        randoms = expected_randoms(by_line, by_row, gains > 0, 2 * len(layout.ends[0]))
+        # Each span runs from its first event to its last, and the scanner may have paused for some of that.
+        covered = np.tile([math.inf, -math.inf], (len(wanted), 1))
+        np.minimum.at(covered[:, 0], edge[chosen] // 2, spans[chosen, 0])
+        np.maximum.at(covered[:, 1], edge[chosen] // 2, spans[chosen, 1])
+        covered = covered[np.isfinite(covered[:, 0])]
+        elapsed = float(np.diff(covered).sum())
         return PetCounts(
-            counts, layout.geometry, gains[None] / np.float32(alive), randoms[None], normalized=True, **fields
+            counts,
+            layout.geometry,
+            gains[None] / np.float32(alive),
+            randoms[None],
+            duration_s=elapsed,
+            facts=facts | {"delayeds": round(by_row.sum())},
+            normalized=True,
+            alive=_alive(stream, 1000 * covered.min(), 1000 * covered.max()) * seconds / elapsed,
+            spans=covered - first,
         )
 
-    raw = read_frame(0, math.inf)
+    raw = read_spans(np.array([[0, math.inf]]))
     events, binned = sum(map(len, stream.prompts)), round(float(raw.counts.sum(dtype=float)))
     if stream.others:
         warnings.append(
@@ -53,12 +65,13 @@ def read_counts(path: Path) -> PetCounts:
     if events - binned > 0.05 * events:
         warnings.append(f"{events - binned} prompts lie beyond the sinogram's field of view, and were left out.")
     if (factor := float(scanner.detection_efficiencies.calibration_factor)) not in (0, 1) and 0 < factor < 1e18:
-        raw.calibration = factor * (raw.duration_s or 0) * (tracer.nuclide.positrons if tracer.nuclide else 1)
+        raw.sensitivity = factor
         warnings.append(
             "Unless `calibration` is given, the file's is used, as counts for each mm and positron in a mL."
         )
     raw.to_patient, raw.energy = _to_patient(stream, warnings), _energy(scanner, layout.kind)
-    raw.tracer, raw.start_s, raw.warnings, raw.read_frame = tracer, first, warnings, read_frame
+    raw.tracer, raw.start_s, raw.warnings, raw.read_spans = tracer, first, warnings, read_spans
+    raw.triggers = {kind: np.array(times) / 1000 - first for kind, times in stream.triggers.items()}
     return raw
 
 

@@ -16,6 +16,10 @@ from hybrid_recon.pet.io.petsird.layout import Layout, read_layout
 _LYING = {"40199007": "s", "1240000": "p", "102535000": "dr", "102536004": "dl"}
 _LYING |= {"supine": "s", "prone": "p", "rightlateraldecubitus": "dr", "leftlateraldecubitus": "dl"}
 _ENTERING = {"102540008": "hf", "102541007": "ff", "headfirst": "hf", "feetfirst": "ff"}
+_TRIGGERS = {
+    petsird.ExternalSignalTypeEnum.ECG_TRIGGER: "cardiac",
+    petsird.ExternalSignalTypeEnum.RESP_TRIGGER: "respiratory",
+}
 
 
 @dataclass
@@ -27,6 +31,7 @@ class Stream:
         prompts, delayeds: for each of those, (event, 3): the two detection bins and the TOF bin.
         alive: the start, the stop, and the live share of each detection bin and of each pair of modules, or 1.
         others: how many prompts involve another type of module.
+        triggers: their times, by kind.
     """
 
     header: Any
@@ -36,6 +41,7 @@ class Stream:
     delayeds: list[np.ndarray] = field(default_factory=list)
     alive: list[tuple[int, int, np.ndarray, np.ndarray]] = field(default_factory=list)
     others: int = 0
+    triggers: dict[str, list[int]] = field(default_factory=dict)
     _bed: np.ndarray | None = None
 
     def add(self, block: Any) -> None:
@@ -53,9 +59,11 @@ class Stream:
             fractions = value.alive_time_fractions
             singles, pairs = fractions.singles_alive_time_fractions, fractions.module_pair_alive_time_fractions
             by_bin = np.asarray(singles[kind] if singles and len(singles[kind]) else 1, np.float32)
-            self.alive.append(
-                (*span, by_bin, symmetric(pairs[kind][kind]) if pairs and len(pairs[kind][kind]) else np.ones(()))
-            )
+            self.alive.append((*span, by_bin, _by_modules(pairs[kind][kind]) if pairs else np.ones(())))
+        elif isinstance(value, petsird.ExternalSignalTimeBlock):
+            for signal in self.header.exam.external_signals if self.header.exam else ():
+                if signal.id == value.signal_id and signal.type in _TRIGGERS:
+                    self.triggers.setdefault(_TRIGGERS[signal.type], []).append(span[0])
         elif isinstance(value, petsird.BedMovementTimeBlock):
             if self._bed is not None and not np.allclose(self._bed, value.transform.matrix, atol=0.5):
                 raise InputError(
@@ -64,6 +72,13 @@ class Stream:
             self._bed = value.transform.matrix if self._bed is None else self._bed
         elif isinstance(value, petsird.GantryMovementTimeBlock) and _moves(value.transforms[kind]):
             raise InputError("has a GantryMovementTimeBlock that moves the detectors, which is not modelled")
+
+
+def _by_modules(tables: np.ndarray) -> np.ndarray:
+    """The package stores the lower triangle as the one item of an array."""
+    if tables.size > 1:
+        raise InputError("has several tables of modulePairAliveTimeFractions for one pair of module types")
+    return symmetric(tables.flat[0]) if tables.size and len(tables.flat[0]) else np.ones(())
 
 
 def _moves(transform: Any) -> bool:
@@ -124,7 +139,10 @@ def read_tracer(exam: Any) -> Tracer:
         float(exam.patient.patients_weight),
     )
     fields: dict[str, Any] = {"clock": clock, "weight_kg": weight if 0 < weight < 1e4 else None}
+    fields["height_m"] = height if 0 < (height := float(exam.patient.patients_size)) < 3 else None
     for tracer in exam.radiopharmaceuticals:
+        if (compound := tracer.radiopharmaceutical_code_sequence) is not None:
+            fields["compound"] = compound.code_meaning
         code, injected = tracer.radionuclide_code_sequence, _moment(tracer.radiopharmaceutical_start_date_time)
         coded = (each for each in NUCLIDES if each.code and each.code == code.code_value)
         nuclide = next(coded, None) or find_nuclide(code.code_meaning)
