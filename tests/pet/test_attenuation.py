@@ -1,12 +1,14 @@
 """Attenuation as users have it: STIR's images, CT series and noisy factors; and where it does not fit the emission."""
 
+import io
+from contextlib import nullcontext
+
 import numpy as np
+import pydicom
 import pytest
-import torch
 
 from hybrid_recon import InputError, load_scan
 from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.evaluation.fidelity import judge
 from hybrid_recon.formats.dicom import dicom_files
 from hybrid_recon.formats.images import write_nifti
@@ -58,18 +60,77 @@ def test_a_nifti_image_from_stir_starts_at_zero_and_lies_head_first(tmp_path):
     assert "centre_mm: [0, 0, -20]" in scan.warnings[-1]
 
 
-@pytest.mark.slow
+def ct_series(folder, hounsfield, heights, **tags):
+    """A file for each slice (y, x), in no order."""
+    (folder / "ct").mkdir()
+    for number, (plane, z) in enumerate(zip(hounsfield, heights, strict=True)):
+        image = pydicom.Dataset()
+        image.file_meta = pydicom.FileMetaDataset()
+        image.file_meta.TransferSyntaxUID = pydicom.uid.ExplicitVRLittleEndian
+        image.update({"SOPClassUID": pydicom.uid.CTImageStorage, "SeriesInstanceUID": "1.2", "PixelSpacing": [3, 3]})
+        image.update({"ImagePositionPatient": [-120, -120, float(z)], "ImageOrientationPatient": [1, 0, 0, 0, 1, 0]})
+        image.update({"RescaleSlope": 2, "RescaleIntercept": -1000, **tags})
+        image.set_pixel_data(((plane + 1000) / 2).astype("u2"), "MONOCHROME2", 16)
+        image.save_as(folder / "ct" / f"{number * 7 % 101}.dcm", enforce_file_format=True)
+    return "ct"
+
+
+@pytest.mark.parametrize(
+    ("missing", "outcome"),
+    [(np.s_[2:12], None), (np.s_[17], "interpolated"), (np.s_[16:19], "lacks slices.*-620 to -588")],
+)
+def test_each_slice_of_a_ct_lies_at_its_own_position(tmp_path, missing, outcome):
+    slices, heights = 1000 * np.pad(WATER, [(14, 3), (0, 0), (0, 0)], "edge") - 1000, -468 - 8.0 * np.arange(23)
+    ct = ct_series(tmp_path, np.delete(slices, missing, 0), np.delete(heights, missing))
+    with pytest.raises(InputError, match=outcome) if "lacks" in str(outcome) else nullcontext():
+        scan = cone(tmp_path, attenuation=ct, centre_mm=[0, 0, -600])
+        assert fits(scan)
+        assert [outcome in warning for warning in scan.warnings] == [True] * bool(outcome)
+
+
+def test_a_long_ct_needs_the_scans_place(tmp_path):
+    ct = ct_series(tmp_path, 1000 * WATER[[2] * 12] - 1000, np.arange(-100, 200, 25))
+    assert "`centre_mm` places it" in cone(tmp_path, attenuation=ct).warnings[0]
+    with pytest.raises(InputError, match=r"bed at -412 mm; set `centre_mm`"):
+        cone(tmp_path, {"start horizontal bed position (mm)": -412}, attenuation=ct)
+
+
+def test_the_dicom_lies_in_the_cts_frame_of_reference(tmp_path):
+    ct = ct_series(tmp_path, 1000 * WATER - 1000, 20 - 8 * np.arange(6), FrameOfReferenceUID="1.5", PatientSize=1.6)
+    for keys, height in (({}, 1.6), ({"height_cm": 181}, 1.81)):
+        scan = cone(tmp_path, attenuation=ct, **keys)
+        record = {"scan": scan.summary(), "settings": {"method": "m"}, "bundle": "b"}
+        image = pydicom.dcmread(io.BytesIO(next(dicom_files(osem(scan, 1), record, {}))[1]))
+        assert (image.FrameOfReferenceUID, image.PatientSize) == ("1.5", height)
+
+
+def test_hardware_adds_to_the_patient_only_where_its_image_is(tmp_path):
+    """A rod of 20 mm, five times as dense as water, beside the first three slices."""
+    rod = 0.48 * (np.hypot(X, Y - 96) < 10)
+    write_nifti(tmp_path / "coil.nii", np.stack([rod] * 3), HEAD_FIRST)
+    keys = {"attenuation": nifti(tmp_path), "hardware_attenuation": "coil.nii"}
+    added = cone(tmp_path, hardware_units="1/cm", **keys).efficiency / cone(tmp_path, attenuation="mu.nii").efficiency
+    assert (-6 * added.log().sum(2).mean(0)).tolist() == pytest.approx([0.9 * rod.sum()] * 3 + [0] * 3, rel=0.02)
+    for units in (None, "1/mm"):
+        with pytest.raises(InputError, match="hardware_units"):
+            cone(tmp_path, hardware_units=units, **keys)
+
+
+def test_an_image_far_wider_than_the_activity(tmp_path):
+    wide = 0.0096 * (np.hypot(X - CENTRE[0], Y - CENTRE[1]) < 1.5 * RADII[:, None, None])
+    assert "far wider" in cone(tmp_path, attenuation=nifti(tmp_path, wide)).warnings[0]
+    bladder = 50 * chords((np.arange(40) - 20) * 6 - CENTRE[0] * np.cos(ANGLE) - CENTRE[1] * np.sin(ANGLE), 20)
+    counts = (LINES + bladder * (np.arange(6) < 3)[:, None]) * FACTORS
+    assert cone(tmp_path, counts=counts, attenuation=nifti(tmp_path)).warnings == []
+
+
+def test_air_that_attenuates_misleads_neither_the_units_nor_the_model(tmp_path):
+    assert fits(cone(tmp_path, attenuation=nifti(tmp_path, 0.009 + 0.087 * WATER)))
+
+
 @pytest.mark.parametrize(("kvp", "bone"), [(80, 0.01354), (140, 0.01536)])
-def test_a_ct_series_in_hu(tmp_path, kvp, bone, monkeypatch):
-    monkeypatch.setattr(
-        "hybrid_recon.formats.dicom._ct",
-        lambda *_: {"SOPClassUID": "1.2.840.10008.5.1.4.1.1.2", "Modality": "CT", "KVP": kvp},
-    )
-    image, grid = torch.from_numpy(2000 * WATER - 1000), ImageGrid((80, 80, 6), HEAD_FIRST).moved((0, 0, -600))
-    record = {"scan": {"kind": "ct"}, "settings": {"method": "m"}, "bundle": "b"}
-    (tmp_path / "ct").mkdir()
-    for name, content in dicom_files(Reconstruction(image, grid, image, image, units="HU"), record, {}):
-        (tmp_path / "ct" / name).write_bytes(content)
+def test_a_ct_series_in_hu(tmp_path, kvp, bone):
+    ct_series(tmp_path, 2000 * WATER - 1000, -580 - 8 * np.arange(6), KVP=kvp)
     scan = cone(tmp_path, attenuation="ct", centre_mm=[0, 0, -600])
     assert (-np.log(scan.efficiency.numpy()).sum((0, 2)) / LINES.sum((0, 2))).tolist() == pytest.approx(
         [bone] * 6, rel=0.015

@@ -29,7 +29,7 @@ def decayed(folder, half_life, header, **keys):
     [
         (1221.8, {"radionuclide name[1]": "^11^Carbon"}, {}),
         (1000, {"radionuclide halflife (sec)[1]": 1000}, {}),
-        (4062.6, {"isotope name": "Ga-68"}, {}),
+        (4062.6, {"isotope name": "Ga-68"}, {"calibration_nuclide": "Ga-68"}),
         (597.9, {}, {"nuclide": "13N"}),
         (597.9, dict.fromkeys(TIMES), {"half_life_s": 597.9, "start_s": 300, "duration_s": 900}),
         (6586.2, {}, {}),
@@ -50,6 +50,35 @@ def test_a_nuclide_that_is_unknown_or_disputed(tmp_path):
     assert "the file's is 1221.8 s" in decayed(tmp_path, 1000, {"isotope name": "C-11"}, nuclide="F-18").warnings[0]
     endless = decayed(tmp_path, 1000, {"image duration (sec)[1]": 1e9, "image relative start time (sec)[1]": 0})
     assert (endless.duration_s, endless.summary()["decay_correction"]) == (None, 1)
+
+
+@pytest.mark.parametrize(
+    ("half_life", "positrons", "header", "keys"),
+    [
+        (282_280, 0.2274, {"isotope name": "Zr-89"}, {}),
+        (4062.6, 0.8891, {"isotope name": "F-18", "isotope branching factor": 0.97}, {"nuclide": "Ga-68"}),
+        (5000, 0.5, {"isotope gamma halflife (sec)": 5000, "isotope branching factor": 0.5}, {}),
+        (5000, 0.5, {}, {"half_life_s": 5000, "positron_fraction": 0.5}),
+    ],
+)
+def test_a_calibration_with_fluorine_serves_any_nuclide(tmp_path, half_life, positrons, header, keys):
+    """The counts are 0.01 for each Bq/mL of this nuclide."""
+    own = decayed(tmp_path, half_life, header, **keys)
+    assert any("calibration_nuclide" in warning for warning in own.warnings)
+    scan = decayed(
+        tmp_path, half_life, header, calibration=0.01 * 0.9686 / positrons, calibration_nuclide="F-18", **keys
+    )
+    assert float(scan.efficiency.mean()) == pytest.approx(float(own.efficiency.mean()), rel=1e-5)
+
+
+def test_times_in_other_zones_and_an_injection_after_the_start(tmp_path):
+    header = {f"%{what} date (yyyy:mm:dd)": "2025:03:04" for what in ("study", "tracer injection")}
+    header |= {
+        "%study time (hh:mm:ss GMT-05:00)": "06:00:00",
+        "%tracer injection time (hh:mm:ss GMT+05:30)": "15:30:00",
+    }
+    assert decayed(tmp_path, 6586.2, header, uptake_min=None).tracer.uptake_s == 3600
+    assert decayed(tmp_path, 6586.2, {}, uptake_min=-1).bq_per_g == pytest.approx(400e6 / 70e3 * 2 ** (60 / 6586.2))
 
 
 def series(scan, **options):
@@ -81,7 +110,9 @@ def test_suv_from_the_tags_alone(tmp_path, clock):
 
 
 @needs("dciodvfy")
-@pytest.mark.parametrize("keys", [{}, {"nuclide": "Zr-89"}, {"injected_mbq": None, "calibration": None}])
+@pytest.mark.parametrize(
+    "keys", [{}, {"nuclide": "Zr-89", "tracer": "DFO", "height_cm": 170}, {"injected_mbq": None, "calibration": None}]
+)
 def test_dciodvfy_finds_no_error(tmp_path, keys):
     (tmp_path / "a.dcm").write_bytes(series(decayed(tmp_path, 6586.2, {}, **keys))[1]["0000.dcm"])
     report = subprocess.run(["dciodvfy", tmp_path / "a.dcm"], capture_output=True, text=True).stderr

@@ -1,6 +1,8 @@
 """Siemens' list mode with TOF and dead blocks, and its frames."""
 
 import io
+import json
+from contextlib import nullcontext
 
 import numpy as np
 import pydicom
@@ -11,7 +13,7 @@ from hybrid_recon import InputError, load_scan
 from hybrid_recon.app.cli import run_bundle
 from hybrid_recon.formats.dicom import dicom_files
 from hybrid_recon.pet.io import list_mode
-from pet_helpers import chords, crystal_ends, header_text, osem, ring_pairs, write_description
+from pet_helpers import centre_of, chords, crystal_ends, header_text, osem, ring_pairs, write_description
 
 HEADER = {
     "name of data file": "y.l",
@@ -54,7 +56,7 @@ def test_tof_with_summed_planes_and_views(tmp_path):
     keys = {"originating system": 1104, "%number of TOF time bins": 13, "%axial compression": 3, "number of rings": 2}
     keys |= {"%number of projections": 120, "%number of views": 24, "gantry crystal radius (cm)": 42.1}
     scan = load_scan(write(tmp_path, [events(rates, rng), delayeds], keys))
-    assert (scan.geometry.tof_bins, scan.geometry.tof_bin_ps, scan.summary()["delayeds"]) == (13, 312.5, 400)
+    assert (scan.geometry.tof_bins, scan.geometry.tof_bin_ps, scan.summary()["delayeds"]) == (13, 312, 400)
     assert float(scan.background.expand(scan.counts.shape).sum()) == pytest.approx(400, rel=1e-3)
     result = osem(scan, 2, 4)
     peak = np.unravel_index(int(result.image.sum(0).argmax()), result.image.shape[1:])
@@ -62,6 +64,31 @@ def test_tof_with_summed_planes_and_views(tmp_path):
     assert result.diagnostics["unexplained_share"] < 0.15
     with pytest.raises(InputError, match="size of unmashed TOF time bins"):
         load_scan(write(tmp_path, [delayeds], keys | {"originating system": None}))
+
+
+def test_the_50_views_of_a_vision(tmp_path):
+    angle, distance = np.radians(1.85638 + 3.6 * np.arange(50))[:, None], 417 * np.sin(np.arange(-80, 80) * np.pi / 798)
+    rod = 200 * np.exp(-((distance - 100 * np.cos(angle)) ** 2) / 72)
+    keys = {"originating system": 1208, "gantry crystal radius (cm)": None, "number of rings": 1}
+    keys |= {"%number of projections": 160, "%number of views": 50, "%maximum ring difference": 0}
+    result = osem(write(tmp_path, [events(rod, np.random.default_rng(0))], keys), 2, 5)
+    assert centre_of(result)[:2] == pytest.approx((-100, 0), abs=0.3)
+
+
+@pytest.mark.parametrize(
+    ("keys", "positions_mm", "moves"),
+    [
+        ({"horizontal bed translation": "continuous"}, [], True),
+        ({"start horizontal bed position (mm)": -600, "end horizontal bed position (mm)": -900}, [], True),
+        ({}, [1, -5], True),
+        ({"horizontal bed translation": "stepped", "start horizontal bed position (mm)": -600}, [0.1, -0.1], False),
+    ],
+)
+def test_a_moving_bed_is_refused(tmp_path, keys, positions_mm, moves):
+    tags = [0xC4000000 | round(100 * position) & 0xFFFFF for position in positions_mm]
+    path = write(tmp_path, [[2**30 + 16], tags], keys)
+    with pytest.raises(InputError, match=r"moving bed|bed that moves by 6 mm") if moves else nullcontext():
+        assert load_scan(path).prompts == 1
 
 
 def test_a_block_that_is_dead_in_some_rings(tmp_path):
@@ -89,7 +116,8 @@ def decaying(tmp_path, monkeypatch):
     write(
         tmp_path,
         [*words, [2**31 + 7000 + 119_999]],
-        clock | {"isotope name": "O-15", "tracer activity at time of injection (Bq)": 1e5},
+        clock
+        | {"isotope name": "O-15", "radiopharmaceutical": "Water", "tracer activity at time of injection (Bq)": 1e5},
     )
     return write_description(tmp_path, "y.l.hdr", calibration=0.12, weight_kg=100 * 0.5 ** (60 / 122.24))
 
@@ -105,6 +133,24 @@ def test_each_frame_is_corrected_to_time_zero(decaying, options, starts):
     files = dict(dicom_files(result, {"scan": scan.summary(), "settings": {"method": "m"}, "bundle": "b"}, {}))
     second = pydicom.dcmread(io.BytesIO(files["frame_001/0000.dcm"]))
     assert (second.SeriesTime, second.AcquisitionTime) == ("100000", f"1000{starts[1]}")
+    images = [pydicom.dcmread(io.BytesIO(content)) for content in files.values()]
+    assert {(each.SeriesInstanceUID, each.SeriesType[0], each.NumberOfTimeSlices) for each in images} == {
+        (second.SeriesInstanceUID, "DYNAMIC", len(starts))
+    }
+    assert [each.ImageIndex for each in images] == list(range(1, 7 * len(starts) + 1))
+    assert second.RadiopharmaceuticalInformationSequence[0].Radiopharmaceutical == "Water"
+
+
+def test_a_window_has_its_own_events_and_decay(decaying):
+    whole = load_scan(decaying)
+    keys = {"calibration": 0.12, "start_s": 1000, "half_life_s": 122.24}
+    scan = load_scan(write_description(decaying.parent, "y.l.hdr", window_s=[1060, 1100], **keys))
+    assert (scan.start_s, scan.duration_s) == (1060, 40)
+    assert (scan.first(10).counts == whole.frame(60, 10).counts).all()
+    assert float(osem(scan).image.sum()) / 7 / DISC_PIXELS == pytest.approx(2 ** (1000 / 122.24), rel=0.03)
+    for more, cause in [({"window_s": [60, 100]}, "run from 1000 to 1120 s"), ({"duration_s": 40}, "window_s")]:
+        with pytest.raises(InputError, match=cause):
+            load_scan(write_description(decaying.parent, "y.l.hdr", **keys | more))
 
 
 def test_frames_share_out_the_events(decaying):
@@ -123,5 +169,10 @@ def test_frames_share_out_the_events(decaying):
 def test_a_run_writes_the_frames(decaying, tmp_path, frames):
     run_bundle("hyper_dpr", {"input": decaying, "output_dir": tmp_path / "out", "method": "osem", "frames": frames})
     assert read_nifti(tmp_path / "out" / "scan" / "suv.nii.gz").shape == (2, 7, 15, 15)
+    sidecar = json.loads((tmp_path / "out" / "scan" / "image.json").read_text())
+    lengths = [60, 60] if frames == 60 else frames
+    wanted = {"FrameTimesStart": [0, lengths[0]], "FrameDuration": lengths, "TimeZero": "10:00:00", "Units": "Bq/mL"}
+    wanted |= {"TracerName": "Water", "TracerRadionuclide": "O15", "InjectionStart": -60, "InjectedRadioactivity": 0.1}
+    assert {name: sidecar[name] for name in wanted} == wanted
     assert "Mean activity" in (page := (tmp_path / "out" / "scan" / "report.html").read_text("utf-8"))
     assert "What the method changed" in page  # Only if each frame has its own direct image.

@@ -138,6 +138,27 @@ def test_a_source_has_its_place_and_its_activity(blob):
     assert totals.tolist() == pytest.approx([40 * (2 * np.pi * SIGMA**2) ** 1.5 * 0.954] * 2, rel=0.04)
 
 
+def test_dead_time_of_one_module_pair_and_triggers(tmp_path):
+    def scan(share):
+        (table := np.empty(1, object))[0] = [
+            [share if (a, b) == (8, 0) else 1 for b in range(a + 1)] for a in range(16)
+        ]
+        fractions = petsird.AliveTimeFractions(module_pair_alive_time_fractions=[[table]])
+        dead = petsird.DeadTimeTimeBlock(time_interval=span(0, 40), alive_time_fractions=fractions)
+        content, kinds = header(), petsird.ExternalSignalTypeEnum
+        content.exam.external_signals = [petsird.ExternalSignal(type=kinds.ECG_TRIGGER, id=3)]
+        beats = (petsird.ExternalSignalTimeBlock(time_interval=span(at, at), signal_id=3) for at in (0, 20, 40))
+        blocks = [event_block(at, at + 10, [[300, 60, 1]] * (1 + at % 20)) for at in range(0, 40, 10)]
+        blocks += [petsird.TimeBlock.DeadTimeTimeBlock(dead), *map(petsird.TimeBlock.ExternalSignalTimeBlock, beats)]
+        write(tmp_path / "a.petsird", content, blocks)
+        return load_scan(write_description(tmp_path, "a.petsird", gates={"count": 2, "triggers": "cardiac"}))
+
+    live, halved = scan(1), scan(0.5)
+    ratios = (halved.efficiency / live.efficiency)[live.efficiency > 0]
+    assert (float(ratios.min()), float(ratios.median())) == pytest.approx((0.5, 1), abs=1e-3)
+    assert [(gate.read().prompts, gate.read().duration_s) for gate in live.gates] == [(2, 0.02), (22, 0.02)]
+
+
 def test_ndjson_and_what_is_refused(tmp_path, monkeypatch):
     content, block = header(), event_block(0, 10, [[300, 60, 1]])
     assert load_scan(write(tmp_path / "a.ndjson", content, [block], petsird.NDJsonPETSIRDWriter)).prompts == 1

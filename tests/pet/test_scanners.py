@@ -152,6 +152,21 @@ def test_a_normalisation_factor_near_zero_is_a_gap(tmp_path, factor, inverted):
     assert "2 normalization factors" in result.warnings[0]
 
 
+def test_one_normalisation_serves_every_bed_position(tmp_path):
+    write_stir(tmp_path / "y.hs", {(0, 0): DISC}, {"start horizontal bed position (mm)": -400})
+    write_stir(tmp_path / "n.hs", {(0, 0): 0 * DISC + 0.5}, {"start horizontal bed position (mm)": 0})
+    assert float(load_scan(write_description(tmp_path, "y.hs", normalization="n.hs")).efficiency.max()) == 0.5
+    with pytest.raises(InputError, match="bed position"):
+        load_scan(write_description(tmp_path, "y.hs", randoms="n.hs"))
+
+
+@pytest.mark.parametrize(("crystals", "first_deg"), [(96, 2 + 180 / 96), (100, 2)])
+def test_views_lie_amid_those_they_sum_only_if_that_is_a_whole_number(tmp_path, crystals, first_deg):
+    keys = {"number of detectors per ring": crystals, "view offset (degrees)": 2}
+    scan = load_scan(write_stir(tmp_path / "y.hs", {(0, 0): DISC[:1].repeat(24, 0)}, keys))
+    assert scan.geometry.angles_deg[0] == pytest.approx(first_deg)
+
+
 def test_a_scanner_by_name_and_what_stir_assumes(tmp_path):
     left_out = ("applied corrections", "patient orientation", "inner ring diameter (cm)", "default bin size (cm)")
     keys = dict.fromkeys((*left_out, "distance between rings (cm)")) | {"originating system": "PRT-1"}

@@ -109,10 +109,10 @@ HARMLESS = {
     "number of blocks per bucket in axial direction": 7,
     "number of crystals per singles unit in axial direction": 7,
     "number of crystals per singles unit in transaxial direction": 7,
-    # `calibration` is for each Bq, and alone makes the image Bq/mL.
+    # The table has it for a known nuclide, and only `calibration` makes the image Bq/mL.
     "radionuclide branching factor[1]": 0.5,
     "calibration factor": 7,
-    # STIR places no image by them. A companion of another position is refused.
+    # STIR places no image by them. A companion of another position is refused, but for a normalisation.
     "start horizontal bed position (mm)": 7,
     "start vertical bed position (mm)": 7,
 }

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy import ndimage
 
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.resampling import resample_onto
@@ -105,7 +106,7 @@ def hardware_factors(
     total = None
     for name in keys.hardware_attenuation:
         image = read_hardware(*locate(name, folder), keys.hardware_units, grid)
-        per_mm, covered, _ = _resampled(image, geometry, grid)
+        per_mm, covered, _ = _resampled(_averaged(image, grid), geometry, grid)
         if not covered.any():
             warnings.append(f"The hardware in {image.path.name} lies outside this scan, so it attenuates nothing.")
         total = per_mm * covered + (0 if total is None else total)
@@ -145,6 +146,16 @@ def _resampled(image: AttenuationImage, geometry: PetGeometry, grid: ImageGrid) 
     check_size(shape := tuple((geometry.image_shape + 2 * wider).tolist()), 16)
     whole = ImageGrid.placed(shape, grid.affine[:3, :3], wider, grid.affine[:3, 3])
     return *resample_onto(image.per_mm, image.affine, whole), int(wider[2])
+
+
+def _averaged(image: AttenuationImage, grid: ImageGrid) -> AttenuationImage:
+    """Over the size of the grid's voxels, so that a thin shell attenuates as much wherever it falls between them."""
+    per_mm, widths = image.per_mm, np.linalg.norm(np.linalg.solve(image.affine, grid.affine)[2::-1, :3], axis=1)
+    for axis, width in enumerate(widths.clip(1, _MOST_FINER)):
+        reach = math.ceil((width - 1) / 2)
+        box = ((width + 1) / 2 - abs(np.arange(-reach, reach + 1))).clip(0, 1) / width
+        per_mm = ndimage.convolve1d(per_mm, box, axis, mode="nearest")
+    return replace(image, per_mm=per_mm)
 
 
 def _check_gaps(image: AttenuationImage, grid: ImageGrid, warnings: list[str]) -> None:

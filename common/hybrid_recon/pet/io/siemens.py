@@ -28,7 +28,11 @@ def refuse_siemens(path: Path) -> None:
         return
     kind = header.word("SMS-MI header name space") + header.word("PET data type")
     if norm_header(path):
-        raise InputError("is a Siemens normalisation file; name it as the `normalization` of a description", path)
+        raise InputError(
+            "is a Siemens normalisation file; name an mMR's as the `normalization` of a description, and expand any "
+            "other to a .hs sinogram with STIR's correct_projdata",
+            path,
+        )
     if "image" in kind:
         raise InputError("is a Siemens Interfile image, not a sinogram", path)
     first = "uncompress it with intfcompr of Siemens' e7 tools, and " if header.word("compression") == "on" else ""
