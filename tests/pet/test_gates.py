@@ -1,12 +1,16 @@
 """Gates of list mode, from a signal or from triggers."""
 
+import shutil
+import subprocess
 from itertools import pairwise
 
 import numpy as np
+import pydicom
 import pytest
 
 from hybrid_recon import InputError, load_scan
-from pet_helpers import LIST_MODE, write_description
+from hybrid_recon.formats.dicom import dicom_files
+from pet_helpers import LIST_MODE, osem, write_description
 
 BEATS = [0, 800, 1600, 2400, 2600, 3600, 4400]  # in ms, with a premature one
 TIMES = np.arange(0, 4400, 10)
@@ -44,6 +48,19 @@ def contents(scan):
 def test_phases_of_the_regular_cycles(tmp_path, beat, triggers):
     np.savetxt(tmp_path / "beats.txt", np.divide(BEATS, 1000))
     assert contents(gated(tmp_path, beat, triggers=triggers)) == [(210, 0, 2.1), (0, 210, 2.1)]
+
+
+def test_a_run_gives_one_gated_series(tmp_path):
+    scan = gated(tmp_path, triggers="cardiac")
+    result = osem(scan, 1, 1)
+    assert (len(result.image), result.diagnostics["gate_durations_s"]) == (2, [2.1, 2.1])
+    assert not result.image[0].allclose(result.image[1])
+    files = dict(dicom_files(result, {"scan": scan.summary(), "settings": {"method": "m"}, "bundle": "b"}, {}))
+    (path := tmp_path / "a.dcm").write_bytes(files["frame_001/0000.dcm"])
+    image = pydicom.dcmread(path)
+    assert (image.SeriesType[0], image.NumberOfTimeSlots, image.TriggerTime) == ("GATED", 2, 400)
+    if shutil.which("dciodvfy"):
+        assert "Error" not in subprocess.run(["dciodvfy", path], capture_output=True, text=True).stderr
 
 
 def test_a_signal_within_a_window_and_the_decay_of_each_gate(tmp_path):

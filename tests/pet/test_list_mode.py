@@ -147,7 +147,10 @@ def test_a_window_has_its_own_events_and_decay(decaying):
     scan = load_scan(write_description(decaying.parent, "y.l.hdr", window_s=[1060, 1100], **keys))
     assert (scan.start_s, scan.duration_s) == (1060, 40)
     assert (scan.first(10).counts == whole.frame(60, 10).counts).all()
-    assert float(osem(scan).image[:, 5:10, 5:10].mean()) == pytest.approx(2 ** (1000 / 122.24), rel=0.04)
+    decays = 0.04 * np.mean(0.5 ** (np.linspace(1060, 1100, 999) / 122.24))
+    assert float(scan.efficiency[0, 0, 0]) == pytest.approx(decays, rel=1e-3)
+    trues = scan.prompts - float(scan.background.expand_as(scan.counts).sum())
+    assert trues == pytest.approx(2 ** (1000 / 122.24) * decays * 320 * chords(DISTANCES).sum(), rel=0.03)
     for more, cause in [({"window_s": [60, 100]}, "run from 1000 to 1120 s"), ({"duration_s": 40}, "window_s")]:
         with pytest.raises(InputError, match=cause):
             load_scan(write_description(decaying.parent, "y.l.hdr", **keys | more))

@@ -10,11 +10,11 @@ from scipy import ndimage
 from helpers import DATA
 from hybrid_recon import load_scan
 from hybrid_recon.bundle import ScanInferer
+from hybrid_recon.core.scan import Scan
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet._walk import pet_walk
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet import Frames
-from hybrid_recon.pet.scan import PetScan
 
 STIRS_FILES = DATA.parent / "inputs" / "pet" / "real"
 PLANES = PetGeometry(
@@ -131,7 +131,7 @@ def lines_of_response(geometry):
 def osem(source, iterations=3, subsets=8, **options):
     """The result of plain OSEM, without building a bundle."""
     inferer = ScanInferer(Frames(**options), lambda emission, _: emission.osem(None, iterations, subsets)[0])
-    return inferer(source if isinstance(source, PetScan) else load_scan(source), None)
+    return inferer(source if isinstance(source, Scan) else load_scan(source), None)
 
 
 def positions(grid):

@@ -47,6 +47,12 @@ def osem(emission: Emission, network: Any, *, iterations: int, subsets: int, fil
     return gaussian_blur(emission.osem(None, iterations, subsets)[0], widths)
 
 
+@without_weights
+def rdp(emission: Emission, network: Any, *, beta: float, gamma: float, passes: int) -> Tensor:
+    """Maximises the Poisson log-likelihood less β Σ w (a − b)² / (a + b + γ |a − b|), over neighbours a and b."""
+    return emission.rdp(beta, gamma, passes)
+
+
 def _settings(block: Any, fusion: float) -> tuple[int, int, str, float]:
     if not isinstance(block, Mapping):
         raise SettingError(f"each of blocks must be a mapping of {', '.join(_BLOCK_KEYS)}, not '{block}'")

@@ -21,6 +21,8 @@ from hybrid_recon.evaluation.fidelity import judge
 from hybrid_recon.formats.arrays import locate, read_array
 from hybrid_recon.formats.files import stem_of, suffix_of
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, is_dicom, read_affine, read_image
+from hybrid_recon.formats.interfile import is_interfile
+from hybrid_recon.formats.placed_images import read_placed
 from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.mri import audit as mri
 from hybrid_recon.mri.cartesian.scan import CartesianScan
@@ -28,6 +30,7 @@ from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.mri.dynamic.stack import DynamicStack
 from hybrid_recon.mri.radial.scan import RadialScan
 from hybrid_recon.pet import audit as pet
+from hybrid_recon.pet.beds import BedScan
 from hybrid_recon.pet.scan import PetScan
 from hybrid_recon.settings import as_number
 
@@ -40,7 +43,7 @@ def audit(scan: Scan, image: GivenImage, tolerance: float | None = None) -> Reco
     tolerance = scan.tolerance if tolerance is None else as_number("residual_tolerance", tolerance)
     if isinstance(scan, CtScan):
         result = ct.audit(scan, given := _on_grid(image, scan.grid, len(scan.line_integrals)))
-    elif isinstance(scan, PetScan):
+    elif isinstance(scan, PetScan | BedScan):
         result = pet.audit(scan, given := _on_grid(image, scan.grid, 1))
     elif isinstance(scan, CartesianScan | RadialScan):
         result = mri.audit(scan, given := _on_grid(image, scan.grid, len(scan.kspace)).abs())
@@ -103,11 +106,14 @@ def _on_grid(image: GivenImage, grid: ImageGrid, frames: int) -> Tensor:
 def _read(path: Path, key: str | None, grid: ImageGrid) -> np.ndarray:
     """An image with a header may have its axes in any order and direction, but its voxels must be the grid's."""
     path = path.parent if is_dicom(path) else path
-    if not (path.is_dir() or suffix_of(path) in IMAGE_SUFFIXES):
+    if is_interfile(path):
+        values, affine = read_placed(path, key, grid)
+    elif path.is_dir() or suffix_of(path) in IMAGE_SUFFIXES:
+        values, affine = read_image(path), read_affine(path)
+    else:
         return read_array(path, key)
-    values = read_image(path)
     values = values.reshape(-1, *(1, 1, *values.shape)[-3:])
-    to_grid = np.linalg.solve(grid.affine, read_affine(path))
+    to_grid = np.linalg.solve(grid.affine, affine)
     sources = np.abs(to_grid[:3, :3] / np.linalg.norm(to_grid[:3, :3], axis=0).clip(1e-30)).argmax(1)
     corners = np.array([[*corner, 1] for corner in np.ndindex(2, 2, 2)]) * [*np.array(values.shape[:0:-1]) - 1, 1]
     places = (corners @ to_grid.T)[:, :3]

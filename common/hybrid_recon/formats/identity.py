@@ -43,7 +43,9 @@ def read_identity(path: Path) -> dict[str, str]:
     """From DICOM, ISMRMRD, fastMRI or Interfile, or the data that a description names. Other files give nothing."""
     with reading(path, "a header"):
         if suffix_of(path) in DESCRIPTION_SUFFIXES:
-            path = locate(str(parse_description(path).get("data")), path.parent)[0]
+            content = parse_description(path)
+            first = next(iter(content.get("beds") or ()), content)
+            path = locate(str(first.get("data") if isinstance(first, dict) else first), path.parent)[0]
         if (file := next(filter(is_dicom, sorted(path.iterdir()) if path.is_dir() else [path]), None)) is not None:
             dataset = pydicom.dcmread(file, stop_before_pixels=True)
             return _valid({keyword: dataset.get(keyword) for keyword in _FIELDS})

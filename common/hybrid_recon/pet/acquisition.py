@@ -3,11 +3,11 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from datetime import date, datetime, time, timedelta
 from typing import Any
 
 from hybrid_recon.pet.calibration.decay import Tracer
-from hybrid_recon.pet.calibration.gating import USUAL_CYCLE
 from hybrid_recon.pet.gate import Gate
 from hybrid_recon.pet.scan import PetScan
 
@@ -38,14 +38,20 @@ def acquisition_of(frames: Sequence[PetScan], gates: Sequence[Gate] = ()) -> dic
     if scan.scatter is not None:
         tags["ScatterCorrectionMethod"] = "single-scatter simulation, scaled to the tails"
     if phases := [gate.phase_s for gate in gates if gate.phase_s]:
-        tags |= {"SeriesType": ["GATED", "IMAGE"], "BeatRejectionFlag": "Y"}
-        # Of the cycles that were kept.
-        low, high = (round(1000 * share * len(phases) * phases[0][1]) for share in USUAL_CYCLE)
-        tags |= {"LowRRValue": low, "HighRRValue": high}
+        tags |= {"SeriesType": ["GATED", "IMAGE"], "BeatRejectionFlag": ""}
         for frame, (start, length) in zip(tags["PerFrameFunctionalGroupsSequence"], phases, strict=True):
             frame |= {"TriggerTime": 1000 * start, "FrameTime": 1000 * length}
     body = {"PatientWeight": tracer.weight_kg, "PatientSize": tracer.height_m}
     return tags | {keyword: value for keyword, value in body.items() if value}
+
+
+def acquisition_of_beds(beds: Sequence[PetScan]) -> dict[str, Any]:
+    """As one frame, from the start of the first to the end of the last."""
+    first = min(beds, key=lambda bed: bed.start_s)
+    seconds = max(bed.start_s + (bed.duration_s or 0) for bed in beds) - first.start_s
+    tags = acquisition_of([replace(first, duration_s=seconds, facts={})])
+    tags["PerFrameFunctionalGroupsSequence"][0].pop("ScatterFractionFactor", None)
+    return tags | {"SeriesType": ["WHOLE BODY", "IMAGE"]}
 
 
 def _tracer(tracer: Tracer, zero: datetime) -> dict[str, Any]:

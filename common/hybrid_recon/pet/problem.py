@@ -18,11 +18,14 @@ from hybrid_recon.operators import Diagonal, LinearOperator, PetGeometry
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.pet.scan import PetScan
-from hybrid_recon.settings import as_count
+from hybrid_recon.pet.tissue import Tissue, ordinary_share
+from hybrid_recon.settings import as_count, as_number
 from hybrid_recon.solvers.osem import LEAST_EXPECTED, Subset, osem
+from hybrid_recon.solvers.rdp import RelativeDifference, penalised_likelihood
 
 _FEWEST_SUBSETS = 4
 _START = 2, 20  # iterations and subsets
+_EPSILON = 1e-3  # of ordinary tissue; it keeps the prior smooth where there is no activity
 _SHARE_OF_USUAL_VARIANCE = 0.3
 _COUNTS_A_LINE = 5  # With fewer in a subset, for each line of voxels, OSEM sets voxels to zero for good.
 
@@ -133,7 +136,7 @@ class Emission(Problem):
         fewer, and more `iterations`.
         """
         nx, _, nz = self.geometry.image_shape
-        affordable = max(int(self.scan.prompts / (_COUNTS_A_LINE * nx * nz)), _FEWEST_SUBSETS)
+        affordable = max(int(self._ordinary_prompts / (_COUNTS_A_LINE * nx * nz)), _FEWEST_SUBSETS)
         count = min(as_count("subsets", subsets), affordable, max(len(self.geometry.angles_deg) // 3, 1))
         iterations = round(as_count("iterations", iterations) * subsets / count)
         if count == affordable < subsets:
@@ -157,13 +160,33 @@ class Emission(Problem):
         result = x, (blur(spread * weights, [2, 7, 7]) / blur(weights, [2, 7, 7])).sqrt() / count
         return result if start is not None else self._from_uniform.setdefault((iterations, count), result)
 
+    def rdp(self, beta: float, gamma: float, passes: int) -> Tensor:
+        """The likelihood's maximum under the relative-difference prior, approached from `start`.
+
+        `beta` is the prior's weight over the mean sensitivity in tissue, so it means the same in any units.
+        """
+        smooth, sensitivity = blur(self.start, 2), self.sensitivity()
+        if not (tissue := Tissue.of(smooth, self.geometry)).level:
+            return smooth
+        weight = as_number("beta", beta) * float(sensitivity[tissue.voxels].mean())
+        prior = RelativeDifference(self.geometry.voxel_mm[::-1], as_number("gamma", gamma), _EPSILON * tissue.level)
+        note(prior_weight=weight, prior_epsilon=prior.epsilon)
+        passes = as_count("passes", passes)
+        return penalised_likelihood(self._subsets, smooth, prior, weight, passes=passes, support=self.seen())
+
+    def sensitivity(self) -> Tensor:
+        """The counts that each voxel gives for each unit of its activity."""
+        if not self._subsets:
+            self.osem(None, *_START)
+        return sum((subset.sensitivity for subset in self._subsets[1:]), self._subsets[0].sensitivity)
+
     def seen(self) -> Tensor:
         """The voxels in the field of view that have some sensitivity."""
-        sensitivity = self._sensitivity()
+        sensitivity = self.sensitivity()
         return self._in_field() & (sensitivity > 1e-4 * sensitivity.max())
 
     def assess(self, x: Tensor, draws: torch.Generator) -> Assessment:
-        sensitivity, pull, rows = self._sensitivity(), torch.zeros_like(x), [Residual()] * self.scan.counts.shape[-2]
+        sensitivity, pull, rows = self.sensitivity(), torch.zeros_like(x), [Residual()] * self.scan.counts.shape[-2]
         floor = expected_sum = 0.0
         for subset in self._subsets:
             expected = subset.expected(x)
@@ -182,6 +205,12 @@ class Emission(Problem):
         nx, ny, _ = self.scan.geometry.image_shape
         return x.narrow(1, (x.shape[1] - ny) // 2, ny).narrow(2, (x.shape[2] - nx) // 2, nx).cpu().contiguous()
 
+    @cached_property
+    def _ordinary_prompts(self) -> float:
+        """A hot organ's counts do nothing for the lines that miss it."""
+        some = self.scan.counts[..., :: max(len(self.geometry.angles_deg) // 8, 1), :, :]
+        return self.scan.prompts * ordinary_share(some.sum([-2, -4][: some.ndim - 2]))
+
     def _in_field(self) -> Tensor:
         x, y = map(centred_positions, self.geometry.image_shape[:2], self.geometry.voxel_mm[:2])
         return torch.from_numpy(np.hypot(y[:, None], x) <= self.geometry.field_radius_mm).to(self.device)
@@ -190,11 +219,6 @@ class Emission(Problem):
         """Subsets add their variances, so one can stand for the noise of all."""
         draw = white_like(variance, draws).mul_(variance.rsqrt_()).mul_(subset.efficiency)
         return subset.lines.H(draw) * math.sqrt(len(self._subsets))
-
-    def _sensitivity(self) -> Tensor:
-        if not self._subsets:
-            self.osem(None, *_START)
-        return sum((subset.sensitivity for subset in self._subsets[1:]), self._subsets[0].sensitivity)
 
     def _merged_sensitivities(self, count: int) -> dict[int, Tensor]:
         """By offset, of `count` subsets if each is a union of the present ones; otherwise empty."""
@@ -207,7 +231,7 @@ class Emission(Problem):
         """The level that explains the counts above the background."""
         seen, background = self.seen(), self.scan.background
         randoms = sum_of(background) * self.scan.counts.numel() / background.numel()
-        total = float((self._sensitivity() * seen).sum(dtype=torch.float64))
+        total = float((self.sensitivity() * seen).sum(dtype=torch.float64))
         return seen * (max(self.scan.prompts - randoms, 0.1 * self.scan.prompts) / total if total else 0.0)
 
     def subsets_of(

@@ -39,6 +39,8 @@ class PetScan(Scan):
         scatter_model: if scatter is yet to be estimated; see `with_scatter`.
         scatter: how that came out, once it is in `background`.
         read_frame: reads the events from one time to another, in seconds from the first.
+        gates: if its description has any; a run then makes an image of each.
+        tags: for its DICOM files, from the CT that it lies in.
         added: the scan and the change that `with_added` made this one of. They are cut or thinned in its place, so
             that the same counts are kept.
     """
@@ -134,6 +136,7 @@ class PetScan(Scan):
             facts={name: value for name, value in self.facts.items() if name != "delayeds"},
             read_first=None,
             read_frame=None,
+            gates=(),
             added=None,
         )
 
@@ -160,6 +163,11 @@ class PetScan(Scan):
         if (stop := as_number("start_s", start_s) + as_number("duration_s", duration_s, 1e-3)) > self.duration_s + 1e-6:
             raise InputError(f"lasts {self.duration_s:g} s, which is less than the {stop:g} asked for")
         part = self.read_frame(start_s, stop)
+        return part if self.added is None else part.with_added(self.added[1])
+
+    def gate(self, number: int) -> PetScan:
+        """The events of one of its `gates`. Its image is still that of time zero."""
+        part = self.gates[number].read()
         return part if self.added is None else part.with_added(self.added[1])
 
     def first(self, seconds: float) -> PetScan:

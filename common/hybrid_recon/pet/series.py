@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -38,15 +39,7 @@ def joined(results: Sequence[Reconstruction], times: Sequence[tuple[float, float
     image, plain, residual = (
         torch.stack([getattr(each, name) for each in results]) for name in ("image", "plain", "residual")
     )
-    values = {
-        name: [each.diagnostics[name] for each in results if name in each.diagnostics]
-        for each in results
-        for name in each.diagnostics
-    }
-    diagnostics = {
-        name: sum(each) if name in _SUMMED else sum(each) / len(each) if name in _AVERAGED else max(each)
-        for name, each in values.items()
-    }
+    diagnostics = worst_diagnostics(results)
     diagnostics |= {"frame_starts_s": (zero_s + starts).round(6).tolist(), "frame_durations_s": lengths.tolist()}
     even, plain_frames = len(set(lengths)) == 1, plain
     if even:  # An even series in time is compared as a whole.
@@ -64,6 +57,19 @@ def joined(results: Sequence[Reconstruction], times: Sequence[tuple[float, float
         frame_seconds=float(lengths[0]) if even else None,
         figures=[_curves(image, zero_s + starts + lengths / 2, first.units), *results[-1].figures],
     )
+
+
+def worst_diagnostics(results: Sequence[Reconstruction]) -> dict[str, Any]:
+    """But for the sum of the counts, and the mean of their ratios."""
+    values = {
+        name: [each.diagnostics[name] for each in results if name in each.diagnostics]
+        for each in results
+        for name in each.diagnostics
+    }
+    return {
+        name: sum(each) if name in _SUMMED else sum(each) / len(each) if name in _AVERAGED else max(each)
+        for name, each in values.items()
+    }
 
 
 def _curves(series: torch.Tensor, middles: np.ndarray, units: str) -> Figure:

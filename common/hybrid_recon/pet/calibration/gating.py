@@ -4,7 +4,7 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 
-USUAL_CYCLE = 0.6, 1.5  # of the median. A premature beat is shorter, and a missed trigger makes one twice as long.
+_USUAL_CYCLE = 0.6, 1.5  # of the median. A premature beat is shorter, and a missed trigger makes one twice as long.
 _LONGEST_STEP = 5  # between samples of a signal, over the median, beyond which it was not recorded
 
 
@@ -19,7 +19,7 @@ def by_phase(triggers: np.ndarray, count: int) -> tuple[list[np.ndarray], float]
         raise InputError("has fewer than two triggers, so it cannot be gated")
     lengths = np.diff(triggers)
     usual = float(np.quantile(lengths, 0.5, method="lower"))
-    regular = (lengths > USUAL_CYCLE[0] * usual) & (lengths < USUAL_CYCLE[1] * usual)
+    regular = (lengths > _USUAL_CYCLE[0] * usual) & (lengths < _USUAL_CYCLE[1] * usual)
     edges = triggers[:-1][regular, None] + lengths[regular, None] * np.linspace(0, 1, count + 1)
     return [edges[:, gate : gate + 2] for gate in range(count)], usual
 

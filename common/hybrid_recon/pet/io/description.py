@@ -16,6 +16,8 @@ from hybrid_recon.formats.interfile import Interfile, is_interfile
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet.geometry import span_segments
+from hybrid_recon.pet.beds import BedScan
+from hybrid_recon.pet.io.beds import read_beds
 from hybrid_recon.pet.io.counts import PetCounts
 from hybrid_recon.pet.io.keys import ORDER, GeometrySection, InterfileDescription, PetDescription
 from hybrid_recon.pet.io.list_mode import read_list_mode
@@ -44,18 +46,22 @@ def read_interfile_scan(path: Path) -> PetScan:
     return as_it_is(_read_header(path), path)
 
 
-def read_pet_description(content: dict[str, Any], folder: Path) -> PetScan:
+def read_pet_description(content: dict[str, Any], folder: Path) -> PetScan | BedScan:
+    return read_beds(content, folder, _read) if "beds" in content else with_physics(*_read(content, folder), folder)
+
+
+def _read(content: dict[str, Any], folder: Path) -> tuple[PetCounts, InterfileDescription]:
     if isinstance(name := content.get("data"), str):
         path = locate(name, folder)[0]
         if is_interfile(path) or is_siemens_file(path) or is_petsird(path):
             keys = validate(content, InterfileDescription)
-            return with_physics(read_petsird(path) if is_petsird(path) else _read_header(path), keys, folder)
+            return read_petsird(path) if is_petsird(path) else _read_header(path), keys
     description = validate(content, PetDescription)
     check_axes(description.axes, ORDER)
     counts = arrange(read_data(description, folder), description.axes, ORDER)
     with as_input_error():
         scanner = _scanner(description.geometry, counts.shape, folder)
-    return with_physics(PetCounts(counts, scanner, crystals=_crystals(scanner)), description, folder)
+    return PetCounts(counts, scanner, crystals=_crystals(scanner)), description
 
 
 def _read_header(path: Path) -> PetCounts:

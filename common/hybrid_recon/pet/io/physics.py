@@ -37,7 +37,8 @@ def as_it_is(raw: PetCounts, path: Path) -> PetScan:
     return with_physics(raw, validate({"kind": "pet", "data": path.name}, InterfileDescription), path.parent)
 
 
-def with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path) -> PetScan:
+def with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path, longer: float = 1) -> PetScan:
+    """`longer` is how many times as long it is as the scan that `calibration`, or the lack of one, is of."""
     for first, second in _EXCLUSIVE:
         if getattr(keys, first) is not None and getattr(keys, second) is not None:
             raise InputError(f"has both {first} and {second}; give one")
@@ -52,7 +53,8 @@ def with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path) -> Pe
         if keys.hardware_attenuation:  # Like a detector's efficiency, it thins out scatter too, and has no outline.
             gains = gains * hardware_factors(keys, folder, geometry, grid, raw.warnings)
         background = described_background(raw, keys, folder, gains * factors, factors)
-        efficiency = gains * np.float32((calibration or 1) * surviving * raw.alive) * factors
+        longer = 1 if calibration and not keys.calibration else longer  # A file's own allows for its duration.
+        efficiency = gains * np.float32((calibration or 1) * longer * surviving * raw.alive) * factors
         scan = assemble_pet(raw, geometry, grid, efficiency, background)
         if factors.shape[-1] > 1:
             _check_outline(scan, gains, factors)

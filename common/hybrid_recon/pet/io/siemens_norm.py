@@ -56,7 +56,7 @@ def siemens_gains(header: Interfile, raw: PetCounts, tracer: Tracer) -> np.ndarr
         crystals[:, :: _MMR.block[1]] = 0
         if factor := positive(header, "scanner quantification factor (Bq*s/ECAT counts)"):
             # Siemens measures a line in bins, where ours are in mm.
-            bin_mm = header.number("scale factor [1]", default=0)
+            bin_mm = header.numbers("scale factor [1]", default=0)[0]
             if not 0.1 < bin_mm < 100 or not factor > 1:
                 raise InputError("has a 'scale factor [1]' or a 'scanner quantification factor' that no scanner has")
             raw.sensitivity = 1 / (factor * (positive(header, "cross calibration factor") or 1) * bin_mm)
