@@ -12,14 +12,14 @@ COLUMNS = (np.arange(33) - 16) * 6.0
 
 
 def scan_of(folder, level, bladder=0, **keys):
-    rates = level * np.tile(chords(COLUMNS, 80) + bladder * chords(COLUMNS, 12), (48, 2, 1))
+    rates = level * np.tile(chords(COLUMNS, 80) + bladder * chords(COLUMNS, 8), (48, 2, 1))
     write_stir(folder / "y.hs", {(0, 0): np.random.default_rng(0).poisson(rates)})
     return load_scan(write_description(folder, "y.hs", attenuation_factors=1, **keys))
 
 
 def test_a_hot_bladder_does_not_hide_poor_counts(tmp_path):
     """It has nine tenths of them."""
-    plain, hot = (osem(scan_of(tmp_path, 0.006, bladder), 2, 16) for bladder in (0, 400))
+    plain, hot = (osem(scan_of(tmp_path, 0.006, bladder), 2, 16) for bladder in (0, 900))
     assert hot.diagnostics["count_noise"] == pytest.approx(plain.diagnostics["count_noise"], rel=0.25)
     assert all(any("too few for 16 subsets" in text for text in each.warnings) for each in (plain, hot))
 

@@ -166,7 +166,7 @@ class Emission(Problem):
         `beta` is the prior's weight over the mean sensitivity in tissue, so it means the same in any units.
         """
         smooth, sensitivity = blur(self.start, 2), self.sensitivity()
-        if not (tissue := Tissue.of(smooth, self.geometry)).level:
+        if not (tissue := Tissue.of(self.start, self.geometry)).level:
             return smooth
         weight = as_number("beta", beta) * float(sensitivity[tissue.voxels].mean())
         prior = RelativeDifference(self.geometry.voxel_mm[::-1], as_number("gamma", gamma), _EPSILON * tissue.level)

@@ -6,12 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from hybrid_recon.operators import PetGeometry
-from hybrid_recon.operators.blur import blur
 
 _WIDEST_ORGAN = 1 / 7  # of the field of view: 10 cm in a clinical scanner
 _HOT = 2  # times the most that anything wider reaches
 _LEAST_SHARE = 0.02  # With less than this beside the hot spots, those are all that there is.
-_SMOOTHING = 2  # in voxels
 
 
 class Tissue(NamedTuple):
@@ -23,8 +21,8 @@ class Tissue(NamedTuple):
 
     @classmethod
     def of(cls, image: Tensor, geometry: PetGeometry) -> "Tissue":
-        smooth, area = blur(image, _SMOOTHING), math.pi * (_WIDEST_ORGAN * geometry.field_radius_mm) ** 2
-        cooled, share = _without_hot_spots(smooth.flatten(1), area / math.prod(geometry.voxel_mm[:2]))
+        area = math.pi * (_WIDEST_ORGAN * geometry.field_radius_mm) ** 2
+        cooled, share = _without_hot_spots(image.flatten(1), area / math.prod(geometry.voxel_mm[:2]))
         top = float(cooled.max())
         level = top * float((cooled / top).square().sum() / (cooled / top).sum()) if top > 0 else 0.0
         return cls(level, image > 0.1 * level, share)
