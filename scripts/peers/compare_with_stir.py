@@ -21,7 +21,7 @@ from hybrid_recon.pet.problem import Emission
 from hybrid_recon.pet.scan import PetScan
 from scripts.benchmarks.timing import Figures, show
 
-_ITERATIONS, _SUBSETS, _GAMMA, _STIRS_STEPS = 3, 12, 2, 80
+_ITERATIONS, _SUBSETS, _BETA, _GAMMA, _STIRS_STEPS = 3, 12, 0.02, 2, 80
 _GRID = {"shape": [57, 57, 31], "voxel_mm": [5, 5, 3]}
 _ROD_MM = 150, -100
 _NORM = """correct_projdata Parameters :=
@@ -76,7 +76,7 @@ def phantom(stir: Stir, tof_bins: int, with_prior: bool) -> Figures:
     if not tof_bins:
         runs["osem_own_scatter"] = stir.scan("prompts.hs", attenuation="water.hv", **known), plain
     if with_prior:
-        runs["rdp"] = scan, {"method": "rdp", "gamma": _GAMMA}
+        runs["rdp"] = scan, {"method": "rdp", "beta": _BETA, "gamma": _GAMMA}
     for name, (source, options) in runs.items():
         start = time.perf_counter()
         result = reconstruct(source, "hyper_dpr", **options)

@@ -1,9 +1,12 @@
 """Each key of the PET headers with each odd value: a finite image with its DICOM, or one line."""
 
+import json
+
 import numpy as np
 import pytest
 
 from hybrid_recon import InputError, load_scan
+from hybrid_recon.formats.bids import sidecar
 from hybrid_recon.formats.dicom import dicom_files
 from pet_helpers import header_text, osem, write_description, write_stir
 
@@ -20,6 +23,7 @@ STUDY = {
     "tracer injection time": "10:01:12",
     "tracer activity at time of injection (Bq)": 1e8,
     "patient weight (kg)": 70,
+    "patient height (cm)": 170,
     "energy window lower level[1]": 400,
     "energy resolution": 0.1,
     "reference energy (in keV)": 511,
@@ -75,7 +79,9 @@ def outcome(folder, kind, change):
             scan.scatter_model = None  # It would take most of the time.
             result = osem(scan, 1, 1)
             assert result.image.isfinite().all()
-            next(dicom_files(result, {"scan": scan.summary(), "settings": {"method": "m"}, "bundle": "b"}, {}))
+            record = {"scan": scan.summary(), "settings": {"method": "m"}, "bundle": "b"}
+            next(dicom_files(result, record, {}))
+            json.dumps(sidecar(result, record), allow_nan=False)
     except InputError as error:
         return str(error)
     return None

@@ -11,8 +11,7 @@ filter_mm: null
 methods: [osem, rdp, osem_denoiser, hyper_dpr]
 presets:  # names for sets of inference.json's keys, with which methods can be set to equal noise
   osem_unfiltered: {method: osem, filter_mm: 0}
-  rdp_lighter: {method: rdp, beta: 0.0015}
-  rdp_heavier: {method: rdp, beta: 0.006}
+  rdp_heavier: {method: rdp, beta: 0.003}
   osem_denoiser_60: {method: osem_denoiser, fusion: 0.6}
   osem_denoiser_80: {method: osem_denoiser, fusion: 0.8}
   hyper_dpr_80: {method: hyper_dpr, fusion: 0.8}

@@ -11,6 +11,7 @@ import torch
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import reading
+from hybrid_recon.formats.identity import identity_among
 from hybrid_recon.formats.images import is_dicom
 from hybrid_recon.formats.interfile import is_interfile
 from hybrid_recon.formats.placed_images import read_placed, read_series
@@ -21,7 +22,7 @@ _LEAST_TISSUE = 0.2  # of the densest
 _AIR_HU = -200
 _DENSEST_PER_MM = 0.2  # Lead has 0.18.
 # What the PET's DICOM takes from the CT that it was placed in.
-_SHARED_TAGS = ("FrameOfReferenceUID", "PatientSize", "PatientSex")
+_SHARED_TAGS = ("FrameOfReferenceUID", "PatientSex")
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,9 @@ def _read(path: Path, key: str | None, grid: ImageGrid) -> tuple[np.ndarray, flo
     else:
         volume, affine, gaps, header = series.volume, series.affine, series.gaps, series.header
     with reading(path, "DICOM"):
-        tags = {keyword: str(value) for keyword in _SHARED_TAGS if (value := header.get(keyword))}
+        tags: dict[str, Any] = identity_among({keyword: header.get(keyword) for keyword in _SHARED_TAGS})
+        if 0 < (height_m := float(header.get("PatientSize") or 0)) < 3:
+            tags["PatientSize"] = height_m
         return volume, float(header.get("KVP") or 120), {"affine": affine, "gaps": gaps, "tags": tags}
 
 
