@@ -30,9 +30,7 @@ def stitched(results: Sequence[Reconstruction], sensitivities: Sequence[Tensor],
         return (summed([x * weight for x, weight in zip(images, sensitivities, strict=True)]) / total).nan_to_num_(0)
 
     total, first = summed(sensitivities), results[0]
-    image, plain, residual = (
-        mean([getattr(each, name) for each in results]) for name in _IMAGES
-    )
+    image, plain, residual = (mean([getattr(each, name) for each in results]) for name in _IMAGES)
     pulls = (summed([getattr(each.evidence, name) for each in results]) for name in ("pull", "noise"))
     seen = total.flatten(1).any(1)
     return replace(
