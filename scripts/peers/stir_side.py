@@ -184,4 +184,4 @@ def mmr() -> None:
 
 if __name__ == "__main__":
     stir.Verbosity.set(0)
-    {job.__name__: job for job in (simulate, osem, rdp, rod, mmr)}[sys.argv[1]](*map(float, sys.argv[2:]))  # type: ignore[operator]
+    {job.__name__: job for job in (simulate, osem, rdp, rod, mmr)}[sys.argv[1]](*map(float, sys.argv[2:]))

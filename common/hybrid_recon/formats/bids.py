@@ -38,7 +38,7 @@ def _pet(result: Reconstruction, record: Mapping[str, Any]) -> dict[str, Any]:
     """Times are in seconds from time zero."""
     facts, scan, settings = result.acquisition, record["scan"], record["settings"]
     frames, corrected = facts.get("PerFrameFunctionalGroupsSequence", []), facts.get("CorrectedImage", ())
-    tracer = next(iter(facts.get("RadiopharmaceuticalInformationSequence", ())), {})
+    tracer: Mapping[str, Any] = next(iter(facts.get("RadiopharmaceuticalInformationSequence", ())), {})
 
     def seconds(stamp: str) -> float:
         return (_moment(stamp) - _moment(facts["SeriesDate"] + facts["SeriesTime"])).total_seconds()

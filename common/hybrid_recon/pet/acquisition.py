@@ -22,19 +22,15 @@ def acquisition_of(frames: Sequence[PetScan], gates: Sequence[Gate] = ()) -> dic
     """
     scan, tracer = frames[0], frames[0].tracer
     zero = tracer.clock or datetime.combine(date.today(), _NOMINAL_START)
-    tags = (
-        scan.tags
-        | _moment("Series", zero)
-        | {
-            "SeriesType": ["DYNAMIC" if len(frames) > 1 and not gates else "STATIC", "IMAGE"],
-            "CorrectedImage": list(scan.corrections) or "",
-            "DecayCorrection": "NONE" if tracer.half_life_s is None else "START",
-            "RadiopharmaceuticalInformationSequence": [_tracer(tracer, zero)]
-            if tracer.half_life_s or tracer.compound
-            else [],
-            "PerFrameFunctionalGroupsSequence": [_frame(frame, zero) for frame in frames],
-        }
-    )
+    tags: dict[str, Any] = {
+        **scan.tags,
+        **_moment("Series", zero),
+        "SeriesType": ["DYNAMIC" if len(frames) > 1 and not gates else "STATIC", "IMAGE"],
+        "CorrectedImage": list(scan.corrections) or "",
+        "DecayCorrection": "NONE" if tracer.half_life_s is None else "START",
+        "RadiopharmaceuticalInformationSequence": [_tracer(tracer, zero)] * bool(tracer.half_life_s or tracer.compound),
+        "PerFrameFunctionalGroupsSequence": [_frame(frame, zero) for frame in frames],
+    }
     if scan.scatter is not None:
         tags["ScatterCorrectionMethod"] = "single-scatter simulation, scaled to the tails"
     if phases := [gate.phase_s for gate in gates if gate.phase_s]:
