@@ -64,27 +64,24 @@ class Stir:
         return scan
 
 
-def phantom(stir: Stir, tof_bins: int, with_prior: bool) -> Figures:
+def phantom(stir: Stir) -> Figures:
     """Both get the true normalisation, attenuation, randoms and scatter. The water's activity is 1."""
-    stir.job("simulate", tof_bins)
+    stir.job("simulate")
     known = {"normalization": "gains.hs", "randoms": "randoms.hs", "calibration": 1, "image": _GRID}
     scan = stir.scan("prompts.hs", attenuation_factors="factors.hs", scatter="scatter.hs", **known)
     np.save(stir.folder / "support.npy", Emission(scan).seen().numpy() & (np.hypot(*np.indices((57, 57)) - 28) < 27))
     seconds, images = {"stir_osem": stir.job("osem", _ITERATIONS, _SUBSETS)}, {}
     plain = {"method": "osem", "iterations": _ITERATIONS, "subsets": _SUBSETS, "filter_mm": 0}
     runs: dict[str, tuple[PetScan, dict[str, Any]]] = {"osem": (scan, plain), "hyper_dpr": (scan, {})}
-    if not tof_bins:
-        runs["osem_own_scatter"] = stir.scan("prompts.hs", attenuation="water.hv", **known), plain
-    if with_prior:
-        runs["rdp"] = scan, {"method": "rdp", "beta": _BETA, "gamma": _GAMMA}
+    runs["osem_own_scatter"] = stir.scan("prompts.hs", attenuation="water.hv", **known), plain
+    runs["rdp"] = scan, {"method": "rdp", "beta": _BETA, "gamma": _GAMMA}
     for name, (source, options) in runs.items():
         start = time.perf_counter()
         result = reconstruct(source, "hyper_dpr", **options)
         seconds[name], images[name] = time.perf_counter() - start, result.image.numpy()
-    if with_prior:
-        used = result.diagnostics["prior_weight"], _GAMMA, result.diagnostics["prior_epsilon"]
-        seconds["stir_rdp"] = stir.job("rdp", *used, _STIRS_STEPS)
-    images |= {f"stir_{name}": np.load(stir.folder / f"{name}.npy") for name in ("osem", "rdp")[: 1 + with_prior]}
+    used = result.diagnostics["prior_weight"], _GAMMA, result.diagnostics["prior_epsilon"]
+    seconds["stir_rdp"] = stir.job("rdp", *used, _STIRS_STEPS)
+    images |= {f"stir_{name}": np.load(stir.folder / f"{name}.npy") for name in ("osem", "rdp")}
     truth, figures = np.load(stir.folder / "truth.npy"), {f"{name}/seconds": value for name, value in seconds.items()}
     water, body = ndimage.binary_erosion(truth == 1, iterations=2), ndimage.binary_fill_holes(truth > 0.5)
     for name, image in images.items():
@@ -126,14 +123,14 @@ def mmr_norm(stir: Stir, header: Path) -> Figures:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("stir", type=Path, metavar="DIR", help="where it is installed")
-    parser.add_argument("--only", nargs="*", choices=("phantom", "tof", "vision"), default=("phantom", "tof", "vision"))
+    parser.add_argument("--only", nargs="*", choices=("phantom", "vision"), default=("phantom", "vision"))
     parser.add_argument("--norm", type=Path, help="an mMR's .n.hdr, such as examples/PET/mMR/norm.n.hdr of SIRF_data")
     options = parser.parse_args()
     tune_process()
     with tempfile.TemporaryDirectory() as folder:
         stir = Stir(options.stir.absolute(), Path(folder))
         for name in options.only:
-            show(name, vision_rod(stir) if name == "vision" else phantom(stir, 7 * (name == "tof"), name != "tof"))
+            show(name, vision_rod(stir) if name == "vision" else phantom(stir))
         if options.norm is not None:
             show("mMR", mmr_norm(stir, options.norm))
 

@@ -10,7 +10,7 @@ RINGS, CRYSTALS, COLUMNS, RADIUS_MM, RING_MM, VOXEL_MM, SIDE = 16, 192, 84, 220,
 TRUES, RANDOMS, SCATTER = 6e6, 0.2, 0.3  # the last two over the trues
 
 
-def scanner_with(tof_bins: int) -> Any:
+def small_scanner() -> Any:
     scanner = stir.Scanner(stir.Scanner.User_defined_scanner)
     settings = {
         **{"num_rings": RINGS, "num_detectors_per_ring": CRYSTALS, "inner_ring_radius": RADIUS_MM},
@@ -21,7 +21,6 @@ def scanner_with(tof_bins: int) -> Any:
         },
         **{"num_axial_blocks_per_bucket": 1, "num_transaxial_blocks_per_bucket": 1},
         **{"energy_resolution": 0.13, "reference_energy": 511},
-        **({"max_num_timing_poss": tof_bins, "size_of_timing_poss": 420, "timing_resolution": 500} if tof_bins else {}),
     }
     for name, value in settings.items():
         getattr(scanner, f"set_{name}")(value)
@@ -97,27 +96,22 @@ def scatter_shape(layout: Any) -> np.ndarray:
     return fine.as_array().clip(0)
 
 
-def simulate(tof_bins: float) -> None:
-    """On a grid three times as fine as the reconstruction's. Scatter is spread evenly over any TOF bins."""
-    plain, layout = (
-        stir.ProjDataInfo.construct_proj_data_info(scanner_with(bins), 3, 13, CRYSTALS // 2, COLUMNS, False, bins > 0)
-        for bins in (0, int(tof_bins))
-    )
+def simulate() -> None:
+    """On a grid three times as fine as the reconstruction's."""
+    layout = stir.ProjDataInfo.construct_proj_data_info(small_scanner(), 3, 13, CRYSTALS // 2, COLUMNS, False)
     rng, (activity, water) = np.random.default_rng(0), phantom(3)
-    factors = np.exp(-integrals(image_of(water, VOXEL_MM / 3), plain) / 10)
+    factors = np.exp(-integrals(image_of(water, VOXEL_MM / 3), layout) / 10)
     gains, lines = rng.uniform(0.8, 1.2, factors.shape), integrals(image_of(activity, VOXEL_MM / 3), layout)
     gains *= TRUES / (gains * factors * lines).sum()
-    scatter = np.broadcast_to(scatter_shape(plain) * gains, lines.shape)
+    scatter = scatter_shape(layout) * gains
     scatter, randoms = scatter * SCATTER * TRUES / scatter.sum(), np.full(lines.shape, RANDOMS * TRUES / lines.size)
     arrays = {
         "prompts": rng.poisson(gains * factors * lines + scatter + randoms),
         "randoms": randoms,
         "scatter": scatter,
     }
-    for name, values in arrays.items():
+    for name, values in (arrays | {"gains": gains, "factors": factors}).items():
         sinogram_of(layout, values).write_to_file(f"{name}.hs")
-    for name, values in {"gains": gains, "factors": factors}.items():
-        sinogram_of(plain, values).write_to_file(f"{name}.hs")
     image_of(water, VOXEL_MM / 3).write_to_file("water.hv")
     np.save("truth.npy", activity.reshape(len(activity), SIDE, 3, SIDE, 3).mean((2, 4)))
 

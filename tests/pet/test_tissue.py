@@ -33,6 +33,14 @@ def test_rdp_smooths_alike_in_any_units(tmp_path):
     assert (results[1].image / 1e6).allclose(results[0].image, atol=0.01)
 
 
+def test_rdp_is_stable_with_stray_counts_and_no_background(tmp_path):
+    scan = scan_of(tmp_path, 1)
+    scan.counts[::7, :, 1] = 1
+    image = ScanInferer(Frames(), lambda emission, _: emission.rdp(0.0015, 2, 3))(scan, None).image
+    assert float(image[:, 9:24, 9:24].mean()) == pytest.approx(1, abs=0.03)
+    assert image.max() < 2
+
+
 def test_the_check_reads_an_interfile_image(tmp_path):
     image = osem(scan := scan_of(tmp_path, 1), 2).image.numpy()
     keys = {"name of data file": "x.v", "number format": "float", "number of bytes per pixel": 4}

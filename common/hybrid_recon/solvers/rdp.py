@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hybrid_recon.solvers.osem import Subset
 
-_LIFT = 1e-3  # of the usual activity. It lets a voxel at zero rise again.
+_FLOOR = 1e-3  # of the mean activity. A voxel at zero could never rise again.
 _RELAXATION = 0.05  # The steps of pass n are 1 / (1 + this · n) as long.
 
 
@@ -56,20 +56,21 @@ class RelativeDifference:
 def penalised_likelihood(
     subsets: Sequence[Subset], start: Tensor, prior: RelativeDifference, beta: float, *, passes: int, support: Tensor
 ) -> Tensor:
-    """Maximises Σ (counts · log(expected) − expected) − β R(x) over x ≥ 0, with x = 0 outside `support`.
+    """Maximises Σ (counts · log(expected) − expected) − β R(x) over x > 0 in `support`, with x = 0 outside it.
 
     Each step follows one subset's gradient, less what that was at the start of the pass and plus the mean of all
     (SVRG). So it converges, where ordered subsets end in a cycle. The step is EM's, shortened by the prior's curvature.
     """
-    x, sensitivity = start * support, sum(subset.sensitivity for subset in subsets)
-    lift = _LIFT * float(x.square().sum() / x.sum().clamp_min(1e-30))
-    for done in range(passes if lift else 0):
-        anchors = [subset.back_ratio(x) for subset in subsets]
+    floor = _FLOOR * float(start[support].mean())
+    x, sensitivity = start.clamp_min(floor) * support, sum(subset.sensitivity for subset in subsets)
+    for done in range(passes if floor > 0 else 0):
+        first, anchors = x, [subset.back_ratio(x) for subset in subsets]
         whole = sum(anchors) - sensitivity
         for number, (subset, anchor) in enumerate(zip(subsets, anchors, strict=True)):
             ascent = whole + len(subsets) * (subset.back_ratio(x) - anchor) if number else whole
             gradient, curvature = prior.derivatives(x)
-            step = 1 / (sensitivity / (x + lift) + 1.5 * beta * curvature).clamp_min(1e-30) / (1 + _RELAXATION * done)
-            # No step takes a voxel to zero at once, which would leave counts that nothing explains.
-            x = torch.where(support, torch.maximum(x + step * (ascent - beta * gradient), x / 4), 0)
+            # A gradient is huge where little activity must explain a count, so it is scaled by no more than that.
+            stiffness = (sensitivity / x.minimum(first) + 1.5 * beta * curvature) * (1 + _RELAXATION * done)
+            moved = x + (ascent - beta * gradient) / stiffness
+            x = torch.where(support, moved.clamp(x / 2, 2 * x).clamp_min_(floor), 0)
     return x
