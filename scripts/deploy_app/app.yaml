@@ -1,6 +1,6 @@
 application:
   title: hybrid-recon
-  version: 0.2.0
+  version: 0.3.0
   input-formats: ["file"]
   output-formats: ["file"]
 
