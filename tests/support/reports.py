@@ -37,7 +37,7 @@ def part(name, slices, verdict, frame=None):
 
 
 def record_of(result, kind="mri", settings=None, **of_scan):
-    scan = SimpleNamespace(summary=lambda: {"kind": kind}, **of_scan)
+    scan = SimpleNamespace(summary_with_accounts=lambda: {"kind": kind}, **of_scan)
     settings = {"method": "deep_ir", "verify": False} | (settings or {})
     return make_record(None, scan, result, {"name": "deep_ir", "version": "0"}, settings, {})
 
