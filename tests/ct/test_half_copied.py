@@ -1,10 +1,7 @@
 """A file that is still being copied has its full size, and zeros from some point on. FUZZ_EXAMPLES sets how many."""
 
-import os
 import re
 import sys
-from contextlib import contextmanager
-from pathlib import Path
 
 import h5py
 import nibabel
@@ -25,6 +22,7 @@ from ct_helpers import (
     write_nxtomo,
     write_series,
 )
+from half_copying import half_copies, memory_cap
 from hybrid_recon import InputError, load_scan
 from hybrid_recon.formats.arrays import read_array
 from xray_helpers import exact_sinogram
@@ -56,19 +54,6 @@ BARE = {
 }
 
 
-@contextmanager
-def memory_cap(spare_bytes=2**29):
-    import resource
-
-    taken = 1024 * int(re.search(r"VmData:\s*(\d+)", Path("/proc/self/status").read_text())[1])
-    limits = resource.getrlimit(resource.RLIMIT_DATA)
-    resource.setrlimit(resource.RLIMIT_DATA, (taken + spare_bytes, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_DATA, limits)
-
-
 def test_a_matlab_file_cut_at_a_tag_does_not_crash_the_process(tmp_path):
     scipy.io.savemat(path := tmp_path / "a.mat", {"a": {"name": "x", "lines": LINES}})
     assert np.array_equal(read_array(path, "a.lines"), LINES)
@@ -83,12 +68,9 @@ def test_a_matlab_file_cut_at_a_tag_does_not_crash_the_process(tmp_path):
 def test_it_is_refused_or_right_or_warned_of(tmp_path, name):
     (OWN | BARE)[name](file := tmp_path / name)
     keys = {"axes": AXES, "geometry": GEOMETRY | {"angles_deg": {"step": 36}}} if name in BARE else {}
-    path, content = described(tmp_path, data=name.split("/")[0], corrections=False, **keys), file.read_bytes()
-    whole, rng = load_scan(path), np.random.default_rng(0)
-    # Headers and directories lie near the ends.
-    depths = np.exp(rng.uniform(np.log(32), np.log(len(content)), int(os.environ.get("FUZZ_EXAMPLES", 12))))
-    for cut in np.where(np.arange(len(depths)) % 3, len(content) - depths, depths).astype(int):
-        file.write_bytes(content[:cut].ljust(len(content), b"\0"))
+    path = described(tmp_path, data=name.split("/")[0], corrections=False, **keys)
+    whole = load_scan(path)
+    for cut in half_copies(file):
         try:
             with memory_cap():
                 scan = load_scan(path)

@@ -68,6 +68,14 @@ def save_mrd(path, xml, *tables, group="dataset"):
     return path
 
 
+def mrd_stream(xml, *tables, close=True):
+    """The messages of a header and its readouts."""
+    messages = [struct.pack("<HI", 3, len(xml.encode()) + 1) + xml.encode() + b"\0"]
+    for row in np.concatenate(tables) if tables else ():
+        messages.append(struct.pack("<H", 1008) + row["head"].tobytes() + row["traj"].tobytes() + row["data"].tobytes())
+    return b"".join(messages) + struct.pack("<H", 4) * close
+
+
 def with_elements(xml, elements):
     """A header with more elements after its encoding."""
     return xml.replace("</ismrmrdHeader>", f"{elements}</ismrmrdHeader>")

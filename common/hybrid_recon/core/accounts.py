@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -77,6 +78,16 @@ class Account:
         return {name: int(count) for name, count in counts.items() if count is not None} | (
             {"left_out": left_out} if left_out else {}
         )
+
+
+def total_of(parts: Sequence[Account]) -> Account:
+    """One closed account for those of the parts of a scan, none of which misses any items."""
+    account, counts = Account(parts[0].what, sum(part.found for part in parts)), Counter[tuple[str, bool]]()
+    for share in (share for part in parts for share in part.left_out):
+        counts[share.reason, share.warns] += share.count
+    for (reason, warns), count in counts.items():
+        account = account.without(reason, count, warns)
+    return account.closed(sum(part.used or 0 for part in parts))
 
 
 def listed(names: Sequence[object], count: int) -> str:

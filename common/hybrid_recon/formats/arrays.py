@@ -15,6 +15,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.cfl import read_cfl
 from hybrid_recon.formats.files import check_size, find_file, reading, suffix_of
 from hybrid_recon.formats.hdf5 import HDF5_SUFFIXES, Hdf5Array, dataset_names, linked_files
+from hybrid_recon.formats.hdf5_heaps import refuse_cut_heap
 from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_image
 from hybrid_recon.formats.stacks import (
     PICTURE_SUFFIXES,
@@ -171,6 +172,7 @@ def _read_npz(path: Path, key: str | None) -> np.ndarray:
 
 
 def _open_hdf5(path: Path, key: str | None) -> Hdf5Array:
+    refuse_cut_heap(path)
     with h5py.File(path, "r") as file:
         try:
             named = key and file.get(key, getlink=True) is not None and not isinstance(file.get(key), h5py.Group)

@@ -10,6 +10,7 @@ import numpy as np
 
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import reading, suffix_of
+from hybrid_recon.formats.hdf5_heaps import refuse_cut_heap
 
 HDF5_SUFFIXES = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 
@@ -23,8 +24,10 @@ def is_hdf5(path: Path) -> bool:
 @contextmanager
 def open_hdf5(path: Path) -> Iterator[h5py.File]:
     """For reading. Whatever goes wrong meanwhile is an `InputError` that names the file."""
-    with reading(path, "HDF5"), h5py.File(path, "r") as file:
-        yield file
+    with reading(path, "HDF5"):
+        refuse_cut_heap(path)
+        with h5py.File(path, "r") as file:
+            yield file
 
 
 def holds(path: Path, name: str, kind: type = h5py.HLObject) -> bool:

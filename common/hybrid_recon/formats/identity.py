@@ -15,6 +15,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate
 from hybrid_recon.formats.description import parse_description
 from hybrid_recon.formats.files import DESCRIPTION_SUFFIXES, reading, suffix_of
+from hybrid_recon.formats.hdf5 import open_hdf5
 from hybrid_recon.formats.images import is_dicom
 from hybrid_recon.formats.interfile import Interfile, is_interfile
 from hybrid_recon.formats.markup import parse_xml
@@ -53,7 +54,7 @@ def read_identity(path: Path) -> dict[str, str]:
             header = Interfile(path)
             return _valid({keyword: header.text(key) for keyword, (_, key) in _FIELDS.items()})
         if path.is_file() and h5py.is_hdf5(path):
-            with h5py.File(path, "r") as stored:
+            with open_hdf5(path) as stored:
                 names = [name for name in ("ismrmrd_header", *(f"{group}/xml" for group in stored)) if name in stored]
                 root = parse_xml(np.ravel(stored[names[0]][()])[0], "XML header") if names else None
             if root is not None:

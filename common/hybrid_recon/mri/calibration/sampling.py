@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.spikes import find_spikes
 
@@ -38,22 +39,24 @@ def look_like_spokes(readouts: np.ndarray) -> bool:
     return bool(sharp and np.quantile(peaks, 0.1) > 0.5 * peaks.max() and places.std() < profiles.shape[1] / 16)
 
 
-def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) -> tuple[Tensor, list[str]]:
+def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) -> tuple[Tensor, list[str], Account]:
     """Zeroes, in place, what is not a usable sample of (frame, z, coil, ky, kx).
 
-    Returns the mask (frame, z, ky, kx) and warnings. `declared` is the file's own mask, and broadcasts to that shape.
-    With `whole_readouts`, z is kz, and a broken sample or a spike takes its line with it.
+    Returns the mask (frame, z, ky, kx), warnings, and the account of its lines. `declared` is the file's own mask, and
+    broadcasts to that shape. With `whole_readouts`, z is kz, and a broken sample or a spike takes its line with it.
     """
     frames, depth, coils, ky, kx = kspace.shape
     masks = torch.empty(frames, depth, ky, kx, dtype=torch.bool)
     alive = torch.zeros(coils, dtype=torch.bool)
     broken_samples, spiked = 0, list[tuple[int, int, int]]()
+    lost_lines = dict.fromkeys(("not sampled", "masked out", "NaN or infinite", "spiked"), 0)
     for frame in range(frames):
         for z in range(depth):
             plane = kspace[frame, z]
             broken = ~plane.isfinite()
             plane.masked_fill_(broken, 0)
             mask = sampled_points(plane)
+            held, void = mask.any(1), broken.any(0).any(1)
             if declared is not None:
                 mask = declared.expand(masks.shape)[frame, z] & mask.any(0, keepdim=True) & mask.any(1, keepdim=True)
             working = (plane != 0).flatten(1).any(1)
@@ -62,6 +65,9 @@ def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) 
             masks[frame, z] = mask & ~(lost.any(1, keepdim=True) if whole_readouts else lost)
             plane.masked_fill_(~masks[frame, z], 0)
             alive |= working
+            lost_lines["not sampled"] += int((~held & ~void).sum())
+            lost_lines["masked out"] += int((held & ~mask.any(1)).sum())
+            lost_lines["NaN or infinite"] += int((void & (mask.any(1) | ~held) & ~masks[frame, z].any(1)).sum())
         for z, plane in enumerate(planes := kspace[frame].unbind()):
             spikes = find_spikes(
                 plane, masks[frame, z], planes[(depth // 2 * 2 - z) % depth] if whole_readouts else plane
@@ -69,6 +75,7 @@ def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) 
             if lines := spikes.any(1).nonzero().flatten().tolist():
                 spiked += [(frame, z, line) for line in lines]
                 masks[frame, z] &= ~(spikes.any(1, keepdim=True) if whole_readouts else spikes)
+                lost_lines["spiked"] += int((~masks[frame, z, lines].any(1)).sum())
                 plane.masked_fill_(~masks[frame, z], 0)
     if not masks.any():
         raise InputError("holds no usable samples: its k-space is all zero, NaN or masked out")
@@ -83,7 +90,10 @@ def clean_kspace(kspace: Tensor, declared: Tensor | None, whole_readouts: bool) 
     if not alive.all():
         dead = ", ".join(map(str, (~alive).nonzero().flatten().tolist()))
         warnings.append(f"No signal in coil {dead} (counting from 0).")
-    return masks, warnings
+    account = Account("lines", frames * depth * ky)
+    for reason, count in lost_lines.items():
+        account = account.without(reason, count, warns=False)
+    return masks, warnings, account.closed(int(masks.any(3).sum()))
 
 
 def peak_offset(kspace: Tensor, volumetric: bool) -> tuple[int, int, int]:

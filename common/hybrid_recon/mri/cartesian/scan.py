@@ -74,7 +74,8 @@ class CartesianScan(Scan):
         self.grid = grid or ImageGrid.centred((kx, ky, depth))
         if any(wanted > encoded for wanted, encoded in zip(self.grid.shape, (kx, ky, depth), strict=True)):
             raise InputError(f"an image of shape {self.grid.shape} is larger than the encoded {(kx, ky, depth)}")
-        self.mask, self.warnings = clean_kspace(kspace, mask, whole_readouts=self.volumetric and kx > 1)
+        self.mask, self.warnings, lines = clean_kspace(kspace, mask, whole_readouts=self.volumetric and kx > 1)
+        self.accounts = (lines,)
         self.kspace, self._sensitivities = kspace, sensitivities
         noise, self._noise_deviation = usable_noise(noise, coils, self.warnings), noise_deviation
         self._has_noise_scan = noise is not None
@@ -312,7 +313,7 @@ class CartesianScan(Scan):
 
     def _centred_reference(self, reference: Tensor) -> tuple[Tensor, Tensor]:
         """Scanners often number a calibration scan's lines from 0, wherever they lie in k-space."""
-        masks, _ = clean_kspace(reference[None], None, whole_readouts=False)
+        masks, *_ = clean_kspace(reference[None], None, whole_readouts=False)
         shifts = [-shift for shift in peak_offset(reference[None], self.volumetric)]
         return reference.roll(shifts, _SPACE), masks[0].roll(shifts, (0, 1, 2))
 

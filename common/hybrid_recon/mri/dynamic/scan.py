@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.evidence import smooth
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
@@ -106,6 +107,8 @@ class DynamicScan(Scan):
                 f"{int((~usable).sum())} readouts were empty, NaN or infinite, and were given no weight."
             )
             self.readouts, self.lines = self.readouts[usable], self.lines[usable]
+        account = Account("lines", len(usable)).without("blank, NaN or infinite", int((~usable).sum()), warns=False)
+        self.accounts = (account.closed(len(self.readouts)),)
         dead = f"No signal in coil {(~alive).nonzero().flatten().tolist()}."
         if not alive.all() and dead not in self.warnings:
             self.warnings.append(dead)

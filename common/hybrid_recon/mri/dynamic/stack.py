@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import total_of
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
@@ -28,6 +29,7 @@ class DynamicStack(Scan):
         self.slices, self.grid = list(slices), grid
         self.warnings = list(dict.fromkeys(warning for each in slices for warning in each.warnings))
         self.acquisition, self.frame_times = slices[0].acquisition, slices[0].frame_times
+        self.accounts = (total_of([each.accounts[0] for each in slices]),)
 
     @property
     def data(self) -> Tensor:
@@ -95,4 +97,6 @@ def split_slices(
 
 def as_dynamic(scan: CartesianScan) -> DynamicScan | DynamicStack:
     """Of a Cartesian scan in several frames."""
-    return split_slices(**readouts_of(scan))
+    series = split_slices(**readouts_of(scan))
+    series.accounts, series.doubts = scan.accounts, scan.doubts
+    return series

@@ -8,6 +8,7 @@ from hybrid_recon.formats.files import suffix_of
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.formats.tensors import as_complex_tensor, require_raw
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
 
 
 class BareKspaceReader(Reader):
@@ -26,7 +27,8 @@ def read_bare_kspace(path: Path) -> CartesianScan:
         raise InputError(
             f"its shape {array.shape} is not ([slice,] [coil,] ky, kx); name its axes in a scan description"
         )
+    cut_short = ends_in_zeros(array)
     scan = CartesianScan(as_complex_tensor(array).view((1,) * (5 - array.ndim) + array.shape))
     assumed = ", ".join(("slice", "coil", "ky", "kx")[-array.ndim :])
     scan.warnings.append(f"With no scan description, the axes were taken as ({assumed}) and the voxels as 1 mm.")
-    return scan
+    return checked(scan, cut_short)

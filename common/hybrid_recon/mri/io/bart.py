@@ -21,6 +21,7 @@ from hybrid_recon.mri.io.bart_radial import (
     read_bart_radial,
     trajectory_beside,
 )
+from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
 
 _READ, _PHASE, _PARTITION, _COIL, _MAPS, _SLICE, _AVERAGE = 0, 1, 2, 3, 4, 13, 14
 
@@ -31,13 +32,14 @@ class BartReader(Reader):
 
     def read(self, path: Path, options: ReadOptions) -> Scan:
         array = all_dimensions(read_cfl(path))
+        cut_short = ends_in_zeros(array)
         if (trajectory := trajectory_beside(path, array.shape)) is not None:
-            return read_bart_radial(array, all_dimensions(read_cfl(trajectory)))
+            return checked(read_bart_radial(array, all_dimensions(read_cfl(trajectory))), cut_short)
         if is_trajectory(array):
             raise InputError("is a BART trajectory; give the k-space that lies beside it")
         if array.shape[_READ] == 1 and look_like_spokes(first_block(array, 4)[0].transpose(1, 2, 0)):
             raise InputError(f"holds radial spokes; put their trajectory beside it, as {stem_of(path)}_traj.cfl")
-        return read_cfl_scan(path)
+        return checked(read_cfl_scan(path), cut_short)
 
     def stands_alone(self, path: Path) -> bool:
         return suffix_of(path) == ".cfl"

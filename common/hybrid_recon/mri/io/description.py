@@ -15,6 +15,7 @@ from hybrid_recon.formats.described_arrays import fit_companion, read_data
 from hybrid_recon.formats.description import Description, arrange, check_axes, validate
 from hybrid_recon.formats.tensors import as_complex_tensor
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
 from hybrid_recon.mri.io.noise import read_any_noise
 from hybrid_recon.mri.io.raw_description import read_raw_description
 
@@ -36,7 +37,7 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> Scan:
         raise InputError("axes has both slice and kz; a scan is either multi-slice or 3D")
     order = ("frame", "kz" if "kz" in axes else "slice", "coil", "ky", "kx")
     stored = read_data(description, folder, kspace=True)
-    kspace = arrange(stored, axes, order)
+    kspace, cut_short = arrange(stored, axes, order), ends_in_zeros(stored)
     _, depth, coils, ky, kx = kspace.shape
     sizes = dict(zip(axes, stored.shape, strict=True))
 
@@ -67,4 +68,4 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> Scan:
         noise_deviation=deviation,
     )
     scan.guide_file = None if description.guide is None else locate(description.guide, folder)
-    return scan
+    return checked(scan, cut_short)

@@ -16,6 +16,7 @@ from hybrid_recon.formats.description import Count, Description, Number, Positiv
 from hybrid_recon.formats.tensors import as_complex_tensor
 from hybrid_recon.mri.dynamic.scan import check_series_size, frame_spacing
 from hybrid_recon.mri.dynamic.stack import split_slices
+from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
 from hybrid_recon.mri.io.noise import read_any_noise
 from hybrid_recon.mri.io.raw_description import read_raw_description
 
@@ -38,7 +39,8 @@ def read_dynamic_description(content: dict[str, Any], folder: Path) -> Scan:
         return raw
     description = validate(content, DynamicDescription)
     check_axes(description.axes, _ORDER)
-    readouts = as_complex_tensor(arrange(read_data(description, folder, kspace=True), description.axes, _ORDER))
+    stored = read_data(description, folder, kspace=True)
+    readouts, cut_short = as_complex_tensor(arrange(stored, description.axes, _ORDER)), ends_in_zeros(stored)
     count, coils, kx = readouts.shape
     lines, image, warnings = _read_lines(description.lines, folder, count), description.image, []
     if sliced := lines.shape[1] == 4:
@@ -65,7 +67,7 @@ def read_dynamic_description(content: dict[str, Any], folder: Path) -> Scan:
         warnings.append("There is no frame_seconds, so the frames were taken to be 1 s apart.")
     maps = description.sensitivities
     noise, deviation = read_any_noise(description.noise, folder, description.axes, coils)
-    return split_slices(
+    scan = split_slices(
         readouts,
         torch.from_numpy(lines),
         (shape[1], 1 if sliced else shape[2]),
@@ -79,6 +81,7 @@ def read_dynamic_description(content: dict[str, Any], folder: Path) -> Scan:
         noise_deviation=deviation,
         warnings=warnings,
     )
+    return checked(scan, cut_short)
 
 
 def _checked_times(description: DynamicDescription, frames: int) -> np.ndarray | None:

@@ -13,6 +13,7 @@ from hybrid_recon.formats.hdf5 import holds, open_hdf5
 from hybrid_recon.formats.readers import Reader, ReadOptions
 from hybrid_recon.formats.tensors import as_complex_tensor, join_parts, require_raw
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.io.half_copied import checked, slabs_end_in_zeros
 from hybrid_recon.mri.io.mrd.header import Encoding, parse_header
 
 
@@ -44,11 +45,12 @@ def read_fastmri(file: h5py.File) -> CartesianScan:
         kspace[0, index] = as_complex_tensor(plane).mT
     header = parse_header(np.ravel(file["ismrmrd_header"][()])[0]) if "ismrmrd_header" in file else None
     grid = None if header is None else _grid(header.encodings[0], kx, ky, slices)
+    cut_short = slabs_end_in_zeros(np.atleast_2d(kspace.mT.numpy().squeeze()))
     scan = CartesianScan(kspace, grid=grid, mask=_mask(file, kx, ky))
     if header is not None:
         facts = {key: value[0] if isinstance(value, list) else value for key, value in header.acquisition.items()}
         scan.acquisition = {key: value for key, value in facts.items() if isinstance(value, str) or 0 < value < np.inf}
-    return scan
+    return checked(scan, cut_short)
 
 
 def _mask(file: h5py.File, kx: int, ky: int) -> torch.Tensor | None:

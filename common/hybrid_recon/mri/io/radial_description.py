@@ -12,6 +12,7 @@ from hybrid_recon.errors import InputError
 from hybrid_recon.formats.described_arrays import Angles, fit_companion, read_angles, read_data
 from hybrid_recon.formats.description import Description, Section, arrange, check_axes, validate
 from hybrid_recon.formats.tensors import as_complex_tensor
+from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
 from hybrid_recon.mri.io.noise import read_any_noise
 from hybrid_recon.mri.io.raw_description import read_raw_description
 from hybrid_recon.mri.io.trajectory_keys import Delays, Oversampling
@@ -38,7 +39,7 @@ def read_radial_description(content: dict[str, Any], folder: Path) -> Scan:
     axes, trajectory, image = description.axes, description.trajectory, description.image
     check_axes(axes, _ORDER)
     stored = read_data(description, folder, kspace=True)
-    kspace = arrange(stored, axes, _ORDER)
+    kspace, cut_short = arrange(stored, axes, _ORDER), ends_in_zeros(stored)
     _, slices, coils, spokes, samples = kspace.shape
 
     angles = read_angles(trajectory.angles_deg, spokes, folder)
@@ -54,4 +55,5 @@ def read_radial_description(content: dict[str, Any], folder: Path) -> Scan:
     grid = ImageGrid.centred([*(image.shape or (side, side)), slices][:3], [*(image.voxel_mm or (1.0, 1.0)), 1.0][:3])
     noise, _ = read_any_noise(description.noise, folder, axes, coils)
     delays = None if trajectory.delays_samples is None else np.array(trajectory.delays_samples)
-    return RadialScan(as_complex_tensor(kspace), angles, side, grid=grid, noise=noise, delays=delays)
+    scan = RadialScan(as_complex_tensor(kspace), angles, side, grid=grid, noise=noise, delays=delays)
+    return checked(scan, cut_short)

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.figures import Figure, Plot
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
@@ -74,8 +75,12 @@ class RadialScan(ProjectionScan):
         finite = kspace.isfinite().all(2)
         if broken := int((~finite).sum()):
             self.warnings.append(f"{broken} samples were NaN or infinite, and were given no weight.")
+        held = kspace.any(2)
         self.kspace = kspace.masked_fill_(~finite.unsqueeze(2), 0)
         self.sampled = self.kspace.any(2)
+        account = Account("spokes", frames * slices * spokes).without("blank", int((~held.any(3)).sum()))
+        account = account.without("NaN or infinite", int((held.any(3) & ~(held & finite).any(3)).sum()), warns=False)
+        self.accounts = (account.closed(int(self.sampled.any(3).sum())),)
         if not self.sampled.any():
             raise InputError("has no usable samples: all are zero, NaN or infinite")
         if dead := coils - int(self.kspace.any((0, 1, 3, 4)).sum()):

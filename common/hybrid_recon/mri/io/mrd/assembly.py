@@ -47,7 +47,7 @@ def assemble(
             number_steps(readouts, paths.rows, paths.depths, 2)
         fit_partitions(readouts)
         add_table_offset(readouts)
-        return read_radial_mrd(readouts, paths, angles_for, oversampling, delays)
+        return _accounted(read_radial_mrd(readouts, paths, angles_for, oversampling, delays), readouts)
     check_size((readouts.coils, *readouts.encoding.matrix[::-1]), 8)
     if paths is None:
         readouts.encoding.require_cartesian()
@@ -61,4 +61,11 @@ def assemble(
     add_table_offset(readouts)
     scan: Scan = read_dynamic_mrd(readouts) if dynamic and has_frames(readouts) else read_cartesian_mrd(readouts)
     scan.doubts = tuple(readouts.doubts)
+    return _accounted(scan, readouts)
+
+
+def _accounted(scan: Scan, readouts: Readouts) -> Scan:
+    accounts = readouts.accounts()
+    scan.warnings += [warning for account in accounts for warning in account.warnings()]
+    scan.accounts = (*accounts, *scan.accounts)
     return scan

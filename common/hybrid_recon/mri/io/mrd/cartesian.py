@@ -65,14 +65,16 @@ def _averaged(
     firsts = np.full(images.max() + 1, averages.max())
     np.minimum.at(firsts, images[readouts.imaging], averages[readouts.imaging])
     later, total, fates = readouts.imaging & (averages > firsts[images]), Accumulator(shape, encoded), Counter[Fate]()
-    for row, samples in readouts.samples(readouts.imaging & ~later):
+    for row, samples in readouts.take(readouts.imaging & ~later):
         total.add(frames[row], depths[row], lines[row], heads[row], samples)
     for image, average in np.unique(np.column_stack([images, averages])[later], axis=0):
         frame, start = divmod(int(image), shape[1])
         part = Accumulator((1, shape[1] if volumetric else 1, *shape[2:]), encoded)
-        for row, samples in readouts.samples(later & (images == image) & (averages == average)):
+        for row, samples in readouts.take(rows := later & (images == image) & (averages == average)):
             part.add(0, depths[row] - start, lines[row], heads[row], samples)
-        fates[total.merge(part, frame, start)] += 1
+        fates[fate := total.merge(part, frame, start)] += 1
+        if fate is Fate.LEFT_OUT:
+            readouts.ledger.leave_out("averages that could not be aligned", rows)
     readouts.warnings += [f"{fates[fate]} of the averages {told}" for fate, told in _FATES.items() if fates[fate]]
     return total
 

@@ -43,12 +43,13 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan | DynamicStack:
     check_size(shape := (int(wanted.sum()), readouts.coils, int(matrix[0])), 8)
     check_series_size((*matrix[:2], max(matrix[2], len(slice_order))), series.count, readouts.coils)
     data = np.zeros(shape, np.complex64)
-    for target, (row, samples) in zip(data, readouts.samples(wanted), strict=True):
+    for target, (row, samples) in zip(data, readouts.take(wanted), strict=True):
         columns, samples = placed_samples(heads[row], samples, shape[2])
         target[:, columns] = samples
     central = imaging & (lines == matrix[1] // 2) & ((depths == matrix[2] // 2) | (matrix[2] == 1))
     if not _are_alike(data[navigators[wanted]], data[central[wanted]]):
         readouts.warn("The navigators do not resemble the image's central line, and were left out.")
+        readouts.ledger.leave_out("navigators from another place", navigators)
         data, wanted = data[imaging[wanted]], imaging
 
     if (times := series.times(readouts)) is None:

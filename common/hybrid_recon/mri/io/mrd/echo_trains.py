@@ -101,7 +101,7 @@ def _from_navigators(readouts: Readouts, navigators: np.ndarray, rows: np.ndarra
     sets = group_numbers(np.cumsum(rows), slices)
     waiting, sums, begun = np.bincount(sets[navigators]), dict[int, np.ndarray](), dict[int, int]()
     by_start = {}
-    for row, samples in readouts.samples(navigators):
+    for row, samples in readouts.take(navigators):
         if (number := sets[row]) not in sums:
             sums[number], begun[number] = np.zeros((2, readouts.coils, width), np.complex64), row
         columns, samples = placed_samples(heads[row], samples, width)

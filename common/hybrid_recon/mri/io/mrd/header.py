@@ -128,6 +128,7 @@ class Header:
         tick_seconds: the unit of the readouts' time stamps, if the file's format defines it.
         table_offset_mm: how far the table was moved from where the frame of reference was set.
         sequence_signature: the hash of the Pulseq file that the scanner played.
+        declared: the values that a counter should take, by its name.
         from_sequence: whether that file gave the encodings, and the counters and centres of the readouts.
     """
 
@@ -141,6 +142,7 @@ class Header:
     table_offset_mm: tuple[float, ...] = (0.0, 0.0, 0.0)
     sequence_signature: str = ""
     from_sequence: bool = False
+    declared: dict[str, range] = field(default_factory=dict)
 
     def is_from(self, vendor: str) -> bool:
         return str(self.acquisition.get("Manufacturer", "")).lower().startswith(vendor)
@@ -169,7 +171,17 @@ def parse_header(xml: bytes | str) -> Header:
         _text(root, "measurementInformation/measurementID"),
         next((_text(each, "measurementID") for each in dependencies if _text(each, "dependencyType") == "noise"), ""),
         table_offset_mm=tuple(sum(_numbers(root, f"{_TABLE_OFFSET}/{axis}")) for axis in "xyz"),
+        declared=_declared(root.findall("{*}encoding")[0]),
     )
+
+
+def _declared(encoding: ElementTree.Element) -> dict[str, range]:
+    found = {}
+    for name in ("slice", "contrast", "repetition"):
+        first, last = (sum(_numbers(encoding, f"encodingLimits/{name}/{end}")) for end in ("minimum", "maximum"))
+        if 0 <= first < last < 2**16:
+            found[name] = range(int(first), int(last) + 1)
+    return found
 
 
 def _anywhere(path: str) -> str:

@@ -35,10 +35,12 @@ def separate_calibration(readouts: Readouts, slice_order: list[int], width: int 
     depths, lines = line_indices(readouts, chosen, slice_order)
     depth, coils = matrix[2] if matrix[2] > 1 else len(slice_order), int(heads["active_channels"][chosen][0])
     reference = Accumulator((1, depth, coils, matrix[1], width or matrix[0]), int(matrix[0]))
-    for row, samples in readouts.samples(chosen):
+    for row, samples in readouts.take(chosen):
         # A repeated calibration may have moved or changed its contrast, so only the first counts.
         if not reference.counts[0, depths[row], lines[row]].any():
             reference.add(0, depths[row], lines[row], heads[row], samples)
+        elif not readouts.imaging[row]:
+            readouts.ledger.taken[row] = False
     return reference.mean()[0]
 
 
@@ -56,6 +58,8 @@ class Accumulator:
         self.counts = np.zeros(shape[:2] + shape[3:], np.uint16)
 
     def add(self, frame: int, depth: int, line: int, head: np.ndarray, samples: np.ndarray) -> None:
+        if not samples.any():  # It would dilute the other averages of its line.
+            return
         columns, samples = placed_samples(head, samples, self._encoded)
         if (width := self._sum.shape[-1]) < self._encoded:
             columns, samples = _cropped(columns, samples, self._encoded, width)

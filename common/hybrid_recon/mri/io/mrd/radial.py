@@ -61,7 +61,7 @@ def read_radial_mrd(
     check_size(full_shape := (*shape, readouts.coils, int(taken.max()), 2 * half), 8)
     kspace, all_angles = np.zeros(full_shape, np.complex64), np.zeros((*shape, taken.max()))
     all_angles[frames, depths, spokes] = angles
-    for number, (_, samples) in enumerate(readouts.samples(readouts.imaging)):
+    for number, (_, samples) in enumerate(readouts.take(readouts.imaging)):
         start = half - centres[number]
         kspace[frames[number], depths[number], :, spokes[number], start : start + samples.shape[1]] = samples
 

@@ -7,8 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.errors import InputError
+from hybrid_recon.mri.io.half_copied import ENDS_IN_ZEROS, FEWEST_ZEROS
 from hybrid_recon.mri.io.mrd import layout
+from hybrid_recon.mri.io.mrd.accounts import Ledger, counter_accounts
 from hybrid_recon.mri.io.mrd.header import ROUNDING, Encoding
 from hybrid_recon.mri.io.mrd.layout import REVERSE, echo_centres, flagged
 from hybrid_recon.mri.io.mrd.sources import Hdf5Source, Source
@@ -31,6 +34,7 @@ class Readouts:
         heads: each row's header.
         imaging, calibrating, noise: which rows are of the image, of a separate calibration, and of noise.
         corrections: applied in turn by `samples`. Each takes a row's number and samples, and keeps their shape.
+        ledger: what became of each row. Those that go into the scan are read by `take`.
         doubts: reasons why the image must not pass, however well it fits the data.
         other_noise: noise-only samples (coil, sample) from another file, in place of this one's.
         frame_seconds: from one frame to the next, in place of the time stamps.
@@ -50,6 +54,13 @@ class Readouts:
         self.other_noise: Tensor | None = None
         self.frame_seconds: float | None = None
         self._space = int(self.heads["encoding_space_ref"][self.imaging][0])
+        self.ledger = Ledger(len(self.heads))
+        strays = ~(self.imaging | flagged(self.heads, *_NOT_IMAGING, layout.CALIBRATION))
+        self.ledger.leave_out("of another coil count or encoding", strays)
+        self._counted = counter_accounts(self.header, self.heads["idx"][self.imaging])
+        self._unwritten = _first_unwritten(self._source, self.imaging)
+        if self._unwritten < len(self.heads):
+            self.warnings.append(ENDS_IN_ZEROS)
 
     @property
     def encoding(self) -> Encoding:
@@ -71,6 +82,19 @@ class Readouts:
                 samples = correct(row, samples)
             yield row, samples
 
+    def take(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """As `samples`, for rows that go into the scan. One that is blank or cut short comes as zeros."""
+        for row, samples in self.samples(wanted):
+            self.ledger.taken[row] = True
+            if row >= self._unwritten or not samples.any():
+                self.ledger.leave_out("blank or cut short", row, warns=True)
+                samples = np.zeros_like(samples)
+            yield row, samples
+
+    def accounts(self) -> tuple[Account, ...]:
+        """Once the scan is assembled."""
+        return self.ledger.closed(self.heads, self.imaging), *self._counted
+
     def trajectories(self, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """The same for their places in k-space, (sample, dimension)."""
         for row, values in self._source.rows("traj", wanted):
@@ -81,7 +105,10 @@ class Readouts:
 
     def noise_samples(self) -> Tensor | None:
         """(coil, sample)."""
-        return joined_samples(self._source, self.noise) if self.other_noise is None else self.other_noise
+        if self.other_noise is not None:
+            return self.other_noise
+        self.ledger.taken |= _enough_noise(self._source, self.noise)
+        return joined_samples(self._source, self.noise)
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:
@@ -106,9 +133,26 @@ def kept_samples(source: Source, wanted: np.ndarray) -> Iterator[tuple[int, np.n
 
 def joined_samples(source: Source, wanted: np.ndarray) -> Tensor | None:
     """Noise readouts, end to end: (coil, sample)."""
-    counts = source.heads["number_of_samples"].astype(int) * wanted
-    parts = [samples for _, samples in kept_samples(source, wanted & (np.cumsum(counts) <= _MOST_NOISE_SAMPLES))]
+    parts = [samples for _, samples in kept_samples(source, _enough_noise(source, wanted))]
     return torch.from_numpy(np.concatenate(parts, axis=1)) if parts else None
+
+
+def _enough_noise(source: Source, wanted: np.ndarray) -> np.ndarray:
+    return wanted & (np.cumsum(source.heads["number_of_samples"].astype(int) * wanted) <= _MOST_NOISE_SAMPLES)
+
+
+def _first_unwritten(source: Source, imaging: np.ndarray) -> int:
+    """The row from which the image's readouts all end in zeros, if the first does not. Otherwise the count of rows."""
+
+    def whole(wanted: np.ndarray) -> list[int]:
+        return [row for row, samples in kept_samples(source, wanted) if samples[-1, -FEWEST_ZEROS:].any()]
+
+    rows = np.flatnonzero(imaging)
+    if whole(np.isin(np.arange(len(imaging)), rows[[0, -1]])) != [rows[0]] or len(rows) == 1:
+        return len(imaging)
+    written = whole(imaging)
+    # Readouts that are padded with zeros, as some echoes are, come all through a scan.
+    return written[-1] + 1 if len(written) > 0.9 * (rows <= written[-1]).sum() else len(imaging)
 
 
 def noise_in(source: Source, coils: int) -> Tensor | None:

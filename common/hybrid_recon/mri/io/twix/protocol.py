@@ -8,6 +8,7 @@ import numpy as np
 from twixtools import twixprot
 
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.numbers import NotANumberError, read_number
 from hybrid_recon.mri.calibration.ramp_sampling import ReadoutGradient
 from hybrid_recon.mri.io.mrd.frames import SIEMENS_TICK_S
 from hybrid_recon.mri.io.mrd.header import Encoding, Header
@@ -51,12 +52,7 @@ class Protocol:
 
     def signed(self, path: str) -> float:
         """0 if it is no number."""
-        value = next(iter(self.values(path)), 0)
-        try:
-            number = float(int(str(value), 16) if str(value).startswith("0x") else value)
-        except (TypeError, ValueError):
-            return 0.0
-        return number if abs(number) < 2**40 else 0.0
+        return _number(path, next(iter(self.values(path)), 0))
 
     def number(self, path: str, default: float = 0.0) -> float:
         """A positive one."""
@@ -76,7 +72,16 @@ class Protocol:
             table_offset_mm=tuple(self.signed(f"lGlobalTablePos{axis}") for axis in ("Sag", "Cor", "Tra")),
             # Pulseq's interpreter keeps it in a field that otherwise holds a few letters.
             sequence_signature=variant if re.fullmatch("[0-9a-f]{32}", variant) else "",
+            declared=self._declared(),
         )
+
+    def _declared(self) -> dict[str, range]:
+        counts = {
+            "slice": self.number("sSliceArray.lSize"),
+            "contrast": self.number("lContrasts"),
+            "repetition": self.number("lRepetitions") + 1,
+        }
+        return {name: range(int(count)) for name, count in counts.items() if 1 < count <= 2**16}
 
     def _encoding(self) -> Encoding:
         names = ("dReadoutFOV", "dPhaseFOV", "dThickness")
@@ -119,7 +124,7 @@ class Protocol:
         return ReadoutGradient(up, flat, down, delay, dwell, sinusoidal=shape == _SINUSOID)
 
     def _acquisition(self, name: str) -> dict[str, Any]:
-        echoes = self.values("alTE")[: int(self.number("lContrasts", 1))]
+        echoes = [_number("alTE", each) for each in self.values("alTE")[: int(self.number("lContrasts", 1))]]
         inverted = self.number("sPrepPulses.ucInversion") in _INVERSIONS
         facts = {
             "Manufacturer": "Siemens",
@@ -131,7 +136,7 @@ class Protocol:
             or self.number("sProtConsistencyInfo.flNominalB0"),
             "ImagingFrequency": self.number("sTXSPEC.asNucleusInfo.lFrequency") / 1e6,
             "RepetitionTime": self.number("alTR") / 1000,
-            "EchoTime": [each / 1000 for each in echoes if isinstance(each, int | float)],
+            "EchoTime": [each / 1000 for each in echoes],
             "InversionTime": self.number("alTI") / 1000 * inverted,
             "FlipAngle": self.number("adFlipAngleDegree"),
             "PatientName": self.text("tPatientName", "PatientName"),
@@ -143,3 +148,14 @@ class Protocol:
             "FrameOfReferenceUID": self.text("tFrameOfReference", "FrameOfReference"),
         }
         return {key: value for key, value in facts.items() if value}
+
+
+def _number(path: str, value: object) -> float:
+    try:
+        text = str(value)
+        number = float(int(text, 16)) if text.startswith("0x") else read_number(text, comma_is_decimal=True)
+    except (NotANumberError, ValueError, OverflowError):
+        return 0.0
+    except InputError as error:
+        raise InputError(f"in its protocol, {path}: {error.cause}") from error
+    return number if abs(number) < 2**40 else 0.0
