@@ -14,8 +14,11 @@ import numpy as np
 import torch
 
 from hybrid_recon.engine.bundles import bundle_root
+from hybrid_recon.evaluation.free_response import FALSE_SPOTS
 from hybrid_recon.evaluation.observer import matching_dose
 from scripts.benchmarks.timing import Figures
+
+_CURVE = ["slices", "lesions", "false_spots", "found_percent", *(f"found_at_{count:g}" for count in FALSE_SPOTS)]
 
 
 def _rows(path: Path) -> list[dict[str, str]]:
@@ -63,7 +66,11 @@ def evaluation(bundle: str, groups: Mapping[str, str], data: Path, **overrides: 
         figures = _means(lesions, ["lesion_in", "method", "diameter_mm"], ["recovered_percent"])
         figures |= _means(lesions, ["method"], ["error_percent"])
         detectable = _rows(folder / "detectable.csv")
-        figures |= _means(detectable, ["subject", "method"], ["recovered_percent", "false_percent", "rmse_hu"])
+        figures |= _means(detectable, ["subject", "method"], ["recovered_percent", "rmse_hu"])
+        figures |= _means(detectable, ["method"], ["recovered_percent", "rmse_hu"])
+        curves = _rows(folder / "detectable_curves.csv") or _rows(folder / "lesion_curves.csv")
+        figures |= _means(curves, ["subject", "method"], ["false_spots"]) if detectable else {}
+        figures |= _means([row for row in curves if row["case"] == "all"], ["subject", "method"], _CURVE)
         figures |= {f"{name}/rows": count for name, count in Counter(row["subject"] for row in detectable).items()}
         figures |= _low_contrast(_rows(folder / "low_contrast.csv"))
         for by, metrics in groups.items():

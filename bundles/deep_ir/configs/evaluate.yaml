@@ -27,6 +27,7 @@ slices_per_file: 16
 most_files: null  # only the largest
 photons: [10000, 100000]  # for each ray
 electronic_noise: 3
+spread: 0  # the share of its light that a detector column hands to each neighbour, such as 0.15
 beam: fan  # or parallel, cone, helical
 side: 256
 views: 360
@@ -49,6 +50,7 @@ dataset:
   slices_per_file: "@slices_per_file"
   photons: "@photons"
   electronic_noise: "@electronic_noise"
+  spread: "@spread"
   beam: "@beam"
   side: "@side"
   views: "@views"

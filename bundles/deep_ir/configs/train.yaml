@@ -18,9 +18,11 @@ transform: null  # for each training subject, such as {_target_: torchio.RandomB
 shapes: [[64, 4], [72, 4], [80, 4], [56, 8], [48, 12], [64, 3], [88, 2], [88, 1], [104, 1]]  # side and slices
 noise_hu: [6, 600]  # of a sharp FBP; it sets the range of doses
 pixel_mm: [0.4, 2.6]
-lesions: 8  # the most by which two scans with the same noise differ; 0 trains on single scans
-lesion_weight: 4
-false_weight: 12
+lesions: 8  # the most that are added to a block
+twins: false  # true also reconstructs each block without them, under the same noise
+lesion_weight: 2  # of a lesion that is lost
+spot_weight: 6  # of a false spot that looks like one
+false_weight: 0  # of any error that resembles one, however faintly
 
 network_def:
   _target_: deep_ir_bundle.network.DeepIr
@@ -53,6 +55,7 @@ sources:
       image_loss: {_target_: deep_ir_bundle.loss.mse_plus_mae, _mode_: callable}
       weight: "@lesion_weight"
       false_weight: "@false_weight"
+      spot_weight: "@spot_weight"
     must_improve: false
   scans:
     weights: $str(@bundle_root) + '/models/model.pt'
@@ -95,6 +98,7 @@ train:
     noise_hu: "@noise_hu"
     pixel_mm: "@pixel_mm"
     lesions: "@lesions"
+    twins: "@twins"
     helical_share: 0.4
     seed: "@seed"
     transform: "@train::preprocessing"

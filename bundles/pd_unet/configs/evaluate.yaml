@@ -32,6 +32,7 @@ seed: 0
 # CT
 beam: fan  # or parallel
 photons: null  # for each ray; null is no noise
+spread: 0  # the share of its light that a detector column hands to each neighbour, such as 0.15
 needle: true
 # Radial MRI
 angles: uniform  # or golden
@@ -45,6 +46,7 @@ cases:
     _mode_: callable
     beam: "@beam"
     photons: "@photons"
+    spread: "@spread"
     needle: "@needle"
   mri_radial:
     _target_: hybrid_recon.mri.RadialCases

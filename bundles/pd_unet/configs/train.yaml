@@ -17,9 +17,11 @@ bfloat16: auto
 fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
-lesions: 12  # for CT: the most by which two scans with the same noise differ; 0 trains on single scans
-lesion_weight: 1
-false_weight: 2
+lesions: 12  # for CT: the most that are added to a slice
+twins: false  # true also reconstructs each slice without them, under the same noise
+lesion_weight: 1  # of a lesion that is lost
+spot_weight: 3  # of a false spot that looks like one
+false_weight: 0  # of any error that resembles one, however faintly
 dressed_share: 0.35  # for MRI: of the slices, which get the coil maps, phase and noise of a scan in the folder
 
 modalities:
@@ -34,6 +36,7 @@ modalities:
       phantom_share: 0.3
       close_up_share: 0.25
       lesions: "@lesions"
+      twins: "@twins"
       seed: "@seed"
       transform: "@train::preprocessing"
     cases:
@@ -115,6 +118,7 @@ sources:
       image_loss: {_target_: pd_unet_bundle.loss.log_error, _mode_: callable}
       weight: "@lesion_weight"
       false_weight: "@false_weight"
+      spot_weight: "@spot_weight"
     must_improve: false
   scans:
     weights: $str(@bundle_root) + @chosen["shipped"]

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.crosstalk import Crosstalk, SpreadNoise
 from hybrid_recon.core.noise import WhiteNoise, white_like
 from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.operators import LinearOperator
@@ -86,25 +87,39 @@ class Slice(Problem):
         sinogram: (view, channel, column), with any gaps filled from their neighbours.
         measured: false in those gaps; None if there are none.
         water: the value of water in x, where that is known.
+        crosstalk: of the detector, which has blurred the sinogram and its noise.
+        hidden_noise: by what factor the sinogram's finest detail understates its noise.
     """
 
     views: Views
     sinogram: Tensor
     measured: Tensor | None
     water: float | None = field(default=None, kw_only=True)
+    crosstalk: Crosstalk | None = field(default=None, kw_only=True)
+    hidden_noise: float = field(default=1.0, kw_only=True)
     _on_device: ClassVar[tuple[str, ...]] = ("views", "sinogram", "measured")
 
     @cached_property
     def operator(self) -> LinearOperator:
-        return self.views.operator
+        return self.crosstalk.after(self.views.operator) if self.crosstalk else self.views.operator
+
+    @property
+    def whitened(self) -> Slice:
+        """The same problem with the crosstalk undone, so that the noise of its rays is independent."""
+        if not (crosstalk := self.crosstalk):
+            return self
+        sinogram = crosstalk.undone(self.sinogram)
+        return Slice(self.views, sinogram, self.measured, water=self.water, hidden_noise=crosstalk.hidden_noise(1))
 
     @cached_property
     def data(self) -> Tensor:
         return self.sinogram
 
     @cached_property
-    def noise(self) -> WhiteNoise:
-        return WhiteNoise(math.sqrt(self.noise_variance() / self.sinogram.numel()), self.measured)
+    def noise(self) -> WhiteNoise | SpreadNoise:
+        if self.crosstalk:
+            return SpreadNoise(self.whitened.noise, self.crosstalk)
+        return WhiteNoise(self.hidden_noise * math.sqrt(self.noise_variance() / self.sinogram.numel()), self.measured)
 
     @cached_property
     def start(self) -> Tensor:
@@ -119,14 +134,17 @@ class Slice(Problem):
         """Whole views."""
         if (count := len(self.sinogram)) < _FEWEST_VIEWS:
             return None
-        own, withheld = Slice(self.views, self.sinogram, self.measured, water=self.water), spread(count, share)
+        own = Slice(self.views, self.sinogram, self.measured, water=self.water, crosstalk=self.crosstalk)
+        withheld = spread(count, share)
         return own.with_views(np.setdiff1d(np.arange(count), withheld)), own.with_views(withheld)
 
     def errors(self, *images: Tensor) -> Iterator[list[Tensor]]:
         yield [as_image_error(each) for each in (self.data, *map(self.misfit, images))]
 
     def normalised(self) -> SliceProblem:
-        """The same, divided by the 99th percentile of a first image."""
+        """The same, `whitened`, and divided by the 99th percentile of a first image."""
+        if self.crosstalk:
+            return self.whitened.normalised()
         peak = float(self.sinogram.abs().max()) or 1.0
         start = replace(self, measured=None).invert(self.sinogram / peak, self.views.start_steps)
         values = start.abs().flatten()
@@ -141,7 +159,7 @@ class Slice(Problem):
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""
-        return self._masked(self.sinogram - self.views.operator(x))
+        return self._masked(self.sinogram - self.operator(x))
 
     def noise_variance(self) -> float:
         """Summed over the sinogram. It is read from the finest detail along the columns, so it errs upward."""
@@ -186,7 +204,7 @@ class Slice(Problem):
         """From the roughness along the columns, within the object's shadow; the median passes over its edges."""
         roughness, brightness = sinogram.diff(2).abs(), sinogram[..., 1:-1].abs()
         gain = self.backproject(white := white_like(sinogram)).std() / white.diff(2).abs().median()
-        return float(gain * roughness[brightness >= brightness.mean()].median().nan_to_num())
+        return self.hidden_noise * float(gain * roughness[brightness >= brightness.mean()].median().nan_to_num())
 
     def _masked(self, sinogram: Tensor) -> Tensor:
         return sinogram if self.measured is None else sinogram * self.measured

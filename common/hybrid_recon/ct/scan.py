@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from hybrid_recon.core.crosstalk import Crosstalk
 from hybrid_recon.core.figures import Figure, Picture
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.projections import ProjectionScan
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.scratch import piecewise
+from hybrid_recon.ct.calibration.crosstalk import estimate_crosstalk
 from hybrid_recon.ct.calibration.hardening import hardened
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
@@ -80,6 +82,11 @@ class CtScan(ProjectionScan):
         projector, energies = XrayProjector(self.geometry), len(self.line_integrals)
         return projector if energies == 1 else Stacked([projector] * energies)
 
+    @cached_property
+    def crosstalk(self) -> Crosstalk | None:
+        """How the detector spreads its noise; None if it does not, or if the scan cannot tell. It may be set."""
+        return estimate_crosstalk(self.line_integrals, self.geometry.angles_deg, self.measured)
+
     @property
     def sparsity(self) -> float:
         """A full scan has a view for each degree at 256 pixels: 180 parallel ones, or 360 from a source."""
@@ -105,6 +112,9 @@ class CtScan(ProjectionScan):
             "column_offset_mm": float(f"{self._column_offset_mm:.5g}"),
             "unusable_values": 0 if real is None else real.numel() - int(np.count_nonzero(real.numpy())),
             **({"corrections": dict(+counts)} if counts.total() else {}),
+            **(
+                {"crosstalk": [shared.columns.neighbours, shared.rows.neighbours]} if (shared := self.crosstalk) else {}
+            ),
             "image_shape": list(self.grid.shape),
             "voxel_mm": [float(f"{size:.5g}") for size in self.grid.voxel_mm],
         }
@@ -131,7 +141,9 @@ class CtScan(ProjectionScan):
         kept = slice(None, None, step)
         measured = None if self.measured is None else self.measured[:, kept]
         noise = self.noise and [each.part(kept) for each in self.noise]
-        return self.with_data(self.line_integrals[:, kept], measured, noise, self.geometry.subset(kept))
+        scan = self.with_data(self.line_integrals[:, kept], measured, noise, self.geometry.subset(kept))
+        scan.crosstalk = self.crosstalk
+        return scan
 
     def with_data(
         self,
@@ -151,7 +163,10 @@ class CtScan(ProjectionScan):
         attenuation = change.squeeze(0) * (self.water_per_mm / 1000 if self.water_per_mm else 1)
         added = self.operator(attenuation).view_as(self.line_integrals)
         added = added if self.spectra is None else hardened(added, self.line_integrals, self.spectra)
-        return self.with_data(self.line_integrals + added, self.measured, self.noise)
+        added = self.crosstalk.spread(added) if self.crosstalk else added
+        scan = self.with_data(self.line_integrals + added, self.measured, self.noise)
+        scan.crosstalk = self.crosstalk
+        return scan
 
     def to_output(self, image: Tensor, difference: bool = False) -> Tensor:
         if (water := self.water_per_mm) is None:

@@ -1,4 +1,4 @@
-"""How much of a small lesion's contrast each method keeps."""
+"""How much of a small lesion's contrast each method keeps, and how well lesions stand out from its false spots."""
 
 import csv
 import logging
@@ -14,15 +14,17 @@ from hybrid_recon.core.lesions import Lesions
 from hybrid_recon.core.method import Reconstructs
 from hybrid_recon.errors import SettingError
 from hybrid_recon.evaluation.comparison import as_text, markdown
+from hybrid_recon.evaluation.free_response import FreeResponse, even_tissue, write_curves
 from hybrid_recon.formats.files import replacing
 from hybrid_recon.settings import as_count, as_list, as_number
 
 _log = logging.getLogger(__name__)
 _COLUMNS = ("case", "condition", "lesion_in", "method", "diameter_mm", "recovered_percent", "error_percent")
+_TISSUE = 0.6, 1.5  # as shares of the typical one, where there is no scale like HU
 
 
 class LesionStudy:
-    """Reconstructs each case with and without lesions, and writes `lesions.csv` and `lesions.md`.
+    """Reconstructs each case with and without lesions, and writes `lesions.csv`, `lesion_curves.csv` and `lesions.md`.
 
     `dataset.case(index, plant)` scans the truth after `plant` has changed it. A case has a `truth`
     ([..., z,] y, x), `voxel_mm`, and `image(reconstructor)`; one with a `guide` also has `with_guide_changed(plant)`.
@@ -46,6 +48,7 @@ class LesionStudy:
         self._contrast, self._seed = as_number("lesion_contrast", contrast, -1), as_count("seed", seed, 0)
         if not self._contrast:
             raise SettingError("lesion_contrast must not be 0")
+        self._responses: dict[tuple[str, str, str], FreeResponse] = {}
 
     def run(self) -> None:
         if not self._sizes:
@@ -55,14 +58,16 @@ class LesionStudy:
             raise SettingError("no lesion found room in even tissue; give a smaller lesion_mm")
         with replacing(self._folder / "lesions.csv") as path, path.open("w", newline="", encoding="utf-8") as file:
             csv.writer(file).writerows([_COLUMNS, *([as_text(row[0]), *row[1:]] for row in rows)])
+        table = f"{self._table(rows)}\n{write_curves(self._folder, 'lesion_curves', self._responses)}"
         with replacing(self._folder / "lesions.md") as path:
-            path.write_text(table := self._table(rows), "utf-8")
+            path.write_text(table, "utf-8")
         _log.info(f"{table}\nWrote lesions.csv and lesions.md to {self._folder}")
 
     def _measure(self, index: int) -> list[tuple[Any, ...]]:
         case = self._dataset[index]
         truth, rng = _volumes(case.truth), np.random.default_rng([self._seed, index])
-        tissue = truth.mean(0) + (1000 if truth.min() < -500 else 0)  # HU, counted from air
+        in_hu = truth.min() < -500
+        tissue = truth.mean(0) + (1000 if in_hu else 0)  # counted from air
         lesions = Lesions.scattered(tissue, case.voxel_mm, self._sizes, self._contrast, rng)
         twins = {"the truth": self._dataset.case(index, lesions)}
         if getattr(case, "guide", None) is not None:
@@ -70,11 +75,17 @@ class LesionStudy:
         true_change = _volumes(twins["the truth"].truth) - truth
         condition = " ".join(f"{value:g}" if isinstance(value, float) else value for value in case.condition.values())
         rows, inside = [], tissue > 0.2 * float(np.quantile(tissue.numpy(), 0.99))
+        typical = 1000 if in_hu else float(tissue[inside].median())
+        even = even_tissue(tissue / typical) if in_hu else even_tissue(tissue / typical, _TISSUE)
+        shapes = lesions.shares(tissue.shape) * self._contrast
         for method, reconstructor in self._contenders.items():
             plain = _volumes(case.image(reconstructor))
             error = 100 * float((plain - truth)[:, inside].square().mean().sqrt() / tissue[inside].mean())
             for where, twin in twins.items():
-                shares = lesions.recovered(_volumes(twin.image(reconstructor)) - plain, true_change)
+                shares = lesions.recovered((changed := _volumes(twin.image(reconstructor))) - plain, true_change)
+                if where == "the truth":
+                    errors = (plain - truth).mean(0) / typical, (changed - truth).mean(0) / typical
+                    self._responses[case.name, condition, method] = FreeResponse.of(*errors, shapes, even)
                 for ball, share in zip(lesions.balls, shares, strict=True):
                     rows.append((case.name, condition, where, method, ball.diameter_mm, 100 * share, error))
         return rows

@@ -36,6 +36,10 @@ class RayNoise:
         photons = self.photons[:, rows] if self.photons.shape[1] > 1 else self.photons
         return RayNoise(photons[views] if len(photons) > 1 else photons, self.electronic, self.constant)
 
+    def times(self, share: float) -> "RayNoise":
+        """With that share of the variance."""
+        return RayNoise(self.photons / share, self.electronic / share**0.5, self.constant * share)
+
     def variance(self, sinogram: Tensor) -> Tensor:
         """Of each line integral."""
         return self._counting_variance(self._expected_counts(sinogram)).add_(self.constant)

@@ -89,7 +89,7 @@ def correct(data: LineIntegrals, scanner: XrayGeometry, settings: Corrections, r
     for each in moved if axis.lean else ():
         straighten(each, axis)
     warnings: list[str] = []
-    if any(value for _, value in settings):
+    if any(value for name, value in settings if name != "crosstalk"):
         axis, found, warnings = _make_consistent(readings, axis, scanner, request, settings, data.spectra, whole)
         done += found
     done += axis.corrections

@@ -48,6 +48,7 @@ class Corrections(Section):
     hardening: Annotated[Switch | Annotated[str, Field(max_length=80)], BeforeValidator(_switch_or_name)] = True
     metal: Annotated[Switch | Positive, _Setting] = True
     truncation: Annotated[Switch | Positive, _Setting] = True
+    crosstalk: Annotated[Switch, _Setting] = True
 
     @model_validator(mode="before")
     @classmethod

@@ -53,13 +53,13 @@ def assemble_ct(
     water_per_mm: float | None = None,
     corrections: Corrections | None = None,
 ) -> CtScan:
-    image = image or ImageSection()
+    image, corrections = image or ImageSection(), corrections or Corrections()
     if isinstance(find_axis, bool):
         find_axis = AxisRequest("required", None) if find_axis else AxisRequest()
     blank = _unweighted(data)
     with as_input_error():
         _check_grid(data, with_grid(scanner, scanner.rows, image.shape, image.voxel_mm))
-        corrected = correct(data, scanner, corrections or Corrections(), find_axis)
+        corrected = correct(data, scanner, corrections, find_axis)
         real = with_grid(corrected.real, scanner.rows, image.shape, image.voxel_mm)
         _check_grid(data, real)
         covered, warnings = None, list[str]()
@@ -72,6 +72,8 @@ def assemble_ct(
         cause = "The detector is shifted to one side, which needs a full turn, so voxels" if lopsided else "Voxels"
         warnings.append(f"{cause} over {radius:.4g} mm from the axis are not seen from every direction. {_MARKED}")
     scan = corrected.data.scan(geometry, water_per_mm)
+    if not corrections.crosstalk:
+        scan.crosstalk = None
     scan.added_columns, scan.doubtful_geometry = corrected.added_columns, corrected.doubtful
     scan.covered = None if covered is None else torch.from_numpy(covered)
     views = _account_of_views(data.views, blank, _unweighted(corrected.data))

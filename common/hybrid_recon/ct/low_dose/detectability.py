@@ -20,6 +20,7 @@ from hybrid_recon.ct.low_dose.eval_data import LowDoseCase, LowDoseCases
 from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM
 from hybrid_recon.errors import SettingError
 from hybrid_recon.evaluation.comparison import as_text, markdown
+from hybrid_recon.evaluation.free_response import FreeResponse, even_tissue, write_curves
 from hybrid_recon.formats.files import replacing
 from hybrid_recon.settings import as_count, as_list, as_number
 
@@ -48,6 +49,7 @@ class DetectabilityStudy:
     """Reconstructs each case with and without lesions in its soft tissue, and writes `detectable.csv` and `.md`.
 
     Each lesion is bright or dark, and as strong as gives it its d′ for an ideal observer of the data.
+    The lesions found against the false spots go to `detectable_curves.csv`.
 
     Args:
         lesions: the most in a case; 0 leaves the study out.
@@ -66,6 +68,7 @@ class DetectabilityStudy:
         self._dataset, self._contenders, self._folder = dataset, contenders, Path(output_dir)
         self._count, self._seed = as_count("detectable_lesions", lesions, 0), as_count("seed", seed, 0)
         self._range = [as_number("detectability", each, 0.1) for each in as_list(detectability)]
+        self._responses: dict[tuple[str, str, str], FreeResponse] = {}
 
     def run(self) -> None:
         if not self._count:
@@ -77,8 +80,9 @@ class DetectabilityStudy:
             csv.writer(file).writerows(
                 [[each.name for each in fields(_Row)], *([as_text(row.case), *astuple(row)[1:]] for row in rows)]
             )
+        table = f"{_table(rows)}\n{write_curves(self._folder, 'detectable_curves', self._responses)}"
         with replacing(self._folder / "detectable.md") as path:
-            path.write_text(table := _table(rows), "utf-8")
+            path.write_text(table, "utf-8")
         _log.info(f"{table}\nWrote detectable.csv and detectable.md to {self._folder}")
 
     def _measure(self, index: int) -> Iterator[_Row]:
@@ -99,7 +103,10 @@ class DetectabilityStudy:
         for method, reconstructor in self._contenders.items():
             healthy = case.image(reconstructor)
             rmse = float(np.mean([each["rmse_hu"] for each in case.metrics(healthy).values()]))
-            kept = truth.kept(lesioned.image(reconstructor) - healthy).tolist()
+            kept = truth.kept((changed := lesioned.image(reconstructor)) - healthy).tolist()
+            errors = (healthy - case.truth) / 1000, (changed - case.truth) / 1000
+            response = FreeResponse.of(*errors, truth.lesions, even_tissue(case.truth / 1000 + 1))
+            self._responses[case.name, str(case.condition["photons"]), method] = response
             for lesion, area, contrast, strength, share in zip(
                 truth.lesions, areas, contrasts, strengths, kept, strict=True
             ):
@@ -140,15 +147,9 @@ def _table(rows: Sequence[_Row]) -> str:
     groups: dict[tuple[str, float, str], list[_Row]] = {}
     for row in rows:
         groups.setdefault((row.photons, row.slice_mm, row.method), []).append(row)
-    table = [["Photons", "Slices in mm", "Method", "Lesions", "Kept in %", "False in %", "RMSE in HU"]]
+    table = [["Photons", "Slices in mm", "Method", "Lesions", "Kept in %", "RMSE in HU"]]
     for (photons, slice_mm, method), group in groups.items():
-        kept, false, rmse = np.transpose([(row.recovered_percent, row.false_percent, row.rmse_hu) for row in group])
-        scores = (
-            f"{kept.mean():.0f} ± {kept.std() / len(group) ** 0.5:.0f}",
-            f"{false.mean():.2f}",
-            f"{rmse.mean():.1f}",
-        )
+        kept, rmse = np.transpose([(row.recovered_percent, row.rmse_hu) for row in group])
+        scores = f"{kept.mean():.0f} ± {kept.std() / len(group) ** 0.5:.0f}", f"{rmse.mean():.1f}"
         table.append([photons, f"{slice_mm:g}", method, str(len(group)), *scores])
-    return (
-        markdown(table) + "\nKept: the mean, with its standard error. False: healthy places that show half a lesion.\n"
-    )
+    return markdown(table) + "\nKept: the mean, with its standard error.\n"

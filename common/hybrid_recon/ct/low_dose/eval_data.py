@@ -16,7 +16,7 @@ from hybrid_recon.ct.low_dose.slabs import CtSlabs
 from hybrid_recon.ct.low_dose.twins import with_lesions
 from hybrid_recon.ct.simulate.dose import scan_at_dose
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
-from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_long_object
+from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_long_object, spread_over_columns
 from hybrid_recon.ct.subjects import VolumeCase, VolumeCases, read_ct_volume
 from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import SettingError
@@ -64,6 +64,7 @@ class LowDoseCases(VolumeCases):
     Args:
         photons: for each ray; one value for each dose.
         electronic_noise: a standard deviation, in counts.
+        spread: see `simulate_counts`.
     """
 
     def __init__(
@@ -79,12 +80,14 @@ class LowDoseCases(VolumeCases):
         views: int = 360,
         seed: int = 0,
         most_files: int | None = None,
+        spread: float = 0.0,
     ) -> None:
         super().__init__(dataset_dir, split, kinds, slices_per_file, beam, side, views, seed, most_files)
         self._photons = list(dict.fromkeys(as_number("photons", each, 1) for each in as_list(photons)))
         if not self._photons:
             raise SettingError("photons needs at least one value")
         self._electronic = as_number("electronic_noise", electronic_noise)
+        self._spread = as_number("spread", spread, 0, 0.25)
 
     def __len__(self) -> int:
         return len(self._files) * len(self._photons)
@@ -98,9 +101,10 @@ class LowDoseCases(VolumeCases):
         geometry = clinical_scanner(self._beam, self._side, len(fine), (pixel, source.slice_mm), self._views)
         rng = np.random.default_rng([self._seed, index])
         sinogram = simulate_long_object(WATER_PER_MM * fine, geometry)
-        scan = scan_at_dose(sinogram, geometry, photons, self._electronic, rng)
+        scan = scan_at_dose(sinogram, geometry, photons, self._electronic, rng, self._spread)
         if plant is not unchanged:
-            scan.line_integrals += simulate_long_object(WATER_PER_MM * (plant(fine) - fine), geometry)
+            shadow = simulate_long_object(WATER_PER_MM * (plant(fine) - fine), geometry)
+            scan.line_integrals += spread_over_columns(shadow, self._spread)
         return LowDoseCase(
             self._name(path), {"photons": f"{photons:g}"}, scan, 1000 * avg_pool2d(plant(fine), 2) - 1000
         )

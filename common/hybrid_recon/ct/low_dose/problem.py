@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.crosstalk import Crosstalk, SpreadNoise
 from hybrid_recon.core.noise import UnevenNoise, white_like
 from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.core.slices import as_image_error
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.evidence import step_for_noise
 from hybrid_recon.ct.grid import with_end_rows
-from hybrid_recon.operators import XrayGeometry, XrayProjector, fbp
+from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.xray.geometry import centred_positions
@@ -37,10 +38,11 @@ class Slab(Problem):
 
     Attributes:
         sinogram: (view, row, column), with any gaps filled from their neighbours.
-        variance: of each of its values.
+        variance: of each of its values, before any `crosstalk`.
         measured: false in those gaps; None if there are none.
         scale: x times this is attenuation in 1/mm.
         held: (view, row, 1), false for rays that leave the grid. Those count as not `measured`, but FBP uses them.
+        crosstalk: of the detector, which has blurred the sinogram and its noise.
     """
 
     projector: XrayProjector
@@ -49,22 +51,40 @@ class Slab(Problem):
     measured: Tensor | None
     scale: float
     held: Tensor | None = None
+    crosstalk: Crosstalk | None = None
     _on_device = ("sinogram", "variance", "measured", "held")
 
     @classmethod
     def of(
-        cls, projector: XrayProjector, line_integrals: Tensor, noise: RayNoise, measured: Tensor | None, scale: float
+        cls,
+        projector: XrayProjector,
+        line_integrals: Tensor,
+        noise: RayNoise,
+        measured: Tensor | None,
+        scale: float,
+        crosstalk: Crosstalk | None = None,
     ) -> Slab:
-        sinogram, variance = noise.unbiased(line_integrals)
-        return cls(projector, sinogram.div_(scale), variance.div_(scale**2), measured, scale)
+        # The logarithm's bias follows the variance that is left in a pixel.
+        share = crosstalk.variance_share(line_integrals.shape[1]) if crosstalk else 1
+        sinogram, variance = noise.times(share).unbiased(line_integrals)
+        return cls(projector, sinogram.div_(scale), variance.div_(share * scale**2), measured, scale, None, crosstalk)
+
+    @property
+    def whitened(self) -> Slab:
+        """The same problem with the crosstalk undone, so that the noise of its rays is independent."""
+        return self._undone or self
+
+    @cached_property
+    def _undone(self) -> Slab | None:
+        return self.crosstalk and replace(self, sinogram=self.crosstalk.undone(self.sinogram), crosstalk=None)
 
     def holding(self, held: Tensor) -> Slab:
         measured = held.expand_as(self.sinogram) if self.measured is None else held & self.measured
         return replace(self, measured=measured, held=held)
 
     @cached_property
-    def operator(self) -> XrayProjector:
-        return self.projector
+    def operator(self) -> LinearOperator:
+        return self.crosstalk.after(self.projector) if self.crosstalk else self.projector
 
     @property
     def data(self) -> Tensor:
@@ -87,14 +107,16 @@ class Slab(Problem):
         return (evidence if self.measured is None else evidence * self.measured).sum().sqrt()
 
     @cached_property
-    def noise(self) -> UnevenNoise:
+    def noise(self) -> UnevenNoise | SpreadNoise:
+        if self.crosstalk:
+            return SpreadNoise(self.whitened.noise, self.crosstalk)
         floor = _SHARE_OF_MEAN_VARIANCE * self.variance.mean((0, 2), keepdim=True)
         weights = (self.variance + (floor + _MODEL_ERROR_VOXELS**2 * math.prod(self._pixel_mm))).reciprocal_()
         return UnevenNoise(self.variance, weights if self.measured is None else weights.mul_(self.measured))
 
     @cached_property
     def least_squares(self) -> WeightedLeastSquares:
-        return WeightedLeastSquares(self.projector, self.sinogram, self.noise.weights, self._pixel_mm)
+        return WeightedLeastSquares(self.projector, self.whitened.sinogram, self.noise.weights, self._pixel_mm)
 
     @property
     def _pixel_mm(self) -> tuple[float, float]:
@@ -117,7 +139,7 @@ class Slab(Problem):
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""
-        misfit = self.sinogram - self.projector(x)
+        misfit = self.sinogram - self.operator(x)
         return misfit if self.measured is None else misfit * self.measured
 
     def fbp(self, sinogram: Tensor, window: str = "ram-lak", cutoff: float = 1.0) -> Tensor:
@@ -129,8 +151,8 @@ class Slab(Problem):
 
     @cached_property
     def start(self) -> Tensor:
-        """The sharp FBP of the data."""
-        return self.fbp(self.sinogram)
+        """The sharp FBP of the `whitened` data."""
+        return self.fbp(self.whitened.sinogram)
 
     @cached_property
     def start_deviation(self) -> Tensor:

@@ -17,7 +17,7 @@ class RawSlabs(RawScans):
 
     def _cut(self, scan: CtScan, keep: Keeper) -> None:
         slabs = CtSlabs(scan)
-        for slab in (slab for part in slabs.parts for slab in slabs.bins_of(part)):
+        for slab in (slab.whitened for part in slabs.parts for slab in slabs.bins_of(part)):
             for run in [slab] if slab.geometry.beam == "cone" else _runs(slab):
                 keep(run, math.prod(run.geometry.image_shape))
 

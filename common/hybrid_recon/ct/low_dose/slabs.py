@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.crosstalk import Crosstalk
 from hybrid_recon.ct.calibration.hardening import hardening_loss
 from hybrid_recon.ct.calibration.noise import RayNoise, estimate_noise, excess_noise, smoothed
 from hybrid_recon.ct.grid import covering
@@ -28,7 +29,7 @@ class CtSlabs:
 
     Attributes:
         parts: the slabs' places.
-        noise, scales: for each energy.
+        noise, scales: for each energy. The noise is that before any crosstalk.
         estimated: whether the noise was estimated from the data.
         warnings: about the stated noise.
     """
@@ -41,14 +42,21 @@ class CtSlabs:
         order, step = np.argsort(scan.geometry.angles_deg), min(views * rows * columns // _SAMPLED_VALUES + 1, rows)
         sampled = slice(step // 2, None, step)
         self.noise, self.scales = list[RayNoise](), list[float]()
+        # The sampled rows are no neighbours, so the noise that rows share is made up for by a factor.
+        across, excess = None, 1.0
+        if scan.crosstalk:
+            across = Crosstalk(scan.crosstalk.columns)
+            excess = across.hidden_noise(2) ** 2 * across.variance_share(rows) / scan.crosstalk.variance_share(rows)
         for energy, line_integrals in enumerate(scan.line_integrals):
             sinogram = line_integrals[:, sampled][order]
             self.scales.append(scan.water_per_mm or bulk_attenuation(sinogram, scan.geometry))
-            if scan.noise is not None and self._fits(scan.noise[energy].part(order, sampled), sinogram):
+            sinogram = across.undone(sinogram) if across else sinogram
+            stated = scan.noise and scan.noise[energy].part(order, sampled).times(1 / excess)
+            if scan.noise and stated and self._fits(stated, sinogram):
                 self.noise.append(scan.noise[energy])
                 continue
             measured = None if scan.measured is None else scan.measured[energy, :, sampled][order]
-            self.noise.append(estimate_noise(sinogram, measured))
+            self.noise.append(estimate_noise(sinogram, measured).times(excess))
             self.estimated = True
 
     def _fits(self, noise: RayNoise, sinogram: Tensor) -> bool:
@@ -66,7 +74,7 @@ class CtSlabs:
         projector = XrayProjector(part.geometry)
         sinograms, masks = zip(*(self._scan.rays_of(part, energy) for energy in range(len(self.scales))), strict=True)
         bins = Bins(
-            Slab.of(projector, sinogram, noise.part(part.views, part.rows), measured, scale)
+            Slab.of(projector, sinogram, noise.part(part.views, part.rows), measured, scale, self._scan.crosstalk)
             for sinogram, noise, measured, scale in zip(sinograms, self.noise, masks, self.scales, strict=True)
         )
         if part.held is not None:

@@ -85,10 +85,11 @@ class Slabs(Splitter[CtScan, SlabPart]):
     def assess(self, part: SlabPart, problem: Slab | Bins, x: Tensor, draws: torch.Generator) -> _Solved:
         slabs = [problem] if isinstance(problem, Slab) else problem
         images, fits = Images(*torch.empty(len(Images._fields), len(slabs), *x.shape[-3:])), []
-        for index, (slab, own) in enumerate(zip(slabs, x.view_as(images.image), strict=True)):
+        for index, (given, own) in enumerate(zip(slabs, x.view_as(images.image), strict=True)):
+            slab, plain = given.whitened, given.fbp(given.sinogram) if given.crosstalk else given.start
             misfit = slab.misfit(own)
             pulls = ray_pulls(slab.projector, slab.data, misfit, slab.variance, slab.measured, draws)
-            for volume, image in zip(images, (own, slab.start, slab.fbp(misfit), *pulls), strict=True):
+            for volume, image in zip(images, (own, plain, slab.fbp(misfit), *pulls), strict=True):
                 volume[index].copy_(image).mul_(slab.scale)
             fits += _fits(slab, misfit, part.cut, part.energies[index] if part.among > 1 else None)
         return _Solved(images, fits, [slab.scale for slab in slabs], [slab.typical_deviation() for slab in slabs])

@@ -10,7 +10,7 @@ import ignite.distributed
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, avg_pool2d, pad
+from torch.nn.functional import avg_pool2d
 from torch.utils.data import IterableDataset
 
 from hybrid_recon.core.fields import log_uniform, random_field, squared
@@ -18,6 +18,7 @@ from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.io.values import fill_gaps
 from hybrid_recon.ct.low_dose.problem import Slab
 from hybrid_recon.ct.low_dose.twins import with_lesions
+from hybrid_recon.ct.simulate.flaws import random_crosstalk, with_leftovers
 from hybrid_recon.ct.simulate.sinograms import simulate_counts, simulate_sinogram
 from hybrid_recon.ct.simulate.volumes import cut_block, phantom_block, vary_block
 from hybrid_recon.ct.subjects import SourceVolume, read_ct_volume
@@ -29,7 +30,7 @@ from hybrid_recon.engine.subjects import (
 from hybrid_recon.errors import SettingError
 from hybrid_recon.formats.dataset import dataset_files
 from hybrid_recon.operators import XrayGeometry, XrayProjector
-from hybrid_recon.settings import as_count, as_list, as_number
+from hybrid_recon.settings import as_count, as_flag, as_list, as_number
 
 _WATER_PER_PIXEL = 0.03
 _SLICE_PIXELS = (0.6, 7.0)  # the thickness of slices that are made up, from finer than a pixel to 5 mm over 0.7 mm
@@ -49,6 +50,7 @@ class SlabStream(IterableDataset[tuple[Any, Any]]):
         phantom_share: how many of the blocks are random phantoms.
         pixel_mm: the range of a pixel's size, in place of `pixels`.
         lesions: above 0, each sample is `Twins` that differ by up to this many.
+        twins: without it, a sample with lesions is only the one of its `Twins` that has them.
         helical_share: how many of the cone beams are helical.
         transform: is applied to each run of slices, `ct`, that is drawn; see `as_transform`.
     """
@@ -68,8 +70,9 @@ class SlabStream(IterableDataset[tuple[Any, Any]]):
         lesions: int = 0,
         helical_share: float = 0.0,
         transform: Transform | None = None,
+        twins: bool = True,
     ) -> None:
-        self._transform = as_transform(transform)
+        self._transform, self._twins = as_transform(transform), as_flag("twins", twins)
         self._pixel_mm = pixel_mm and [as_number("pixel_mm", size, 0.01) for size in as_list(pixel_mm)]
         self._lesions, self._helical = as_count("lesions", lesions, 0), as_number("helical_share", helical_share, 0, 1)
         self._dataset_dir, self._kinds = dataset_dir, as_list(kinds)
@@ -98,9 +101,11 @@ class SlabStream(IterableDataset[tuple[Any, Any]]):
             geometry = _as_helix(geometry, rng) if cone and shared.random() < self._helical else geometry
             noise = self._noise[0] * (self._noise[-1] / self._noise[0]) ** rng.beta(2, 1.8)
             problem, truth = self._sample(vary_block(block, round_field, rng), geometry, noise, rng)
-            yield (
-                with_lesions(problem, truth, self._lesions, _DETECTABILITY, rng) if self._lesions else (problem, truth)
-            )
+            if self._lesions:
+                twins, lesions = with_lesions(problem, truth, self._lesions, _DETECTABILITY, rng)
+                yield twins if self._twins else twins.lesioned, lesions
+            else:
+                yield problem, truth
 
     def _sample(
         self, block: Tensor, geometry: XrayGeometry, noise: float, rng: np.random.Generator
@@ -165,8 +170,7 @@ class RandomDetector:
         self._views_of_a_voxel = len(sinogram) / turns
         self._flux = np.exp(-_surroundings(geometry, rng) * (rng.random() < 0.8))
         self._water = min(_WATER_PER_PIXEL * log_uniform(rng, 0.4, 1.6), 6 / (float(sinogram.max()) + 1))
-        self._blur = rng.uniform(0.1, 0.7) * (rng.random() < 0.25)
-        self._ripple = rng.uniform(0, 0.15) * (rng.random() < 0.3)
+        self._crosstalk, self._found_crosstalk = random_crosstalk(rng)
         self._measured = None
         if rng.random() < flawed_share:
             sound = rng.random((1, *sinogram.shape[1:])) > rng.uniform(0, 0.03)
@@ -177,21 +181,20 @@ class RandomDetector:
             self._measured = torch.from_numpy(sound).expand(sinogram.shape)
 
     def scan(self, sinogram: Tensor, noise: float, rng: np.random.Generator) -> Slab:
-        """At the dose that gives a sharp FBP about that standard deviation."""
+        """At the dose that gives a sharp FBP about that standard deviation, and `whitened`."""
         line_integrals = self._water * sinogram
         variance = 1.8 * self._views_of_a_voxel * (noise * self._water) ** 2
         photons = self._flux * np.mean(np.exp(line_integrals.numpy()) / self._flux) / variance
         electronic = rng.uniform(0, 4)
-        counts = simulate_counts(line_integrals, photons, rng, electronic).clamp_min(0.5)
+        counts = simulate_counts(with_leftovers(line_integrals, variance**0.5, rng), photons, rng, electronic)
         photons = torch.from_numpy(photons).float()
-        noisy = (photons / counts).log()
-        noisy += self._ripple * variance**0.5 * torch.from_numpy(rng.standard_normal(noisy.shape[1:], np.float32))
+        noisy = -self._crosstalk.spread(counts / photons).maximum(0.5 / photons).log()
         if self._measured is not None:
             fill_gaps(noisy.numpy()[None], ~self._measured.numpy()[None])
-        around = avg_pool1d(pad(noisy, (1, 1), "replicate"), 3, 1)
-        # A blurred detector looks quieter than it is, and any stated or estimated dose is a little off.
-        stated = RayNoise(photons * math.exp(rng.normal(self._blur, 0.12)), electronic)
-        return Slab.of(self._projector, noisy.lerp(around, self._blur), stated, self._measured, self._water)
+        # Crosstalk that goes unnoticed makes a detector look quiet, and any stated or estimated dose is a little off.
+        seen = 1 if self._found_crosstalk else self._crosstalk.variance_share(noisy.shape[1]) ** 0.5
+        stated = RayNoise(photons * math.exp(rng.normal(0, 0.12)) / seen, electronic)
+        return Slab.of(self._projector, noisy, stated, self._measured, self._water, self._found_crosstalk).whitened
 
 
 def _surroundings(geometry: XrayGeometry, rng: np.random.Generator) -> np.ndarray:

@@ -15,11 +15,16 @@ from hybrid_recon.operators import XrayGeometry
 
 
 def scan_at_dose(
-    sinogram: Tensor, geometry: XrayGeometry, photons: float, electronic_noise: float, rng: np.random.Generator
+    sinogram: Tensor,
+    geometry: XrayGeometry,
+    photons: float,
+    electronic_noise: float,
+    rng: np.random.Generator,
+    spread: float = 0.0,
 ) -> CtScan:
     """The scan that counts those line integrals (view, row, column), as if it were read from a file of its counts."""
     flat = np.full((1, 1, 1, 1), photons)
-    values = line_integrals(simulate_counts(sinogram, photons, rng, electronic_noise).numpy()[None], flat)
+    values = line_integrals(simulate_counts(sinogram, photons, rng, electronic_noise, spread).numpy()[None], flat)
     return replace(values, noise=stated_noise(flat, 1, electronic_noise)).scan(geometry, WATER_PER_MM)
 
 

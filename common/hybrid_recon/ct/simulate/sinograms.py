@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from hybrid_recon.operators import XrayGeometry, XrayProjector
@@ -40,11 +41,24 @@ def simulate_long_object(fine: Tensor, geometry: XrayGeometry) -> Tensor:
     return simulate_sinogram(longer, refined).unflatten(1, (-1, 2)).mean(2)
 
 
+def spread_over_columns(values: Tensor, share: float) -> Tensor:
+    """As a scintillator does: each column hands that share of its value to each of its two neighbours."""
+    return torch.from_numpy(ndimage.convolve1d(values.numpy(), [share, 1 - 2 * share, share])) if share else values
+
+
 def simulate_counts(
-    line_integrals: Tensor, photons: float | np.ndarray, rng: np.random.Generator, electronic_noise: float = 0.0
+    line_integrals: Tensor,
+    photons: float | np.ndarray,
+    rng: np.random.Generator,
+    electronic_noise: float = 0.0,
+    spread: float = 0.0,
 ) -> Tensor:
-    """Poisson counts, of `photons` a ray where nothing is in the way, plus Gaussian noise of that deviation."""
+    """Poisson counts, of `photons` a ray where nothing is in the way, plus Gaussian noise of that deviation.
+
+    For `spread`, see `spread_over_columns`.
+    """
     counts = rng.poisson(photons * np.exp(-line_integrals.double().numpy())).astype(np.float32)
+    counts = spread_over_columns(torch.from_numpy(counts), spread).numpy()
     if electronic_noise:
         counts += electronic_noise * rng.standard_normal(counts.shape, np.float32)
     return torch.from_numpy(counts)

@@ -15,7 +15,7 @@ from hybrid_recon.core.lesions import Plant, unchanged
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.anatomy import add_needle
-from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram
+from hybrid_recon.ct.simulate.sinograms import WATER_PER_MM, simulate_counts, simulate_sinogram, spread_over_columns
 from hybrid_recon.ct.sparse_view.twins import with_lesions
 from hybrid_recon.engine.slicewise.eval_data import SliceCase, SliceCases, SourceSlice, ValidationSlices, evenly_spaced
 from hybrid_recon.errors import InputError
@@ -63,6 +63,7 @@ class CtCases(SliceCases):
         beam: `fan` or `parallel`.
         photons: for each ray, as if the image were 360 mm wide; None for no noise.
         needle: adds, at the largest sparsity, each slice with a steel needle in it, scored around the needle's tip.
+        spread: see `simulate_counts`; it needs `photons`.
     """
 
     def __init__(
@@ -73,11 +74,13 @@ class CtCases(SliceCases):
         beam: str = "fan",
         photons: float | None = None,
         needle: bool | str = False,
+        spread: float = 0.0,
         **options: Any,
     ) -> None:
         super().__init__(dataset_dir, split, kinds, **options)
         self._geometry, self._needle = paper_geometry(beam, self._side), as_flag("needle", needle)
         self._photons = None if photons is None else as_number("photons", photons, 1)
+        self._spread = 0 if photons is None else as_number("spread", spread, 0, 0.25)
 
     @property
     def _variants(self) -> int:
@@ -99,9 +102,11 @@ class CtCases(SliceCases):
         geometry = self._geometry.subset(slice(None, None, sparsity))
         sinogram = simulate_sinogram(WATER_PER_MM * fine[None], geometry)
         if self._photons is not None:
-            sinogram = -(simulate_counts(sinogram, self._photons, rng).clamp_min(0.5) / self._photons).log()
+            counts = simulate_counts(sinogram, self._photons, rng, spread=self._spread)
+            sinogram = -(counts.clamp_min(0.5) / self._photons).log()
         if plant is not unchanged:  # The noise stays the same.
-            sinogram += simulate_sinogram(WATER_PER_MM * (plant(fine) - fine)[None], geometry)
+            shadow = simulate_sinogram(WATER_PER_MM * (plant(fine) - fine)[None], geometry)
+            sinogram += spread_over_columns(shadow, self._spread)
         noise = None if self._photons is None else [RayNoise(torch.full((1, 1, 1), self._photons))]
         scan = CtScan(sinogram[None], geometry, water_per_mm=WATER_PER_MM, noise=noise)
         truth = 1000 * avg_pool2d(plant(fine)[None], 2)[0] - 1000

@@ -46,7 +46,8 @@ class CtSlices(Slicewise[CtScan, SlicePart]):
         return Parts(parts, len(cuts) * len(energies), max(math.prod(cut.geometry.image_shape) for cut in cuts))
 
     def pose(self, part: SlicePart) -> Slice:
-        return Slice(part.views, *part.scan.rays_of(part.cut, part.energy), water=part.scan.water_per_mm)
+        rays = part.scan.rays_of(part.cut, part.energy)
+        return Slice(part.views, *rays, water=part.scan.water_per_mm, crosstalk=part.scan.crosstalk)
 
     def has_data(self, part: SlicePart) -> bool:
         return bool(part.scan.rays_of(part.cut, part.energy)[0].any())

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import avg_pool1d, avg_pool2d, pad
+from torch.nn.functional import avg_pool2d
 
+from hybrid_recon.core.crosstalk import Crosstalk
 from hybrid_recon.core.fields import log_uniform
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.ct.simulate.anatomy import random_phantom, vary_slice
+from hybrid_recon.ct.simulate.flaws import random_crosstalk, with_leftovers
 from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
 from hybrid_recon.ct.sparse_view.eval_data import read_ct_slices
 from hybrid_recon.ct.sparse_view.problem import XrayViews
@@ -23,7 +25,7 @@ from hybrid_recon.engine.subjects import (
     transformed_slice,
 )
 from hybrid_recon.operators import XrayGeometry
-from hybrid_recon.settings import as_count, as_number
+from hybrid_recon.settings import as_count, as_flag, as_number
 
 _WHOLE_SLICE = 512  # pixels a side
 
@@ -35,6 +37,7 @@ class CtStream(SliceStream):
         phantom_share: how many of the slices are random phantoms.
         lesions: above 0, each sample is `Twins` that differ by up to this many.
         close_up_share: how many of the real slices are seen in smaller pixels, down to about 0.4 mm.
+        twins: without it, a sample with lesions is only the one of its `Twins` that has them.
     """
 
     def __init__(
@@ -48,10 +51,11 @@ class CtStream(SliceStream):
         transform: Transform | None = None,
         lesions: int = 0,
         close_up_share: float = 0.0,
+        twins: bool = True,
     ) -> None:
         super().__init__(dataset_dir, kinds, sides, views, seed, transform)
         self._phantoms = as_number("phantom_share", phantom_share, 0, 1)
-        self._lesions = as_count("lesions", lesions, 0)
+        self._lesions, self._twins = as_count("lesions", lesions, 0), as_flag("twins", twins)
         self._close_ups = as_number("close_up_share", close_up_share, 0, 1)
 
     def _read(self, path: Path) -> list[SourceSlice]:
@@ -71,10 +75,14 @@ class CtStream(SliceStream):
             # An image that is cut from a slice keeps the size of its anatomy.
             fine = vary_slice(image, 2 * side, max(zoom * min(len(image) / _WHOLE_SLICE, 1), 0.85), rng)
         geometry = _random_scanner(side, views, rng)
-        sinogram = _spoiled(simulate_sinogram(fine[None], geometry, int(rng.integers(1, 3))), side, rng)
-        problem = Slice(XrayViews(geometry), sinogram, None, water=1.0 if shared.random() < 0.8 else None).normalised()
+        sinogram, crosstalk = _spoiled(simulate_sinogram(fine[None], geometry, int(rng.integers(1, 3))), side, rng)
+        water = 1.0 if shared.random() < 0.8 else None
+        problem = Slice(XrayViews(geometry), sinogram, None, water=water, crosstalk=crosstalk).normalised()
         truth = avg_pool2d(fine[None], 2) / problem.scale
-        return with_lesions(problem, truth, self._lesions, rng) if self._lesions else (problem, truth)
+        if not self._lesions:
+            return problem, truth
+        twins, lesions = with_lesions(problem, truth, self._lesions, rng)
+        return twins if self._twins else twins.lesioned, lesions
 
 
 def _random_scanner(side: int, views: int, rng: np.random.Generator) -> XrayGeometry:
@@ -103,11 +111,11 @@ def _random_scanner(side: int, views: int, rng: np.random.Generator) -> XrayGeom
     )
 
 
-def _spoiled(sinogram: Tensor, side: int, rng: np.random.Generator) -> Tensor:
-    """Often with what a real detector adds: noise, blur, uneven gains, flicker and a hardened beam."""
+def _spoiled(sinogram: Tensor, side: int, rng: np.random.Generator) -> tuple[Tensor, Crosstalk | None]:
+    """Often with noise, crosstalk, rings, drift, flicker and a hardened beam; and the estimate of the crosstalk."""
     peak = float(sinogram.max())
     if rng.random() < 0.35 or not peak:
-        return sinogram
+        return sinogram, None
 
     def normal(*shape: int) -> Tensor:
         return torch.from_numpy(rng.standard_normal(shape, np.float32))
@@ -116,10 +124,8 @@ def _spoiled(sinogram: Tensor, side: int, rng: np.random.Generator) -> Tensor:
     level, (views, _, columns) = log_uniform(rng, 0.015, 1.5) * side**0.5, sinogram.shape
     noise = level * normal(views, 1, columns) * torch.exp(rng.uniform(0.3, 3) * (sinogram / peak - 0.7))
     if rng.random() < 0.5:
-        noise += level * (rng.uniform(0, 0.5) * normal(columns) + rng.uniform(0, 0.3) * normal(views, 1, 1))
+        noise += level * rng.uniform(0, 0.3) * normal(views, 1, 1)
         hardened = sinogram * (1 - rng.uniform(0, 0.06) * sinogram / peak)
         sinogram = hardened * (sinogram.sum() / hardened.sum())
-    sinogram = sinogram + noise
-    if rng.random() < 0.3:
-        sinogram = sinogram.lerp(avg_pool1d(pad(sinogram, (1, 1), "replicate"), 3, 1), rng.uniform(0.1, 0.6))
-    return sinogram
+    crosstalk, found = random_crosstalk(rng)
+    return crosstalk.spread(with_leftovers(sinogram, 2 * level, rng) + noise), found

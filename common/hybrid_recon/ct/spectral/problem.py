@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.crosstalk import SpreadNoise
 from hybrid_recon.core.noise import UnevenNoise
 from hybrid_recon.core.problem import Problem
 from hybrid_recon.ct.low_dose.problem import Slab
@@ -25,8 +26,9 @@ class Bins(tuple[Slab, ...], Problem):
         return torch.stack([slab.data for slab in self])
 
     @cached_property
-    def noise(self) -> UnevenNoise:
-        return UnevenNoise(*(torch.stack([getattr(s.noise, name) for s in self]) for name in ("variance", "weights")))
+    def noise(self) -> UnevenNoise | SpreadNoise:
+        noise = UnevenNoise(*(torch.stack([getattr(s.noise, name) for s in self]) for name in ("variance", "weights")))
+        return SpreadNoise(noise, crosstalk) if (crosstalk := self[0].crosstalk) else noise
 
     @cached_property
     def start(self) -> Tensor:
@@ -60,4 +62,4 @@ class Bins(tuple[Slab, ...], Problem):
         )
         sound = mixed((sinogram.new_ones(()) if slab.measured is None else slab.measured for slab in self), shares)
         measured = None if sound.min() > 0.5 else sound > 0.5
-        return Slab(self[0].projector, sinogram, variance, measured, self[0].scale), shares
+        return Slab(self[0].projector, sinogram, variance, measured, self[0].scale, None, self[0].crosstalk), shares

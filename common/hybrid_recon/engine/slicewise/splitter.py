@@ -36,6 +36,7 @@ class Slicewise(Splitter[_Scan, _Part]):
         return scan.every(self._keep_every) if self._keep_every > 1 else scan
 
     def assess(self, part: Any, problem: Slice, x: Tensor, draws: torch.Generator) -> Outcome:
+        plain, problem = problem.start, problem.whitened
         misfit, variance = problem.misfit(x), problem.noise.deviation**2 * problem.data.numel()
 
         def lenient() -> Iterator[list[Residual]]:
@@ -46,7 +47,7 @@ class Slicewise(Splitter[_Scan, _Part]):
         (residual,) = excused([Residual.of(misfit, problem.data, variance)], lenient())
         images = (
             x,
-            problem.start,
+            plain,
             problem.views.fbp(misfit),
             *along_phase(x, problem.views.pulls(problem, misfit, draws)),
         )
