@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 # The tests' arrays are too small for threads to share, so each core gets a process.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test quick lint site benchmark deploy-env zoo
+.PHONY: demo test quick lint site benchmark gpu-check deploy-env zoo
 
 demo: $(RUNNABLE)
 	$(BIN)/hybrid-recon run acs --output_dir out
@@ -27,7 +27,11 @@ site: $(INSTALLED)
 	$(BIN)/mkdocs build --strict
 
 benchmark: $(INSTALLED)
-	for name in acs convolutions dcnwpdc dip low_dose pd_unet pet projectors scaling waits; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+	for name in acs convolutions dcnwpdc dip low_dose pd_unet pet projectors scaling server waits; do $(BIN)/python -m scripts.benchmarks.$$name || exit; done
+
+gpu-check: $(INSTALLED)
+	-$(BIN)/pytest -m gpu
+	$(BIN)/python -m scripts.benchmarks.gpu
 
 zoo: $(INSTALLED)
 	$(BIN)/python -m scripts.release.build_zoo dist/zoo

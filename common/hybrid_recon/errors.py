@@ -8,7 +8,8 @@ from pathlib import Path
 # Each kind of scan: its name, and the bundle that takes it.
 KINDS = {
     "mri": ("Cartesian MRI", "acs"),
-    "mri_radial": ("radial MRI", "pd_unet"),
+    "mri_radial": ("radial MRI", "pd_unet or acs"),
+    "mri_trajectory": ("non-Cartesian MRI", "acs"),
     "ct": ("CT", "pd_unet (few views), deep_ir (low dose) or dir_pcct (energy bins)"),
     "pet": ("PET", "hyper_dpr"),
     "mri_dynamic": ("dynamic MRI", "dip_multitasking"),

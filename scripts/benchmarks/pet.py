@@ -5,15 +5,13 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from time import process_time
-from unittest import mock
 
 import numpy as np
 import torch
 import yaml
 
 from hybrid_recon import reconstruct
-from hybrid_recon.operators import PetGeometry, PetProjector
-from hybrid_recon.operators.pet import projector
+from hybrid_recon.operators import PetGeometry
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.io.attenuation import Body
@@ -115,23 +113,10 @@ def scatter(repeats: int) -> Figures:
     return race(own, lambda: Emission(scan).osem(None, 1, 20), repeats) | {"processor_seconds": min(spent)}
 
 
-def kernels(repeats: int) -> Figures:
-    operator = PetProjector(replace(CLINICAL, angles_deg=np.array([3.0, 26, 48, 71])))
-    x = torch.rand(operator.domain_shape)
-
-    def plain() -> None:
-        with mock.patch.object(projector, "uses_kernels", return_value=False):
-            operator.gram(x)
-
-    times = race(partial(operator.gram, x), plain, repeats + 1)
-    return times | {"million_rays_a_second": 2 * float(np.prod(operator.range_shape[1:])) / times["seconds"] / 1e6}
-
-
 BENCHMARKS: dict[str, Benchmark] = {
     "direct": direct,
     "clinical": clinical,
     "clinical_command": clinical_command,
-    "kernels": kernels,
     "scatter": scatter,
 }
 

@@ -15,8 +15,11 @@ from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.mri.radial.scan import RadialScan
-from hybrid_recon.operators import fftc
-from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.mri.trajectory.calibration import dense_lines, fitted_centre
+from hybrid_recon.mri.trajectory.scan import TrajectoryScan
+from hybrid_recon.operators import fftc, ifftc
+from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
+from hybrid_recon.operators.fourier import resize_centred
 
 
 class Bart:
@@ -72,6 +75,69 @@ class RadialBart:
         maps, image = (torch.from_numpy(np.array(read_cfl(self._folder / f"{name}.cfl"))) for name in ("maps", "image"))
         coil_images = (maps.reshape(*image.shape, -1) * image[..., None]).permute(2, 1, 0)
         return root_sum_of_squares(mix_coils(self._colouring, coil_images)) * self._scale
+
+
+class TrajectoryBart:
+    """`ecalib` and `pics` on the first block of a scan, with our centre of k-space and our density weights."""
+
+    def __init__(self, scan: TrajectoryScan, folder: Path) -> None:
+        block, self._folder = scan.blocks[0], folder
+        problem, (coils, _), depth = scan.problem_of(block), block.kspace.shape, len(block.slices)
+        self._scale, self._shape = problem.scale, block.shape  # Bright tissue is then near 1, for any λ.
+        reference = block.reference
+        if reference is None:
+            reference = fitted_centre(block, torch.eye(coils, dtype=torch.complex64), dense_lines(block))
+        maps = []
+        for kspace in resize_centred(reference, block.plane) / reference.abs().max():
+            write_cfl(folder / "centre", kspace.permute(2, 1, 0)[:, :, None].numpy())
+            _bart(folder, "ecalib", "-m1", "-r24", "-t0.0004", "centre", "own")
+            own = (
+                torch.from_numpy(np.array(read_cfl(folder / "own.cfl")))
+                .reshape(*block.plane[::-1], coils)
+                .permute(2, 1, 0)
+            )
+            # Slices get one phase, which the wavelets along z need.
+            maps.append(own * (own.conj() * ifftc(kspace)).sum(0).sgn() if depth > 1 else own)
+        write_cfl(folder / "maps", torch.stack(maps).permute(3, 2, 0, 1).numpy())
+        write_cfl(folder / "kspace", (block.kspace / self._scale).T[None, :, None].numpy())
+        write_cfl(folder / "path", np.pad(block.points, ((0, 0), (0, 3 - block.points.shape[1]))).T)
+        write_cfl(folder / "weights", problem.trajectory.weights.sqrt()[None].numpy())
+        self._unit, self._axes = block.unit, 7 if depth > 8 else 3
+
+    def pics(self, prior: str, weight: float, iterations: int) -> Tensor:
+        """The magnitude (z, y, x), under wavelets (W) or total variation (T)."""
+        options = {
+            "W": [f"-RW:{self._axes}:0:{weight}", "-e"],
+            "T": [f"-RT:{self._axes}:0:{weight}", f"-u{10 * weight}", "-C5"],
+        }[prior]
+        _bart(
+            self._folder, "pics", "-w1", *options, f"-i{iterations}", "-pweights", "-tpath", "kspace", "maps", "image"
+        )
+        image = torch.from_numpy(np.array(read_cfl(self._folder / "image.cfl")))
+        return image.reshape(self._shape[::-1]).permute(2, 1, 0).abs() * self._scale * self._unit
+
+
+class MultibandBart:
+    """SENSE by `pics`, with each band as one set of maps, for k-space (coil, ky, kx) and its single-band reference.
+
+    Each band lies `shift` pixels further along y than the one before.
+    """
+
+    def __init__(self, kspace: Tensor, reference: Tensor, shift: int, folder: Path) -> None:
+        self._folder, self._shift, maps = folder, shift, []
+        self._scale = float(plain_image(kspace).max())
+        for band, own in enumerate(reference / reference.abs().max()):
+            write_cfl(folder / "centre", own.permute(2, 1, 0)[:, :, None].numpy())
+            _bart(folder, "ecalib", "-m1", "-r24", "centre", "own")
+            maps.append(np.roll(read_cfl(folder / "own.cfl").reshape(*own.shape[:0:-1], 1, -1), band * shift, 1))
+        write_cfl(folder / "maps", np.stack(maps, -1))
+        write_cfl(folder / "kspace", (kspace / self._scale).permute(2, 1, 0)[:, :, None].numpy())
+
+    def sense(self, weight: float) -> Tensor:
+        """Magnitudes (band, y, x)."""
+        _bart(self._folder, "pics", "-w1", "-l2", f"-r{weight}", "-i60", "kspace", "maps", "image")
+        bands = torch.from_numpy(np.array(read_cfl(self._folder / "image.cfl"))).squeeze().permute(2, 1, 0).abs()
+        return torch.stack([each.roll(-band * self._shift, 0) for band, each in enumerate(bands)]) * self._scale
 
 
 def best_weight(score: Callable[[float], float], usual: float) -> tuple[float, float]:

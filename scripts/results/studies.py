@@ -26,7 +26,7 @@ _BENCHMARKS = {
     "dip": (1, ["paper"]),
     "low_dose": (1, ["fan", "spectral"]),
     "pd_unet": (5, ["fan_23", "fan_90", "radial_1", "radial_8"]),
-    "pet": (1, ["direct", "clinical", "kernels"]),
+    "pet": (1, ["direct", "clinical"]),
     "projectors": (3, ["fan", "fan_32", "cone", "large"]),
     "scaling": (2, list(available_bundles())),
     "waits": (3, ["acs_beside_bart"]),

@@ -6,63 +6,79 @@ import torch
 
 from helpers import describe, error, full_kspace, line_mask
 from hybrid_recon import load_scan, reconstruct
-from hybrid_recon.core.grid import ImageGrid
-from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
-from hybrid_recon.ct.simulate.dose import scan_at_dose
-from hybrid_recon.ct.simulate.scanners import clinical_scanner
-from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
+from hybrid_recon.engine import loop
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
-from hybrid_recon.operators import PetGeometry, _placement
-from hybrid_recon.pet.scan import PetScan
-from other_device import other_device
+from hybrid_recon.operators import _placement
+from other_device import other_device, stand_in_kernels
+from small_scans import emission, sinogram
+
+pytestmark = pytest.mark.slow
 
 
-def cartesian(folder):
-    return load_scan(describe(folder, full_kspace((32, 24), 4) * line_mask((32, 24), centre=8)))
+def cartesian(folder, slices=1):
+    kspace = np.stack([full_kspace((32, 24), 4, seed) for seed in range(slices)]) * line_mask((32, 24), centre=8)
+    return load_scan(describe(folder, kspace, ("slice", "coil", "ky", "kx")))
 
 
-def sinogram(beam):
-    def scan(folder):
-        geometry, rng = clinical_scanner(beam, 24, 2, (2.0, 2.0), 24), np.random.default_rng(0)
-        head = 0.02 * ct_head_phantom(24, rng).expand(2, -1, -1)
-        return scan_at_dose(simulate_sinogram(head, geometry, 1), geometry, 1e4, 0, rng)
-
-    return scan
+def counted_by(key):
+    return lambda count: {key: count}
 
 
-def emission(folder):
-    sizes = {"image_shape": (16, 16, 4), "voxel_mm": (4, 4, 4), "columns": 18, "column_mm": 4}
-    geometry = PetGeometry(beam="parallel", angles_deg=np.arange(12) * 15, **sizes)
-    counts = torch.from_numpy(np.random.default_rng(0).poisson(np.hanning(18) * 50, geometry.sinogram_shape)).float()
-    grid = ImageGrid.centred(geometry.image_shape, geometry.voxel_mm)
-    return PetScan(counts, geometry, grid, torch.ones_like(counts), torch.full_like(counts, 0.1))
+def stages(count):
+    return {"blocks": [{"iterations": count, "subsets": 3, "network": name} for name in ("denoise", "enhance")]}
 
 
+# Each with the options that give it so many iterations.
 SCANS = {
-    "acs": cartesian,
-    "pd_unet": sinogram("fan"),
-    "deep_ir": sinogram("fan"),
-    "dir_pcct": sinogram("cone"),
-    "hyper_dpr": emission,
+    "acs": (cartesian, counted_by("methods#acs#iterations")),
+    "pd_unet": (lambda _: sinogram("fan", slices=1), counted_by("network_def#iterations")),
+    "deep_ir": (lambda _: sinogram("fan"), counted_by("network_def#data_steps")),
+    "dir_pcct": (lambda _: sinogram("cone"), counted_by("network_def#data_steps")),
+    "hyper_dpr": (lambda _: emission(), stages),
 }
 
 
+def on_the_device(scan, bundle, **options):
+    reconstructor = build(bundle_root(bundle), "reconstructor", {"device": "cpu", **options}).for_kind(scan.kind)
+    with other_device() as (device, counts):
+        return reconstructor.inferer.to(device)(scan, reconstructor.network.to(device)), counts
+
+
 @pytest.mark.parametrize("bundle", SCANS)
-@pytest.mark.slow
-def test_the_network_on_a_device_and_the_projector_on_the_cpu_give_the_cpus_image(bundle, tmp_path, monkeypatch):
-    monkeypatch.setattr(_placement, "_stays", {})
-    monkeypatch.setattr(_placement, "_estimates", lambda *_: (2.0, 1.0))
-    scan = SCANS[bundle](tmp_path)
-    expected, devices = reconstruct(scan, bundle, device="cpu").image, []
-    reconstructor = build(bundle_root(bundle), "reconstructor", {"device": "cpu"}).for_kind(scan.kind)
-    method = reconstructor.inferer.method
+def test_it_gives_the_cpus_image_and_more_iterations_copy_and_wait_no_more(bundle, tmp_path, monkeypatch):
+    stand_in_kernels(monkeypatch)
+    monkeypatch.setattr(_placement, "_fault_of", lambda *_: None)
+    scan, options = SCANS[bundle][0](tmp_path), SCANS[bundle][1]
+    on_the_device(scan, bundle, **options(1))  # Tables that all runs share are copied now.
+    (few, counts), (more, more_counts) = (on_the_device(scan, bundle, **options(count)) for count in (2, 3))
+    assert error(more.image, reconstruct(scan, bundle, **options(3)).image) < 1e-3
+    assert not torch.equal(few.image, more.image)
+    assert counts == more_counts
+    assert more.diagnostics["ran_on"].startswith("the method: meta")
+    assert ("X-ray projection: meta (Triton)" in more.diagnostics["ran_on"]) == (bundle != "acs")
 
-    def watched(problem, network):
-        devices.append(problem.data.device)
-        return method(problem, network)
 
-    with other_device() as device:
-        image = reconstructor.inferer.with_method(watched).to(device)(scan, reconstructor.network.to(device)).image
-    assert set(devices) == {device}
-    assert error(image, expected) < 1e-3
+def test_a_part_that_does_not_fit_on_the_device_is_solved_on_the_cpu(tmp_path):
+    def greedy(problem, network):
+        if not problem.data.is_cpu:
+            raise torch.OutOfMemoryError
+        return network.reconstruct(problem)
+
+    scan = cartesian(tmp_path)
+    reconstructor = build(bundle_root("acs"), "reconstructor", {"method": greedy})
+    with other_device() as (device, _):
+        result = reconstructor.inferer.to(device)(scan, reconstructor.network)
+    assert error(result.image, reconstruct(scan, method="network").image) < 1e-5
+    assert any("ran out of memory" in warning for warning in result.warnings)
+
+
+def test_planes_go_through_the_network_in_batches(tmp_path, monkeypatch):
+    scan, sizes = cartesian(tmp_path, 5), []
+    reconstructor = build(bundle_root("acs"), "reconstructor", {})
+    expected = reconstructor(scan).image
+    monkeypatch.setattr(loop, "_BATCHING_DEVICES", ("cpu",))
+    reconstructor.network.down_to_half.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    assert error(reconstructor(scan).image, expected) < 1e-4
+    assert sum(sizes) == 5 * reconstructor.network.passes
+    assert max(sizes) > 1

@@ -255,6 +255,7 @@ ORBITS = {
     "wobbling": lambda a: (120, 200 + np.cos(a), a, 2 * np.sin(a / 20), np.cos(a / 30)),
     "tilted, with the source aside": lambda a: (120, 200, a, 1, 0, 1.0, 4.0, 3.0, 0.5),
     "mirrored": lambda a: (120, 200, a, 0, 0, 0, 180.0),
+    "a C-arm": lambda a: (120 + 10 * np.cos(np.radians(2 * a)), 200, a, 0, 0, 3 * np.sin(np.radians(2 * a)), 2.0),
 }
 
 
@@ -279,9 +280,10 @@ def test_rtk_geometries(tmp_path, orbit):
     content = {"kind": "ct", "data": next(tmp_path.glob("views*")).name, "geometry": "geometry.xml", "image": image}
     (tmp_path / "scan.yaml").write_text(yaml.safe_dump(content))
     scan, truth = load_scan(tmp_path / "scan.yaml"), voxelised(RTK_GRID, SHORT_BODY)
-    assert error(scan.operator(torch.from_numpy(truth)), scan.data) < 0.03
+    seen = slice(None) if scan.measured is None else scan.measured[0]
+    assert error(scan.operator(torch.from_numpy(truth))[seen], scan.data[seen]) < 0.02
     assert error(plain(scan).image, truth) < 0.15
-    assert len(scan.warnings) == (orbit != "plain")
+    assert len(scan.warnings) == {"plain": 0, "a C-arm": 2}.get(orbit, 1)
     assert find_scans(tmp_path) == [tmp_path / "scan.yaml"]
 
 

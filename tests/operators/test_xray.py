@@ -10,7 +10,7 @@ from scipy import ndimage
 from helpers import error
 from hybrid_recon import SettingError
 from hybrid_recon.operators import Fbp, XrayProjector, fbp
-from hybrid_recon.operators.xray import _walking, walks
+from hybrid_recon.operators.xray import walks
 from scripts.peers.xray import Astra, Rtk
 from xray_helpers import CONE, ELLIPSOIDS, FAN, PARALLEL, SMALL, exact_sinogram, voxelised
 
@@ -80,20 +80,6 @@ def test_knots_move_nothing_along_z_and_blur_little(monkeypatch):
     exact = [project(geometry, image) for image in (sloping, rough)]
     assert error(knotted[0], exact[0]) < 1e-5
     assert 1e-4 < error(knotted[1], exact[1]) < 3e-3
-
-
-@pytest.mark.usefixtures("knots")
-@pytest.mark.parametrize("geometry", [*SMALL.values(), NARROW], ids=[*SMALL, "several bands"])
-@pytest.mark.slow
-def test_plain_torch_operations_agree_with_the_kernels(geometry, monkeypatch):
-    torch.manual_seed(0)
-    for operator in XrayProjector(geometry), Fbp(replace(geometry, source_z_mm=None)):
-        x, y = torch.rand(operator.domain_shape), torch.rand(operator.range_shape)
-        with monkeypatch.context() as patch:
-            patch.setattr(_walking, "uses_kernels", lambda device: False)
-            portable = operator(x), operator.H(y)
-        assert error(portable[0], operator(x)) < 5e-5
-        assert error(portable[1], operator.H(y)) < 5e-5
 
 
 @pytest.mark.usefixtures("knots")

@@ -10,7 +10,6 @@ from scipy.special import ndtr
 from helpers import error
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.operators import PetProjector
-from hybrid_recon.operators.pet import projector
 from hybrid_recon.operators.pet.geometry import span_segments
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.problem import Emission
@@ -47,18 +46,6 @@ def test_tof_bins_sum_to_the_sinogram_without_tof(name):
     geometry = SMALL_PET[name]
     x = random(*geometry.image_shape[::-1])
     assert error(PetProjector(geometry)(x).sum(0), PetProjector(geometry.without_tof())(x)) < 1e-5
-
-
-@pytest.mark.parametrize(
-    "geometry", [*SMALL_PET.values(), replace(CYLINDER, rings=21, ring_mm=1, segments=((-9, -3), (4, 4)))]
-)
-def test_the_plain_torch_path_agrees_with_the_kernels(geometry, monkeypatch):
-    operator = PetProjector(geometry)
-    x, y = random(*operator.domain_shape), random(*operator.range_shape)
-    forward, back = operator(x), operator.H(y)
-    monkeypatch.setattr(projector, "uses_kernels", lambda device: False)
-    assert error(operator(x), forward) < 1e-5
-    assert error(operator.H(y), back) < 1e-5
 
 
 def test_segments_are_those_of_real_scanners():

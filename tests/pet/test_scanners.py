@@ -7,8 +7,6 @@ import torch
 from helpers import describe, error
 from hybrid_recon import InputError, load_scan
 from hybrid_recon.formats.readers import find_scans
-from hybrid_recon.operators import PetProjector
-from hybrid_recon.operators.pet import projector
 from pet_helpers import (
     STIRS_FILES,
     blob_integrals,
@@ -71,11 +69,6 @@ def test_flat_blocks(tmp_path, block_cm, monkeypatch):
     blob = torch.from_numpy(np.exp(-((x - 35) ** 2 + (y + 22) ** 2 + (z + 3) ** 2) / 98)).float()
     assert error(scan.operator(blob), scan.data) < 0.05
     assert centre_of(osem(scan, 2, 6))[:2] == pytest.approx(source[:2], abs=0.3)
-    monkeypatch.setattr(projector, "uses_kernels", lambda device: False)
-    assert (
-        error(PetProjector(scan.geometry.subset([9]))(blob) * (scan.efficiency[9] > 0), scan.operator(blob)[9:10])
-        < 1e-4
-    )
 
 
 def ring_sinogram(live, segments, mash=1, level=1.0):

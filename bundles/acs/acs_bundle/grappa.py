@@ -25,6 +25,7 @@ def grappa(problem: SenseProblem, network: Any, *, weight: float, lines: int, ta
         weight: of Tikhonov's penalty on each kernel, in units of the noise's variance for each equation.
         lines, taps: a kernel takes the nearest `lines` sampled lines on each side, and `taps` samples along each.
     """
+    problem.require_grid("the method grappa")
     mask = problem.mask[problem.mask.any(1)]  # A partial echo leaves rows empty.
     sampled = mask.any(0)
     if mask[:, sampled].float().mean() < _WHOLE:

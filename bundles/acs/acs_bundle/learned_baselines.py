@@ -33,6 +33,7 @@ class MoDL(nn.Module):
 
     def reconstruct(self, problem: SenseProblem) -> Tensor:
         """Complex (set, row, column)."""
+        problem.require_grid("MoDL")
         trust = self.log_trust.exp()
         x = data_consistency(problem, problem.adjoint_data, trust, self.cg_iterations)
         for _ in range(self.passes):
@@ -59,6 +60,7 @@ class VarNet(nn.Module):
 
     def reconstruct(self, problem: SenseProblem) -> Tensor:
         """Complex (set, row, column): the completed k-space, combined like that of every other method."""
+        problem.require_grid("VarNet")
         measured = torch.view_as_real(problem.kspace)[None]
         mask = problem.mask.expand(problem.kspace.shape[1:])
         maps = self._maps(problem.kspace, mask)

@@ -14,6 +14,7 @@ from hybrid_recon.solvers import conjugate_gradient
 
 _SETS = 2  # the CNN sees both sets of ESPIRiT maps at once; the second is often empty
 _MEMORY = 3  # channels that one pass leaves for the next
+_THICK, _PIXELS_AT_ONCE = 24, 2**18
 
 
 def data_consistency(problem: SenseProblem, prior: Tensor, trust: Tensor | float, iterations: int) -> Tensor:
@@ -36,6 +37,8 @@ class AcsNetwork(nn.Module):
         passes: how often the CNN and the data-consistency layer run.
         cg_iterations: conjugate-gradient steps in each data-consistency layer.
     """
+
+    takes_batches = True
 
     def __init__(self, widths: Sequence[int] = (48, 80, 128), passes: int = 8, cg_iterations: int = 3) -> None:
         super().__init__()
@@ -69,24 +72,36 @@ class AcsNetwork(nn.Module):
         half = half + self.up_to_half(quarter)
         return self.up_to_full(half)[:, :, :rows, :columns]
 
+    @torch.jit.unused
+    def _on_planes(self, features: Tensor, index: int) -> Tensor:
+        """The CNN of (channel, [z,] row, column). Each pass cuts a thick volume along another axis."""
+        if features.ndim == 3:
+            return self(features[None])[0]
+        axis = 1 + index % 3 * (features.shape[1] >= _THICK)
+        planes = features.movedim(axis, 0)
+        runs = planes.split(max(_PIXELS_AT_ONCE // planes[0, 0].numel(), 1))
+        return torch.cat([self(run) for run in runs]).movedim(0, axis)
+
     def reconstruct(self, problem: SenseProblem, start: Tensor | None = None) -> Tensor:
-        """x_AI, complex (set, row, column). `start` replaces the first estimate."""
+        """x_AI, complex (set, [z,] row, column). `start` replaces the first estimate."""
         base_trust = 0.02 + (problem.noise.deviation / 0.03) ** 2
         prior = problem.adjoint_data
         x = data_consistency(problem, prior, base_trust / 4, iterations=8) if start is None else start
-        sets, rows, columns = x.shape
+        sets, *space = x.shape
         support = (problem.maps != 0).any(1)
         confidence = (problem.eigenvalues**3 * support)[:, None]
         noise_level = math.log10(max(problem.noise.deviation, 1e-3)) + 2
         sparsity = math.log2(problem.sampled_fraction) / 2 + 1
-        unused_sets = confidence.new_zeros(5 * (_SETS - sets), rows, columns)
-        memory = confidence.new_zeros(_MEMORY, rows, columns)
+        unused_sets = confidence.new_zeros(5 * (_SETS - sets), *space)
+        memory = confidence.new_zeros(_MEMORY, *space)
         for index in range(self.passes):
             state = torch.cat([2 * to_channels(x), 8 * to_channels(x - prior), confidence], dim=1).flatten(0, 1)
-            conditions = state.new_tensor([noise_level, sparsity, 2 * index / self.passes - 1])
-            features = torch.cat([state, unused_sets, conditions[:, None, None].expand(-1, rows, columns), memory])
-            output = self(features[None])[0].float().contiguous()
-            for_sets = output[: 3 * sets].view(sets, 3, rows, columns)
+            conditions = [
+                state.new_full((1, *space), each) for each in (noise_level, sparsity, 2 * index / self.passes - 1)
+            ]
+            features = torch.cat([state, unused_sets, *conditions, memory])
+            output = self._on_planes(features, index).float().contiguous()
+            for_sets = output[: 3 * sets].view(sets, 3, *space)
             prior = (x - 0.1 * to_complex(for_sets)) * support
             trust = base_trust * torch.exp(5 * torch.tanh(for_sets[:, 2] / 5))
             x = data_consistency(problem, prior, trust, self.cg_iterations)

@@ -5,11 +5,12 @@ from typing import Any
 
 from torch import Tensor
 
-from hybrid_recon.bundle import Patchwise, as_count, as_number, without_weights
+from hybrid_recon.bundle import Patchwise, as_count, as_number, note, without_weights
 from hybrid_recon.ct import Slab
 from hybrid_recon.solvers import conjugate_gradient
 
 _COARSE_ONLY = 30.0  # At this stiffness the preconditioner speeds up the coarse features alone.
+_MOST_MISSING_DEG, _TV_ITERATIONS = 30, 200
 
 
 def deep_ir(slab: Slab, network: Any, *, patchwise: Patchwise, strength: float, stiffness: float) -> Tensor:
@@ -18,6 +19,9 @@ def deep_ir(slab: Slab, network: Any, *, patchwise: Patchwise, strength: float, 
     For `strength`, see `Slab.finished`.
     """
     strength = as_number("strength", strength, 0, 1)
+    if slab.geometry.missing_deg > _MOST_MISSING_DEG:
+        note(f"The views miss {slab.geometry.missing_deg:.0f}°, which the network cannot fill in, so TV was used.")
+        return slab.non_negative_tv(_TV_ITERATIONS)
     *_, x = network.estimates(slab, patchwise, only_last=True)
     return slab.finished(x, network.data_steps, stiffness, strength)
 

@@ -5,10 +5,7 @@ from typing import Any
 from torch import Tensor
 
 from hybrid_recon.bundle import Slice, as_count, as_number, stateless, without_weights
-from hybrid_recon.solvers import fista, largest_eigenvalue, total_variation
 
-# The default weight of TV, as a multiple of the noise, and at the least.
-_TV_PER_NOISE, _LEAST_TV = 0.5, 0.001
 _FAITHFUL_STEPS = 8
 
 
@@ -46,17 +43,5 @@ def bilinear_fbp(measured: Slice, network: Any, *, window: str) -> Tensor:
 @without_weights
 def tv(measured: Slice, network: Any, *, iterations: int, weight: float | None = None) -> Tensor:
     """argmin ½‖Ax − y‖² + λ TV(x), with x ≥ 0 for CT. The data's frequencies are balanced, and bright tissue is 1."""
-    problem = measured.normalised()
-    real = not problem.start.is_complex()
-    weight = (
-        max(_TV_PER_NOISE * problem.noise.in_image, _LEAST_TV) if weight is None else as_number("tv_weight", weight)
-    )
-    x = fista(
-        problem.gram,
-        problem.backproject(problem.sinogram),
-        total_variation(weight, non_negative=real),
-        problem.start,
-        iterations=as_count("tv_iterations", iterations),
-        step=0.9 / largest_eigenvalue(problem.gram, problem.start),
-    )
-    return x * problem.scale
+    given = None if weight is None else as_number("tv_weight", weight)
+    return measured.least_tv(as_count("tv_iterations", iterations), given)

@@ -34,6 +34,8 @@ class PdUnet(nn.Module):
         inversion_steps: of conjugate gradients, in each iteration.
     """
 
+    takes_batches = True
+
     def __init__(
         self,
         parts: int = 1,

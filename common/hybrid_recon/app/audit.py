@@ -29,6 +29,7 @@ from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.mri.dynamic.stack import DynamicStack
 from hybrid_recon.mri.radial.scan import RadialScan
+from hybrid_recon.mri.trajectory.scan import TrajectoryScan
 from hybrid_recon.pet import audit as pet
 from hybrid_recon.pet.beds import BedScan
 from hybrid_recon.pet.scan import PetScan
@@ -47,6 +48,8 @@ def audit(scan: Scan, image: GivenImage, tolerance: float | None = None) -> Reco
         result = pet.audit(scan, given := _on_grid(image, scan.grid, 1))
     elif isinstance(scan, CartesianScan | RadialScan):
         result = mri.audit(scan, given := _on_grid(image, scan.grid, len(scan.kspace)).abs())
+    elif isinstance(scan, TrajectoryScan):
+        result = mri.audit(scan, given := _on_grid(image, scan.grid, scan.frames).abs())
     elif isinstance(scan, DynamicScan | DynamicStack):
         frames = (scan.slices[0] if isinstance(scan, DynamicStack) else scan).frames
         result = mri.audit(scan, given := _on_grid(image, scan.grid, frames).abs())

@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections.abc import Sequence
+from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import yaml
 
 from hybrid_recon._version import __version__
 from hybrid_recon.app.quick_start import start_quickly
+from hybrid_recon.app.server.limits import Limits
 from hybrid_recon.engine.bundles import available_bundles, bundle_metadata, bundle_root
 from hybrid_recon.errors import exit_on_error
 
@@ -18,7 +20,7 @@ from hybrid_recon.errors import exit_on_error
 def main(arguments: Sequence[str] | None = None) -> None:
     options = _parser().parse_args(arguments)
     with exit_on_error():
-        if arguments is None and options.command in (_run, _simulate):  # The process is this command's own.
+        if arguments is None and options.command in (_run, _simulate, _serve):  # The process is this command's own.
             start_quickly()
         elif arguments is None and options.command is _check:
             import_module("hybrid_recon.engine.runtime").tune_process()
@@ -49,7 +51,16 @@ def _parser() -> argparse.ArgumentParser:
     simulate = command("simulate", _simulate, "Write a bundle's example scan, and its true image.")
     run = command("run", _run, "Reconstruct scans with a bundle's inference.json.")
     export = command("export", _export, "Write a bundle, with the library inside it, as one archive for a model zoo.")
-    for subparser in (simulate, run, export):
+    serve = command("serve", _serve, "Reconstruct the MRI scans that clients stream over MRD's protocol.")
+    serve.add_argument("--port", type=int, default=9002, help="default: 9002; 0 takes any that is free")
+    serve.add_argument("--host", default="127.0.0.1", help="default: this machine alone. MRD has no authentication")
+    serve.add_argument("--keep_dir", type=Path, default=Path("unreconstructed"), metavar="DIR", help="for raw data")
+    serve.add_argument("--memory_gb", type=float, metavar="GB", help="the most that it may allocate; default: no cap")
+    for limit in fields(Limits):
+        serve.add_argument(
+            f"--{limit.name}", type=type(limit.default), default=limit.default, help="a limit; default: %(default)s"
+        )
+    for subparser in (simulate, run, export, serve):
         subparser.add_argument("bundle", metavar="BUNDLE", help=f"{', '.join(available_bundles())}, or a folder")
     for subparser in (simulate, export):
         subparser.add_argument("folder", type=Path, metavar="DIR", help="where to write it")
@@ -60,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--method", help="the bundle's own method, or a baseline; see `hybrid-recon list`")
     run.add_argument("--weights", type=Path, metavar="FILE", help="other weights than those that ship")
     run.add_argument("--device", help="auto, cpu, cuda or cuda:N")
-    run.add_argument("--output_format", help="nifti, or dicom as well")
+    run.add_argument("--output_format", help="nifti; or dicom, tiff or zarr as well")
     run.add_argument("--reference_dicom", type=Path, metavar="PATH", help="DICOM to take the patient and study from")
     run.add_argument("--guide", type=Path, metavar="PATH", help="for dcnwpdc: an image of another contrast")
     run.add_argument("--verify", nargs="?", const="true", metavar="true", help="also test on withheld measurements")
@@ -70,14 +81,15 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument("--probe_contrast", type=float, metavar="VALUE", help="their contrast, in the image's units")
     run.add_argument("--complex", nargs="?", const="true", metavar="true", help="for MRI: also write the phase")
     run.add_argument("--overwrite", action="store_true", default=None, help="also redo the scans that are up to date")
-    run.add_argument(
-        "--set",
-        type=parse_setting,
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="any other key of inference.json",
-    )
+    for subparser in (run, serve):
+        subparser.add_argument(
+            "--set",
+            type=parse_setting,
+            action="append",
+            default=[],
+            metavar="KEY=VALUE",
+            help="any other key of inference.json",
+        )
     return parser
 
 
@@ -143,6 +155,20 @@ def _export(options: argparse.Namespace) -> None:
     from hybrid_recon.app.export import export_bundle
 
     print(export_bundle(options.bundle, options.folder))
+
+
+def _serve(options: argparse.Namespace) -> None:
+    from hybrid_recon.app.server.listener import Server, cap_memory
+    from hybrid_recon.engine.surroundings import logging_to_console
+
+    limits = Limits(**{limit.name: getattr(options, limit.name) for limit in fields(Limits)})
+    settings = bundle_root(options.bundle), dict(options.set), (options.host, options.port), options.keep_dir, limits
+    with logging_to_console(), Server(*settings) as server:
+        server.warm_up()
+        if options.memory_gb is not None:
+            cap_memory(options.memory_gb)
+        print(f"Listening on {options.host}, port {server.server_address[1]}", flush=True)
+        server.serve_forever()
 
 
 def _run(options: argparse.Namespace) -> None:

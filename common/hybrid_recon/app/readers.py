@@ -32,6 +32,7 @@ FORMATS = [
 DESCRIPTION_KINDS = {
     "mri": "hybrid_recon.mri.io.description:read_mri_description",
     "mri_radial": "hybrid_recon.mri.io.radial_description:read_radial_description",
+    "mri_trajectory": "hybrid_recon.mri.io.trajectory_description:read_trajectory_description",
     "mri_dynamic": "hybrid_recon.mri.io.dynamic_description:read_dynamic_description",
     "ct": "hybrid_recon.ct.io.description:read_ct_description",
     "pet": "hybrid_recon.pet.io.description:read_pet_description",

@@ -22,6 +22,7 @@ from hybrid_recon.formats.bids import sidecar
 from hybrid_recon.formats.files import replacing, stem_of, suffix_of
 from hybrid_recon.formats.images import LPS_TO_RAS, stream_nifti
 from hybrid_recon.formats.locks import exclusively
+from hybrid_recon.formats.microscopy import write_tiff, zarr_files
 from hybrid_recon.settings import choose
 
 _FILES = ("image.nii.gz", "report.html", "report.json")
@@ -34,14 +35,17 @@ class ResultFolders:
     `<stem>_<ending>`, and then numbered.
 
     Args:
-        output_format: `dicom` writes the folder `dicom` as well as the NIfTI files.
+        output_format: `dicom`, `tiff` or `zarr` writes that format as well as the NIfTI files.
         reference_dicom: gives those files their patient and study, in place of the raw file's.
     """
 
     def __init__(
         self, output_dir: Path | None, output_format: str = "nifti", reference_dicom: Path | None = None
     ) -> None:
-        self._dicom = choose("output_format", output_format, {"nifti": False, "dicom": True})
+        self._format = choose(
+            "output_format", output_format, {name: name for name in ("nifti", "dicom", "tiff", "zarr")}
+        )
+        self._dicom = self._format == "dicom"
         if output_dir is None:
             raise SettingError("output_dir needs a path")
         if reference_dicom is not None and not self._dicom:
@@ -57,7 +61,9 @@ class ResultFolders:
             raise SettingError(f"{self._root}: output_dir must be a folder that can be written to")
 
     def settings(self) -> dict[str, Any]:
-        return {"dicom": self._dicom, "reference": self._reference}
+        return {"dicom": self._dicom, "reference": self._reference} | {
+            name: True for name in ("tiff", "zarr") if name == self._format
+        }
 
     def assign(
         self, sources: Sequence[Path | None], stems: Mapping[Path | None, str] | None = None
@@ -137,6 +143,14 @@ class ResultFolders:
         for name, image in {"image": result.image, **phase, **result.maps}.items():
             with new(f"{name}.nii.gz") as file:
                 stream_nifti(file, image.numpy(), result.grid.affine, result.seconds_apart())
+            volumes = image.numpy().reshape(-1, *image.shape[-3:])
+            if self._format == "tiff":
+                with new(f"{name}.ome.tif") as file:
+                    write_tiff(file, volumes, result.grid.voxel_mm)
+            origin = result.grid.affine[:3, 3].tolist()
+            for part, content in zarr_files(volumes, result.grid.voxel_mm, origin) if self._format == "zarr" else ():
+                with new(f"{name}.ome.zarr/{part}") as file:
+                    file.write(content)
         if record["scan"]["kind"] != "ct" and (result.acquisition or phase or result.times() is not None):
             for name, own in {"image": {}, **{name: {"Units": "rad"} for name in phase}}.items():
                 with new(f"{name}.json") as file:

@@ -55,6 +55,7 @@ class Notes:
 
     diagnostics: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    places: list[str] = field(default_factory=list)  # where each kernel ran
 
 
 _listener: ContextVar[tuple[Notes, Progress | None]] = ContextVar("listener")

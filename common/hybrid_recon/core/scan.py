@@ -36,6 +36,7 @@ class Scan(ABC):
         doubts: reasons why no image of it may pass, however well that fits the data.
         acquisition, frame_times: as in a `Reconstruction`, to which the loop hands them on.
         covered: boolean (z, y, x), false where the measurements do not determine the image; None if they all do.
+        region: the part of `grid` that is wanted, on voxels of its own; None for all.
     """
 
     kind: ClassVar[str]
@@ -48,6 +49,12 @@ class Scan(ABC):
     acquisition: Mapping[str, Any] = MappingProxyType({})
     frame_times: np.ndarray | None = None
     covered: Tensor | None = None
+    region: ImageGrid | None = None
+
+    @property
+    def cautions(self) -> dict[str, str]:
+        """What the measurement lacks for any method, by name."""
+        return {}
 
     @property
     @abstractmethod

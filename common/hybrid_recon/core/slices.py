@@ -17,8 +17,10 @@ from hybrid_recon.core.crosstalk import Crosstalk, SpreadNoise
 from hybrid_recon.core.noise import WhiteNoise, white_like
 from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.operators import LinearOperator
-from hybrid_recon.solvers import conjugate_gradient
+from hybrid_recon.solvers import conjugate_gradient, fista, largest_eigenvalue, total_variation
 
+# The default weight of TV, as a multiple of the noise, and at the least.
+_TV_PER_NOISE, _LEAST_TV = 0.5, 0.001
 _FEWEST_VIEWS = 4  # to withhold one of
 _DENSE_STEP_DEG = 256.0  # divided by the image's side, so 1° at 256 pixels
 
@@ -156,6 +158,14 @@ class Slice(Problem):
         noise = WhiteNoise(self.noise.deviation / scale, self.measured, self._noise_in_image(sinogram))
         water = self.water and self.water / scale
         return SliceProblem(self.views, sinogram, self.measured, start / level, scale, noise, water=water)
+
+    def least_tv(self, iterations: int, weight: float | None = None) -> Tensor:
+        """argmin ½‖Ax − y‖² + λ TV(x) once `normalised`, with a real x ≥ 0. By default λ follows the noise."""
+        problem = self.normalised()
+        weight = max(_TV_PER_NOISE * problem.noise.in_image, _LEAST_TV) if weight is None else weight
+        penalty = total_variation(weight, non_negative=not problem.start.is_complex())
+        target, step = problem.backproject(problem.sinogram), 0.9 / largest_eigenvalue(problem.gram, problem.start)
+        return fista(problem.gram, target, penalty, problem.start, iterations=iterations, step=step) * problem.scale
 
     def misfit(self, x: Tensor) -> Tensor:
         """The data less A x, where it was measured."""

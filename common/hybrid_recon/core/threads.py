@@ -29,23 +29,26 @@ def solve_each(solve: Callable[..., Tensor], problems: Sequence[_Problem], *more
 
 
 def side_by_side(
-    function: Callable[[_Item], _Result], items: Iterable[_Item], count: int, voxels: int
+    function: Callable[[_Item], _Result], items: Iterable[_Item], count: int, voxels: int, waiting: bool = False
 ) -> Generator[_Result, None, None]:
-    """`map` over `count` problems of so many `voxels` each, on the CPU. The workers share out torch's threads."""
+    """`map` over `count` problems of so many `voxels` each, on the CPU. The workers share out torch's threads.
+
+    There may be more workers than threads if they are mostly `waiting` for a GPU.
+    """
     threads, items = torch.get_num_threads(), iter(items)
     inference, gradients = torch.is_inference_mode_enabled(), torch.is_grad_enabled()  # Each thread has its own.
-    workers = min(threads, count, _VOXELS_AT_ONCE // voxels, _MOST_WORKERS)
+    workers = min(_MOST_WORKERS if waiting else threads, count, _VOXELS_AT_ONCE // voxels, _MOST_WORKERS)
     if workers < 2 or torch.is_autocast_enabled("cpu") or not _kernels_allow_threads():
         yield from map(function, items)
         return
-    if count % workers == 1:  # It would be left over, with the other cores idle.
+    if count % workers == 1 and not waiting:  # It would be left over, with the other cores idle.
         yield from map(function, itertools.islice(items, 1))
 
     def run(item: _Item) -> _Result:
         with torch.inference_mode(inference), torch.set_grad_enabled(gradients):
             return function(item)
 
-    pool, running = ThreadPoolExecutor(workers, initializer=partial(_take, threads // workers)), deque[Future]()
+    pool, running = ThreadPoolExecutor(workers, initializer=partial(_take, max(threads // workers, 1))), deque[Future]()
     try:
         for item in items:
             running.append(pool.submit(run, item))

@@ -22,6 +22,19 @@ def seen_radius_mm(scanner: XrayGeometry) -> float:
     return float(max(-first, last) if is_half_fan(scanner) and first < 0 < last else max(min(-first, last), 0))
 
 
+def missing_views(geometry: XrayGeometry) -> dict[str, str]:
+    """A caution by its name, if the views fall short of what an image needs."""
+    if not (missing := geometry.missing_deg):
+        return {}
+    start, span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[1:])
+    edge = (start + span / 2) % 180
+    sentence = (
+        f"The views cover {span:.0f}° of the {span + missing:.0f}° needed, so some edges will be lost: those that run "
+        f"at about {edge:.0f}° from x toward y. What the image shows of them comes from its prior."
+    )
+    return {"angles": sentence}
+
+
 def within(geometry: XrayGeometry, radius_mm: float) -> np.ndarray:
     """Boolean (y, x)."""
     (nx, ny, _), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm

@@ -9,7 +9,9 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import pad
 
+from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
+from hybrid_recon.formats.description import ImageSection
 from hybrid_recon.operators import XrayGeometry
 
 # A grid may be widened to so many times the detector's columns, or in any case to so many voxels.
@@ -18,7 +20,7 @@ _MOST_COLUMNS, _AFFORDABLE_SIDE = 3, 768
 
 def _widest_mm(geometry: XrayGeometry) -> float:
     """The side of a square that stays well inside the source's circle."""
-    return math.inf if geometry.beam == "parallel" else 1.35 * geometry.source_to_center_mm
+    return math.inf if geometry.beam == "parallel" else 1.35 * geometry.source_distances.min()
 
 
 def with_grid(
@@ -43,10 +45,37 @@ def with_grid(
     return replace(scanner, image_shape=(nx, ny, int(nz or rows)), voxel_mm=(dx, dy, float(dz or scanner.row_mm)))
 
 
+def is_region(scanner: XrayGeometry, image: ImageSection) -> bool:
+    """Whether that image is best cut from one that spans the detector: it is off the axis, or small and very fine."""
+    if getattr(image, "centre_mm", None):
+        return True
+    if not (image.shape and image.voxel_mm):
+        return False
+    pitch = scanner.column_mm / scanner.magnification
+    return max(image.voxel_mm[:2]) < pitch / 2 and image.shape[0] * image.voxel_mm[0] < scanner.columns * pitch / 2
+
+
+def region_of(whole: ImageGrid, image: ImageSection) -> ImageGrid:
+    """What `image` leaves out is as in the whole. Its place along z counts from the whole's middle."""
+    if not image.shape:
+        raise InputError("image.centre_mm needs image.shape, the size of the region")
+    voxel_mm, centre = (
+        np.array([*(image.voxel_mm or whole.voxel_mm[:2]), whole.voxel_mm[2]][:3]),
+        getattr(image, "centre_mm", None),
+    )
+    extent, centre = np.multiply(whole.shape, whole.voxel_mm), np.array([*(centre or (0, 0)), 0][:3])
+    shape = [*image.shape, max(round(extent[2] / voxel_mm[2]), 1)][:3]
+    if (np.abs(centre) + (np.array(shape) - 1) * voxel_mm / 2 > extent / 2).any():
+        raise InputError(
+            f"its region reaches beyond the scan's field, which is {extent.round(3).tolist()} mm about the origin"
+        )
+    return ImageGrid.centred(shape, voxel_mm.tolist()).moved(centre.tolist())
+
+
 def as_plane(scanner: XrayGeometry) -> XrayGeometry:
     """One of its rows, as if that lay in the source's plane."""
     beam = "parallel" if scanner.beam == "parallel" else "fan"
-    return replace(scanner, beam=beam, rows=1, row_offset_mm=0.0, source_z_mm=None)  # type: ignore[arg-type]
+    return replace(scanner, beam=beam, rows=1, row_offset_mm=0.0, source_z_mm=None, source_scale=None)  # type: ignore[arg-type]
 
 
 def with_end_rows(sinogram: Tensor, geometry: XrayGeometry) -> tuple[Tensor, XrayGeometry]:

@@ -80,7 +80,7 @@ def cut_into_slabs(geometry: XrayGeometry, most_slices: int | None = None) -> It
     most_slices = most_slices or min(_affordable_slices(geometry), USUAL_SLAB_SLICES)
     for first, stop, weights in _blended(nz, 1 if nz <= most_slices else math.ceil(nz / (most_slices - overlap))):
         low, high = max(first - _CONTEXT_SLICES, 0), min(stop + _CONTEXT_SLICES, nz)
-        own = replace(geometry, angles_deg=angles, image_shape=(nx, ny, high - low))
+        own = replace(geometry.subset(order), angles_deg=angles, image_shape=(nx, ny, high - low))
         yield Part(own, order, slice(low, high), slice(first - low, stop - low), slice(first, stop), weights)
 
 

@@ -21,6 +21,7 @@ from hybrid_recon.ct.calibration.crosstalk import estimate_crosstalk
 from hybrid_recon.ct.calibration.hardening import hardened
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
+from hybrid_recon.ct.coverage import missing_views
 from hybrid_recon.ct.geometry_figure import geometry_figure
 from hybrid_recon.ct.parts import Part
 from hybrid_recon.errors import InputError, SettingError
@@ -99,7 +100,7 @@ class CtScan(ProjectionScan):
         energies, views, rows, columns = self.line_integrals.shape
         geometry, (before, after) = self.geometry, self.added_columns
         real = None if self.measured is None else self.measured[..., before : columns - after]
-        counts: Counter[str] = Counter()
+        counts, shown = Counter[str](), self.region or self.grid
         for correction in self.corrections:
             counts[correction.name] += correction.count
         return {
@@ -115,9 +116,21 @@ class CtScan(ProjectionScan):
             **(
                 {"crosstalk": [shared.columns.neighbours, shared.rows.neighbours]} if (shared := self.crosstalk) else {}
             ),
-            "image_shape": list(self.grid.shape),
-            "voxel_mm": [float(f"{size:.5g}") for size in self.grid.voxel_mm],
+            "image_shape": list(shown.shape),
+            "voxel_mm": [float(f"{size:.5g}") for size in shown.voxel_mm],
         }
+
+    @property
+    def cautions(self) -> dict[str, str]:
+        return missing_views(self.geometry)
+
+    def moved(self, height_mm: float) -> CtScan:
+        """Itself, with its image so much further along z."""
+        self.grid, self.region = (
+            self.grid.moved((0, 0, height_mm)),
+            self.region and self.region.moved((0, 0, height_mm)),
+        )
+        return self
 
     def figures(self, result: Reconstruction) -> list[Figure]:
         figures = [correction.figure() for correction in self.corrections]
@@ -126,7 +139,9 @@ class CtScan(ProjectionScan):
             cuts = {"The middle slice": self.covered[len(self.covered) // 2], "Along z": self.covered[:, y // 2]}
             pictures = [Picture(name, cut.float().numpy(), (0, 1)) for name, cut in cuts.items()]
             figures.append(Figure("What the rays cover", "Black voxels are not seen from every direction.", pictures))
-        if self.doubtful_geometry or "residual" in result.fidelity.get("findings", ()):
+        if self.geometry.source_scale is None and (
+            self.doubtful_geometry or "residual" in result.fidelity.get("findings", ())
+        ):
             with suppress(SettingError):  # A shifted axis may take an arc detector behind the source.
                 figures.append(geometry_figure(self.line_integrals[0], self.geometry, self._column_offset_mm))
         return figures
@@ -156,6 +171,7 @@ class CtScan(ProjectionScan):
         known = self.water_per_mm, self.warnings, noise, self.energies_kev, self.spectra
         scan = CtScan(line_integrals, geometry or self.geometry, measured, *known)
         scan.grid, scan.covered, scan.corrections = self.grid, self.covered, self.corrections
+        scan.region = self.region
         scan.added_columns, scan.doubtful_geometry = self.added_columns, self.doubtful_geometry
         return scan
 

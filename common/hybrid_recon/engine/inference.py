@@ -13,6 +13,7 @@ import torch
 from torch import nn
 
 from hybrid_recon.core.method import Progress, is_marked, without_weights
+from hybrid_recon.core.region import on_region
 from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.engine.loop import ScanInferer
 from hybrid_recon.engine.postprocessing import Postprocessing
@@ -83,13 +84,13 @@ class Reconstructor:
         if not all(map(math.isfinite, [*figures, *map(float, result.image.detach().aminmax())])):
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
         facts = scan.summary() | result.diagnostics | {"pixel_mm": float(f"{max(scan.grid.voxel_mm[:2]):.3g}")}
-        outside = outside_training(facts, self._limits if calls else {})
+        outside = outside_training(facts, self._limits if calls else {}) | scan.cautions
         forecast = self.inferer.forecast(scan, self._learned, self._check.baseline) if self._check.verify else None
         withheld = None if forecast is None else forecast.figures(self.method, self._check.name)
         tolerance = scan.tolerance if self._check.tolerance is None else self._check.tolerance
         result.covered = scan.covered
         result.fidelity = judge(result, tolerance, outside, withheld, scan.roughest if calls else math.inf)
-        result.warnings += outside.values()
+        result.warnings += [each for each in outside.values() if each not in result.warnings]
         result.figures += scan.figures(result)
         if self._check.verify and withheld is None:
             result.warnings.append("The scan has nothing to spare, so no measurements were withheld to verify it.")
@@ -97,6 +98,7 @@ class Reconstructor:
             result.probe = self._probed(self._probe, scan, result)
             if result.probe is None:
                 result.warnings.append("The image has no room for a lesion in its tissue, so it was not probed.")
+        result = result if scan.region is None else on_region(result, scan.region)
         if self._postprocessing is not None and name is not None:
             result.postprocessed = self._postprocessing(result, name)
         return result

@@ -3,8 +3,9 @@
 import inspect
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
-from copy import copy
+from contextlib import closing, nullcontext
+from copy import copy, deepcopy
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -13,19 +14,22 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor
 
-from hybrid_recon.core.method import Method, Notes, Progress, is_marked, listening, settings_of, stateless
+from hybrid_recon.core.method import Method, Notes, Progress, is_marked, listening, note, settings_of, stateless
 from hybrid_recon.core.problem import Problem
 from hybrid_recon.core.residual import Fit, Residual
 from hybrid_recon.core.scan import Reconstruction, Scan
 from hybrid_recon.core.splitter import Outcome, Parts, Splitter, Whole
 from hybrid_recon.core.threads import side_by_side
+from hybrid_recon.engine.batching import Batching
 from hybrid_recon.engine.runtime import pick_device
 from hybrid_recon.engine.sharing import in_turns, is_shared
 from hybrid_recon.errors import SettingError, WrongBundleError
 from hybrid_recon.evaluation.fidelity import WITHHELD_SHARE, Forecast
+from hybrid_recon.operators._placement import recording
 from hybrid_recon.settings import as_list
 
 _Result = TypeVar("_Result")
+_BATCHING_DEVICES = ("cuda",)
 
 
 class ScanInferer(Inferer):
@@ -75,16 +79,27 @@ class ScanInferer(Inferer):
     @torch.no_grad()
     def __call__(self, scan: Scan, network: Any, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
         splitter, fits, said = self._splitter_of(scan), list[Fit](), list[Notes]()
+        batching = Batching(network) if self._batches(network) else None
+        spare = cache(lambda: network and deepcopy(network).cpu())
 
         def outcome_of(part: Any, number: int) -> Outcome:
             draws = torch.Generator().manual_seed(number)  # So a scan gets the same marks on any number of cores.
             if self.method is None or not splitter.has_data(part):
                 return splitter.direct(part, draws)
-            problem = splitter.pose(part).to(self.device)
-            return splitter.assess(part, problem, self.solve(problem, network), draws)
+            try:
+                problem = splitter.pose(part).to(self.device)
+                with batching.solving() if batching else nullcontext():
+                    x = self.solve(problem, batching.network if batching else network)
+                return splitter.assess(part, problem, x, draws)
+            except torch.OutOfMemoryError:
+                if self.device.type == "cpu":
+                    raise
+            note(f"Some of the scan was solved on the CPU, since {self.device} ran out of memory.")
+            problem = splitter.pose(part)
+            return splitter.assess(part, problem, self.solve(problem, spare()), draws.manual_seed(number))
 
         def solved(parts: Parts[Any]) -> Iterator[tuple[Any, Outcome]]:
-            for part, outcome, notes in self._each(outcome_of, parts, [self.method], progress):
+            for part, outcome, notes in self._each(outcome_of, parts, [self.method], progress, batching is not None):
                 fits.extend(outcome.fits)
                 said.append(notes)
                 yield part, outcome
@@ -97,6 +112,9 @@ class ScanInferer(Inferer):
         noted: dict[str, Any] = {}
         for name, value in (each for notes in (*said, own) for each in notes.diagnostics.items()):
             noted[name] = max(noted.get(name, value), value) if isinstance(value, int | float) else value
+        places = sorted({each for notes in said for each in notes.places})
+        if self.device.type != "cpu" or any(not each.endswith(": cpu") for each in places):
+            noted["ran_on"] = "; ".join([f"the method: {self.device}", *places])
         result.fits = fits
         result.diagnostics = sum((fit.residual for fit in fits), Residual()).figures() | noted | result.diagnostics
         result.diagnostics |= {"doubts": " ".join(scan.doubts)} if scan.doubts else {}
@@ -121,7 +139,12 @@ class ScanInferer(Inferer):
         return sum((each for _, each, _ in self._each(forecast_of, parts, methods, None)), Forecast())
 
     def _each(
-        self, work: Callable[[Any, int], _Result], parts: Parts[Any], methods: list[Any], progress: Progress | None
+        self,
+        work: Callable[[Any, int], _Result],
+        parts: Parts[Any],
+        methods: list[Any],
+        progress: Progress | None,
+        batched: bool = False,
     ) -> Iterator[tuple[Any, _Result, Notes]]:
         """In order, however the work is shared out. `progress` is told only in the caller's thread."""
         caller, steps, items = threading.current_thread(), 1, enumerate(parts.items)
@@ -132,17 +155,24 @@ class ScanInferer(Inferer):
                 if progress is not None and threading.current_thread() is caller:
                     progress(item[0] * (steps := total) + done, parts.total * total)
 
-            with listening(report) as notes:
-                return work(item[1], item[0]), notes
+            with listening(report) as notes, recording() as places:
+                result = work(item[1], item[0])
+            notes.warnings += places.warnings
+            notes.places += [f"{name}: {place}" for name, own in places.ran.items() for place in own]
+            return result, notes
 
-        safe = self.device.type == "cpu" and all(is_marked(method, stateless) for method in methods)
-        local = side_by_side(lambda item: (item, run(item)), items, parts.total if safe else 1, parts.voxels)
+        safe = batched or (self.device.type == "cpu" and all(is_marked(method, stateless) for method in methods))
+        local = side_by_side(lambda item: (item, run(item)), items, parts.total if safe else 1, parts.voxels, batched)
         with closing(local):
             for (number, part), (result, notes) in in_turns(run, items) if is_shared() else local:
                 if progress is not None:
                     progress((number + 1) * steps, parts.total * steps)
                 yield part, result, notes
                 del part, result
+
+    def _batches(self, network: Any) -> bool:
+        suits = getattr(network, "takes_batches", False) and is_marked(self.method, stateless)
+        return suits and self.device.type in _BATCHING_DEVICES
 
     def _splitter_of(self, scan: Scan) -> Splitter[Any, Any]:
         if scan.kind not in self.splitters and type(scan).problem is Scan.problem:

@@ -106,4 +106,8 @@ def write_curves(folder: Path, name: str, responses: Mapping[tuple[str, str, str
 
 def _points(response: FreeResponse) -> Sequence[float]:
     curve = [100 * response.found(count) for count in FALSE_SPOTS]
-    return [response.false_spots(), 100 * float((response.true > PLAIN_SPOT).sum() / max(len(response.true), 1)), *curve]
+    return [
+        response.false_spots(),
+        100 * float((response.true > PLAIN_SPOT).sum() / max(len(response.true), 1)),
+        *curve,
+    ]

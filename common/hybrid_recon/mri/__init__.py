@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from hybrid_recon.mri.simulate.dynamic import dynamic_lines, simulate_dynamic
     from hybrid_recon.mri.simulate.kspace import simulate_kspace
     from hybrid_recon.mri.simulate.masks import sampling_mask
+    from hybrid_recon.mri.trajectory.splitter import Trajectories
     from hybrid_recon.operators.coils import plain_image
     from hybrid_recon.operators.subspace import plane_by_plane, planes_of
 

@@ -19,27 +19,39 @@ from hybrid_recon.mri.dynamic.splitter import Factors
 from hybrid_recon.mri.dynamic.stack import DynamicStack
 from hybrid_recon.mri.radial.scan import RadialScan
 from hybrid_recon.mri.radial.splitter import RadialSlices
+from hybrid_recon.mri.trajectory.scan import TrajectoryScan
+from hybrid_recon.mri.trajectory.splitter import Trajectories
 
 _PACE = 0.7  # of a step that about inverts the data
 _PHASE_FREEDOM = 0.3  # in radians from its surroundings, for bright tissue. Darker pixels have more.
 
 
-def audit(scan: CartesianScan | RadialScan | DynamicScan | DynamicStack, image: Tensor) -> Reconstruction:
+def audit(
+    scan: CartesianScan | RadialScan | TrajectoryScan | DynamicScan | DynamicStack, image: Tensor
+) -> Reconstruction:
     """`image` is (frame, z, y, x), on the scale of the root-sum-of-squares of the scanner's coils."""
     if isinstance(scan, CartesianScan):
         return _cartesian(scan, image)
+    if isinstance(scan, TrajectoryScan):
+        return _along_trajectory(scan, image)
     return _radial(scan, image) if isinstance(scan, RadialScan) else _dynamic(scan, image)
 
 
 def _cartesian(scan: CartesianScan, image: Tensor) -> Reconstruction:
     pieces = (piece for plane, piece in scan.cut(widened(image, scan.mask.shape[1:])) if plane.kspace.any())
 
-    def given(problem: SenseProblem, _: object) -> Tensor:
-        sizes = next(pieces) / problem.gain
-        start = smooth(problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.fold_damping, 8))
-        return with_fitted_phase(start, lambda x: with_size(x, x.norm(dim=0), sizes), problem.descent)
+    return ScanInferer(Planes(keep_measured=False), lambda problem, _: _with_phase(problem, next(pieces)))(scan, None)
 
-    return ScanInferer(Planes(keep_measured=False), given)(scan, None)
+
+def _along_trajectory(scan: TrajectoryScan, image: Tensor) -> Reconstruction:
+    pieces = (scan.part_of(image, block) for block in scan.blocks)
+    return ScanInferer(Trajectories(), lambda problem, _: _with_phase(problem, next(pieces)))(scan, None)
+
+
+def _with_phase(problem: SenseProblem, magnitude: Tensor) -> Tensor:
+    sizes = magnitude / problem.gain
+    start = smooth(problem.least_squares(torch.zeros_like(problem.adjoint_data), problem.fold_damping, 8))
+    return with_fitted_phase(start, lambda x: with_size(x, x.norm(dim=0), sizes), problem.descent)
 
 
 def _radial(scan: RadialScan, image: Tensor) -> Reconstruction:

@@ -19,10 +19,6 @@ _lost_threads = False
 inner = numba.njit(_nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, fastmath=True, error_model="numpy")
 
 
-def uses_kernels(device: torch.device) -> bool:
-    return device.type == "cpu"
-
-
 def follow_torch_threads() -> int:
     """Gives Numba as many threads as torch has, and returns that number."""
     if _lost_threads:  # Numba would end this process, and a `multiprocessing.Pool` would wait for it for ever.

@@ -35,13 +35,15 @@ class LinearOperator(ABC):
 
     Subclasses supply `_forward` and `_adjoint`, and `_gram` where AᴴA has a shortcut. None of them may alter its
     argument. Gradients flow to the argument, never to the operator's own tensors. An argument may have leading batch
-    axes, whose entries are mapped one by one.
+    axes, whose entries are mapped one by one unless the subclass `_takes_batches`.
 
     Example:
         >>> A = 3 * Identity((2,))
         >>> A.H(A(torch.ones(5, 2))).shape, round(A.norm(), 3)
         (torch.Size([5, 2]), 3.0)
     """
+
+    _takes_batches = False
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
         self.domain_shape = tuple(domain_shape)
@@ -105,11 +107,24 @@ class LinearOperator(ABC):
         batch = x.shape[: max(x.ndim - len(self.domain_shape), 0)]
         if x.shape != (*batch, *self.domain_shape) or 0 in batch:
             raise ShapeError(f"{self!r} cannot take a tensor of shape {tuple(x.shape)}")
-        if batch:
+        if batch and not self._takes_batches:
             return torch.stack([self._run(entry, apply, adjoint) for entry in x])
         if x.requires_grad and torch.is_grad_enabled():
             return _LinearMap.apply(x, apply, adjoint)
         return apply(x)
+
+
+class Resident:
+    """A constant that is copied to each device once."""
+
+    def __init__(self, values: Tensor) -> None:
+        self._copies = {values.device: values}
+
+    def beside(self, other: Tensor) -> Tensor:
+        if other.device not in self._copies:
+            with torch.inference_mode(False):  # It may later serve training too.
+                self._copies[other.device] = next(iter(self._copies.values())).to(other.device)
+        return self._copies[other.device]
 
 
 def _moved(part: Any, device: torch.device | str) -> Any:
@@ -177,7 +192,7 @@ class Stacked(LinearOperator):
 class _Adjoint(LinearOperator):
     def __init__(self, operator: LinearOperator) -> None:
         super().__init__(operator.range_shape, operator.domain_shape)
-        self._operator = operator
+        self._operator, self._takes_batches = operator, operator._takes_batches
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._operator._adjoint(x)
@@ -196,6 +211,7 @@ class _Product(LinearOperator):
             raise ShapeError(f"{outer!r} cannot follow {inner!r}")
         super().__init__(inner.domain_shape, outer.range_shape)
         self._outer, self._inner = outer, inner
+        self._takes_batches = outer._takes_batches and inner._takes_batches
 
     def _forward(self, x: Tensor) -> Tensor:
         return self._outer._forward(self._inner._forward(x))

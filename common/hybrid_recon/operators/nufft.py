@@ -1,9 +1,9 @@
-"""The non-uniform Fourier transform, by FINUFFT."""
+"""The non-uniform Fourier transform, by FINUFFT or cufinufft."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any
 
 import finufft
 import numpy as np
@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.errors import ShapeError
+from hybrid_recon.operators._placement import Kernel, placed, random_like_a_scan
 from hybrid_recon.operators.coils import CoilMaps
 from hybrid_recon.operators.linear import LinearOperator
 from hybrid_recon.settings import as_number
@@ -23,12 +24,12 @@ _FEWEST_COILS = 3  # The kernel takes as long for one coil as for eight, and FIN
 
 
 class Nufft(LinearOperator):
-    """Images (..., y, x) -> their k-space (..., *points), on the scale and with the origin of `fftc`.
+    """Images (..., [z,] y, x) -> their k-space (..., *points), on the scale and with the origin of `fftc`.
 
-    It always runs on the CPU; a tensor on another device is copied there and back.
+    On a GPU it needs cufinufft. Without that, a tensor is copied to the CPU and back.
 
     Args:
-        trajectory: (*points, 2), holding kx and ky in cycles over the field of view.
+        trajectory: (*points, 2 or 3), holding kx, ky and any kz in cycles over the field of view.
         tolerance: the relative error allowed. From about 1e-4 up,
             a smaller grid and single precision make it much faster.
         tuned: times several FFTs and keeps the best. That takes up to a second for each new size, and can halve the
@@ -39,38 +40,72 @@ class Nufft(LinearOperator):
         self, shape: Sequence[int], trajectory: np.ndarray, tolerance: float = 1e-6, tuned: bool = False
     ) -> None:
         trajectory = np.asarray(trajectory, float)
-        if len(shape) < 2 or trajectory.shape[-1:] != (2,) or not trajectory.size or not np.isfinite(trajectory).all():
-            raise ShapeError(f"Nufft takes images (..., y, x) and finite points (..., 2), not {trajectory.shape}")
-        super().__init__(shape, (*shape[:-2], *trajectory.shape[:-1]))
-        *_, ny, nx = shape
-        self._count, self._gain = math.prod(shape[:-2]), (nx * ny) ** -0.5
+        axes = trajectory.shape[-1] if trajectory.size and trajectory.ndim else 0
+        if not 2 <= axes <= min(len(shape), 3) or not np.isfinite(trajectory).all():
+            raise ShapeError(
+                f"Nufft takes images (..., [z,] y, x) and finite points (..., 2 or 3), not {trajectory.shape}"
+            )
+        super().__init__(shape, (*shape[:-axes], *trajectory.shape[:-1]))
+        self._modes, self._count = tuple(shape[-axes:]), math.prod(shape[:-axes])
+        self._tolerance, self._tuned = as_number("tolerance", tolerance, 1e-12, 0.1), tuned
         # In single precision the points' own rounding grows with the size.
-        coarse = as_number("tolerance", tolerance, 1e-12, 0.1) >= max(1e-4, 4e-7 * max(nx, ny))
-        self._type, real = (torch.complex64, "float32") if coarse else (torch.complex128, "float64")
+        self._coarse = self._tolerance >= max(1e-4, 4e-7 * max(self._modes))
+        self._type, real = (torch.complex64, np.float32) if self._coarse else (torch.complex128, np.float64)
+        radians = 2 * np.pi * trajectory.reshape(-1, axes)[:, ::-1] / self._modes
+        self._radians = np.ascontiguousarray(radians.T, real)
+        self._device_plans: dict[tuple[torch.device, bool], Any] = {}
+
+    def _forward(self, x: Tensor) -> Tensor:
+        return self._apply(x.reshape(self._count, *self._modes), adjoint=False).view(self.range_shape)
+
+    def _adjoint(self, y: Tensor) -> Tensor:
+        return self._apply(y.reshape(self._count, -1), adjoint=True).view(self.domain_shape)
+
+    def _apply(self, values: Tensor, adjoint: bool) -> Tensor:
+        kernel = Kernel("NUFFT", "cufinufft", (len(self._modes), self._coarse), self._both_ways)
+        maps = (partial(each, adjoint=adjoint) for each in (self._on_device, self._on_cpu))
+        result = placed(kernel, values.to(self._type), *maps).mul_(math.prod(self._modes) ** -0.5)
+        return result.to(torch.promote_types(values.dtype, torch.complex64))
+
+    @cached_property
+    def _plan(self) -> finufft.Plan:
         options = {
-            "dtype": "complex64" if coarse else "complex128",
-            "upsampfac": 1.25 if coarse else 2.0,
-            "fftw": _FFTW_MEASURE if tuned else _FFTW_ESTIMATE,
+            "dtype": "complex64" if self._coarse else "complex128",
+            "upsampfac": 1.25 if self._coarse else 2.0,
+            "fftw": _FFTW_MEASURE if self._tuned else _FFTW_ESTIMATE,
             "nthreads": torch.get_num_threads(),
             "showwarn": 0,
         }
-        self._plan = finufft.Plan(2, (ny, nx), self._count, tolerance, isign=-1, **options)
-        kx, ky = trajectory.reshape(-1, 2).T
-        self._plan.setpts(*((2 * np.pi * k / size).astype(real) for k, size in ((ky, ny), (kx, nx))))
+        plan = finufft.Plan(2, self._modes, self._count, self._tolerance, isign=-1, **options)
+        plan.setpts(*self._radians)
+        return plan
 
-    def _forward(self, x: Tensor) -> Tensor:
-        return self._apply(self._plan.execute, x.reshape(self._count, *x.shape[-2:])).view(self.range_shape)
+    def _on_cpu(self, values: Tensor, adjoint: bool) -> Tensor:
+        transform = self._plan.execute_adjoint if adjoint else self._plan.execute
+        return torch.from_numpy(transform(np.ascontiguousarray(values.numpy(force=True))))
 
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return self._apply(self._plan.execute_adjoint, y.reshape(self._count, -1)).view(self.domain_shape)
+    def _on_device(self, values: Tensor, adjoint: bool) -> Tensor:
+        import cufinufft
 
-    def _apply(self, transform: Callable[[np.ndarray], np.ndarray], values: Tensor) -> Tensor:
-        array = np.ascontiguousarray(values.to(self._type).numpy(force=True))
-        return (
-            torch.from_numpy(transform(array))
-            .mul_(self._gain)
-            .to(values.device, torch.promote_types(values.dtype, torch.complex64))
-        )
+        if (key := (values.device, adjoint)) not in self._device_plans:
+            kind, sign = (1, 1) if adjoint else (2, -1)
+            options = {
+                "dtype": "complex64" if self._coarse else "complex128",
+                "gpu_device_id": values.device.index or 0,
+            }
+            plan = cufinufft.Plan(kind, self._modes, self._count, self._tolerance, isign=sign, **options)
+            plan.setpts(*(torch.from_numpy(axis).to(values.device) for axis in self._radians))
+            self._device_plans[key] = plan
+        return self._device_plans[key].execute(values.contiguous())
+
+    def _both_ways(self, device: torch.device) -> list[tuple[Tensor, Tensor]]:
+        shape = (2, 6, 10, 12)[-len(self._modes) - 1 :]
+        small = Nufft(shape, 8 * random_like_a_scan((50, len(self._modes))).numpy(), 1e-4 if self._coarse else 1e-6)
+        x, y = (random_like_a_scan(each).to(small._type) for each in (shape, small.range_shape))
+        return [
+            (small._on_device(each.to(device), adjoint), small._on_cpu(each, adjoint))
+            for each, adjoint in ((x, False), (y, True))
+        ]
 
 
 class CoilNufft(LinearOperator):

@@ -35,7 +35,7 @@ def osem(
 
     A voxel that a subset does not see is left alone by it. `observe` is given each factor of the last iteration.
     """
-    x, floors = start, [1e-5 * float(subset.sensitivity.max()) for subset in subsets]
+    x, floors = start, [1e-5 * subset.sensitivity.max() for subset in subsets]
     for remaining in reversed(range(iterations)):
         for subset, floor in zip(subsets, floors, strict=True):
             factor = torch.where(subset.sensitivity > floor, subset.back_ratio(x) / subset.sensitivity, 1)

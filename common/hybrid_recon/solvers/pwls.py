@@ -54,7 +54,7 @@ class WeightedLeastSquares:
         """AᴴWA x."""
         return self.operator.H(self.weights * self.operator(x))
 
-    def precondition(self, gradient: Tensor, stiffness: float) -> Tensor:
+    def precondition(self, gradient: Tensor, stiffness: Tensor | float) -> Tensor:
         """About (AᴴWA + stiffness · curvature)⁻¹ gradient."""
         (_, ny, nx), (tall, wide), parts = gradient.shape, self._padded, []
         inverse = (self._response + stiffness).reciprocal() + 0j
@@ -69,7 +69,10 @@ class WeightedLeastSquares:
 
         So `stiffness` has no units: at 1, the finest detail comes half from the data and half from the seed.
         """
-        coupling, typical = stiffness * self.curvature, float(torch.as_tensor(stiffness).detach().float().mean())
+        coupling, typical = (
+            stiffness * self.curvature,
+            stiffness.detach().float().mean() if isinstance(stiffness, Tensor) else stiffness,
+        )
         return seed + conjugate_gradient(
             lambda x: torch.addcmul(self.gram(x), coupling, x),
             self.descent(seed),

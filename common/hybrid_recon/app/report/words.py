@@ -23,6 +23,7 @@ _NAMES = {
     "mri": "Cartesian MRI",
     "mri_dynamic": "dynamic MRI",
     "mri_radial": "radial MRI",
+    "mri_trajectory": "MRI along a trajectory",
     "non_negative": "no negative amounts",
     "pd_unet": "PD-UNet",
     "pd_unet_consistent": "PD-UNet with data consistency",

@@ -11,8 +11,8 @@ from hybrid_recon.core.projections import refuse_radians
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.pipeline import correct
 from hybrid_recon.ct.corrections.settings import Corrections
-from hybrid_recon.ct.coverage import seen_along_z, seen_radius_mm, within
-from hybrid_recon.ct.grid import with_grid
+from hybrid_recon.ct.coverage import missing_views, seen_along_z, seen_radius_mm, within
+from hybrid_recon.ct.grid import is_region, region_of, with_grid
 from hybrid_recon.ct.io.values import LineIntegrals
 from hybrid_recon.ct.parts import USUAL_SLAB_SLICES
 from hybrid_recon.ct.scan import CtScan
@@ -20,7 +20,6 @@ from hybrid_recon.errors import InputError, as_input_error
 from hybrid_recon.formats.description import ImageSection
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.operators import XrayGeometry
-from hybrid_recon.operators.xray.weights import angular_spacing
 
 _MIN_COLUMNS = 8
 _UNWRITTEN_ANGLES = 3  # A scanner may end with a frame or two back at 0°.
@@ -56,7 +55,9 @@ def assemble_ct(
     image, corrections = image or ImageSection(), corrections or Corrections()
     if isinstance(find_axis, bool):
         find_axis = AxisRequest("required", None) if find_axis else AxisRequest()
-    blank = _unweighted(data)
+    blank, wanted = _unweighted(data), image
+    if zoomed := is_region(scanner, image):
+        image = ImageSection()
     with as_input_error():
         _check_grid(data, with_grid(scanner, scanner.rows, image.shape, image.voxel_mm))
         corrected = correct(data, scanner, corrections, find_axis)
@@ -72,6 +73,7 @@ def assemble_ct(
         cause = "The detector is shifted to one side, which needs a full turn, so voxels" if lopsided else "Voxels"
         warnings.append(f"{cause} over {radius:.4g} mm from the axis are not seen from every direction. {_MARKED}")
     scan = corrected.data.scan(geometry, water_per_mm)
+    scan.region = region_of(scan.grid, wanted) if zoomed else None
     if not corrections.crosstalk:
         scan.crosstalk = None
     scan.added_columns, scan.doubtful_geometry = corrected.added_columns, corrected.doubtful
@@ -117,11 +119,7 @@ def _along_helix(geometry: XrayGeometry, trim: bool) -> tuple[XrayGeometry, np.n
 
 
 def _oddities(data: LineIntegrals, geometry: XrayGeometry) -> list[str]:
-    warnings, views = [], len(geometry.angles_deg)
-    span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[2])
-    needed = 180 + np.degrees(np.ptp(geometry.fan_angles))
-    if span < needed - max(5, span / views):
-        warnings.append(f"The views cover {span:.0f}° of the {needed:.0f}° needed, so some edges will be lost.")
+    warnings, views = list(missing_views(geometry).values()), len(geometry.angles_deg)
     if views > _UNWRITTEN_ANGLES and not np.any(geometry.angles_deg[-_UNWRITTEN_ANGLES:]):
         warnings.append("The last angles are all 0, as in a file that is still being copied.")
     if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(views // 16, 1)]).mean():

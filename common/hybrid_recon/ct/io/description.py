@@ -12,18 +12,21 @@ from hybrid_recon.ct.calibration.materials import HIGHEST_KEV
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.drift import given_shifts
 from hybrid_recon.ct.io.dicom_ct_pd import is_ct_pd, read_ct_pd
-from hybrid_recon.ct.io.frames import ORDER, Frames
+from hybrid_recon.ct.io.frames import ORDER, Frames, Window
 from hybrid_recon.ct.io.keys import (
     CtDescription,
     CtKeys,
     GeometryChanges,
+    PosedDescription,
     RtkDescription,
     ScanKeys,
     ScannerDescription,
     SeriesDescription,
+    ViewByView,
 )
 from hybrid_recon.ct.io.meaning import LARGEST_LINE_INTEGRAL
 from hybrid_recon.ct.io.numbered_views import sort_out, stepped_places
+from hybrid_recon.ct.io.poses import Poses, posed_scan
 from hybrid_recon.ct.io.recording import (
     Recording,
     RecordingReader,
@@ -34,9 +37,11 @@ from hybrid_recon.ct.io.recording import (
     window_of,
 )
 from hybrid_recon.ct.io.rtk import rtk_scan
+from hybrid_recon.ct.io.values import LineIntegrals
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import files_matching, locate, open_array, open_files, read_array
+from hybrid_recon.formats.binary import BINARY_SUFFIXES, BinaryFrames, BinarySection
 from hybrid_recon.formats.described_arrays import AngleSteps, fit_companion, read_angles, read_data
 from hybrid_recon.formats.description import check_axes, validate
 from hybrid_recon.formats.files import reading, suffix_of
@@ -77,6 +82,8 @@ def read_ct_description(content: dict[str, Any], folder: Path) -> CtScan:
             raise InputError("is a folder of no known format; name its files with a pattern, such as scan/*.tif", path)
     if isinstance(content.get("geometry"), str):
         return _read_rtk(validate(content, RtkDescription), folder)
+    if isinstance(section := content.get("geometry"), dict) and section.keys() & ViewByView.model_fields:
+        return _read_posed(validate(content, PosedDescription), folder)
     description = validate(content, CtDescription)
     bare = replace(_bare_recording(description, folder), axis=AxisRequest("assumed", None))
     return _read(_with_geometry(bare, description.geometry, folder), description, folder)
@@ -87,11 +94,29 @@ def _read(recording: Recording, keys: CtKeys, folder: Path) -> CtScan:
     return read_recording(_with_levels(recording, keys, folder), keys, spectra)
 
 
-def _read_rtk(keys: RtkDescription, folder: Path) -> CtScan:
+def _bare_values(keys: CtKeys, folder: Path) -> tuple[LineIntegrals, Window, tuple[int, ...]]:
+    """With the part of the frames that they are, and the shape of all that is stored."""
     recording = _with_levels(_bare_recording(keys, folder), keys, folder)
     window = window_of(keys, recording.data.shape)
     spectra = None if keys.spectra is None else _read_spectra(keys.spectra, folder, recording.data.shape[0])
-    values = replace(read_values(recording, window, keys), spectra=spectra)
+    return replace(read_values(recording, window, keys), spectra=spectra), window, recording.data.shape
+
+
+def _read_posed(keys: PosedDescription, folder: Path) -> CtScan:
+    matrices, vectors = keys.geometry.matrices, keys.geometry.vectors
+    if (matrices is None) == (vectors is None):
+        raise InputError("geometry needs either `matrices` or `vectors`")
+    values, window, (_, views, rows, columns) = _bare_values(keys, folder)
+    table = np.array(read_array(*locate(str(matrices or vectors), folder)).real, float)
+    poses = Poses.of_matrices(table) if matrices else Poses.of_vectors(table, rows, columns)
+    if len(poses.source) != views:
+        raise InputError(f"has a geometry for {len(poses.source)} views, and data for {views}")
+    poses, known = poses.within(window).subset(window.views), (keys.image, keys.water_per_mm, keys.corrections)
+    return posed_scan(values.only(window.views), poses, *known, window.cropped)
+
+
+def _read_rtk(keys: RtkDescription, folder: Path) -> CtScan:
+    values, window, _ = _bare_values(keys, folder)
     geometry, projections = (locate(name, folder)[0] for name in (keys.geometry, keys.data))
     return rtk_scan(values, geometry, projections, keys.image, keys.water_per_mm, keys.corrections, window)
 
@@ -101,9 +126,14 @@ def _bare_recording(keys: CtKeys, folder: Path) -> Recording:
     check_axes(keys.axes, ORDER)
     path, key = locate(keys.data, folder)
     numbered = None
+    stored: StoredArray
     if is_pattern(path):
         numbered = sort_out(files_matching(path), "views" if keys.axes[:1] == ["view"] else "files")
-        stored = open_files(numbered.files, key)
+        stored = BinaryFrames(numbered.files, keys.binary) if keys.binary else open_files(numbered.files, key)
+        if keys.binary and stored.shape[0] != len(numbered.files):
+            raise InputError("has several frames in each of its numbered files; join them into one file")
+    elif keys.binary:
+        stored = BinaryFrames([path], keys.binary)
     elif suffix_of(path) in _LAZY_SUFFIXES:
         stored = open_array(path, key)
     else:
@@ -132,11 +162,13 @@ def _with_levels(recording: Recording, keys: CtKeys, folder: Path) -> Recording:
     """With the description's `values`, `photons`, `dark` and `bad_pixels` in place of its own."""
     changes: dict[str, Any] = {"values": keys.values or recording.values}
     if "dark" in keys.model_fields_set:
-        changes["dark"] = _level("dark", keys.dark, recording.data, folder)
+        changes["dark"] = _level("dark", keys.dark, recording.data, folder, keys.binary)
     if keys.bad_pixels is not None:
-        changes["bad_pixels"] = _level("bad_pixels", keys.bad_pixels, recording.data, folder, stackable=False).frames
+        changes["bad_pixels"] = _level(
+            "bad_pixels", keys.bad_pixels, recording.data, folder, None, stackable=False
+        ).frames
     if keys.scatter is not None:
-        changes["scatter"] = _level("scatter", keys.scatter, recording.data, folder, stackable=False).frames
+        changes["scatter"] = _level("scatter", keys.scatter, recording.data, folder, None, stackable=False).frames
     if keys.shifts is not None:
         changes["shifts"] = given_shifts(read_array(*locate(keys.shifts, folder)), recording.data.shape)
     if str(keys.photons).lower() == "auto":
@@ -144,7 +176,10 @@ def _with_levels(recording: Recording, keys: CtKeys, folder: Path) -> Recording:
     elif keys.photons is not None:
         changes["assumed"] = {key: text for key, text in recording.assumed.items() if key != "photons"}
         try:
-            changes |= {"photons": _level("photons", keys.photons, recording.data, folder), "in_photons": True}
+            changes |= {
+                "photons": _level("photons", keys.photons, recording.data, folder, keys.binary),
+                "in_photons": True,
+            }
         except InputError as error:
             if keys.values != "line_integral" and (keys.values or _may_be_counts(recording.data)):
                 raise
@@ -164,13 +199,20 @@ def _may_be_counts(data: Frames) -> bool:
 
 
 def _level(
-    name: str, value: float | list[float] | str, data: Frames, folder: Path, stackable: bool = True
+    name: str,
+    value: float | list[float] | str,
+    data: Frames,
+    folder: Path,
+    binary: BinarySection | None,
+    stackable: bool = True,
 ) -> ReferenceFrames:
     if not isinstance(value, str):
         if np.size(value) not in (1, data.shape[0]):
             raise InputError(f"{name} has {np.size(value)} values for {data.shape[0]} energies")
         return ReferenceFrames(Frames.of(value))
     path, key = locate(value, folder)
+    if binary is not None and suffix_of(path) in BINARY_SUFFIXES:
+        return ReferenceFrames(Frames(BinaryFrames(files_matching(path) if is_pattern(path) else [path], binary)), True)
     stored, sizes = open_array(path, key), {axis: data.shape[ORDER.index(axis)] for axis in data.axes if axis}
     axes = ["view", *(axis for axis in sizes if axis != "view")] if is_pattern(path) else list(sizes)
     frames = _named(stored, axes) if is_pattern(path) or len(stored.shape) == len(axes) else None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
 
 import numpy as np
@@ -25,15 +25,21 @@ class Window:
     Attributes:
         flipped: whether the stored rows, and the stored columns, run against ours.
         cropped: whether the user left rows out.
+        columns: the stored ones that count; None for all.
+        views: those that count, once all are read.
     """
 
     rows: range
     binning: tuple[int, int]
     flipped: tuple[bool, bool] = (False, False)
     cropped: bool = False
+    columns: range | None = None
+    views: slice = field(default_factory=lambda: slice(None))
 
     def of(self, frames: np.ndarray) -> np.ndarray:
         """Bins and flips (..., row, column), whose rows are `rows`. An axis of length one stays so."""
+        if self.columns and frames.shape[-1] > 1:
+            frames = frames[..., self.columns.start : self.columns.stop]
         for axis, factor, flip in zip((-2, -1), self.binning, self.flipped, strict=True):
             lines = np.moveaxis(frames, axis, -1)
             if factor > 1 and lines.shape[-1] > 1:
@@ -80,7 +86,9 @@ class Frames:
         wanted = window.rows if rows > 1 else range(1)
         binned = [
             max(size // factor, min(size, 1))
-            for size, factor in zip((len(wanted), columns), window.binning, strict=True)
+            for size, factor in zip(
+                (len(wanted), min(len(window.columns or range(columns)), columns)), window.binning, strict=True
+            )
         ]
         try:
             check_size((energies, views, *binned), _BYTES_A_VALUE, in_memory=False)

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 
 from hybrid_recon.ct.corrections.settings import Corrections
+from hybrid_recon.formats.binary import BinarySection
 from hybrid_recon.formats.described_arrays import Angles
 from hybrid_recon.formats.description import (
     Count,
@@ -56,19 +57,29 @@ class GeometrySection(GeometryChanges):
     column_mm: Millimetres
 
 
+class CtImage(ImageSection):
+    """With `centre_mm`, in LPS, it is a region of the whole image."""
+
+    centre_mm: Annotated[list[Offset], Field(min_length=2, max_length=3)] | None = None
+
+
 class ScanKeys(Section):
     """What may be asked of a scan in any format."""
 
     rows: Rows | None = None
+    columns: Rows | None = None
+    views: Rows | None = None
     binning: Count = 1
     corrections: Corrections = Corrections()
-    image: ImageSection = ImageSection()
+    image: CtImage = CtImage()
     electronic_noise: Annotated[Number, Field(ge=0)] = 0.0
     energies_kev: list[Positive] | None = None
     water_per_mm: Positive | None = None
 
 
 class CtKeys(Description, ScanKeys):
+    image: CtImage = CtImage()
+    binary: BinarySection | None = None
     values: Annotated[Literal["counts", "transmission", "line_integral"], BeforeValidator(lower)] | None = None
     photons: Level | None = None
     dark: Level = 0.0
@@ -80,6 +91,17 @@ class CtKeys(Description, ScanKeys):
 
 class CtDescription(CtKeys):
     geometry: GeometrySection
+
+
+class ViewByView(Section):
+    """One of the two files."""
+
+    matrices: str | None = None
+    vectors: str | None = None
+
+
+class PosedDescription(CtKeys):
+    geometry: ViewByView
 
 
 class ScannerDescription(CtKeys):

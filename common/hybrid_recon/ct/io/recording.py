@@ -101,13 +101,11 @@ def read_recording(recording: Recording, keys: ScanKeys | None = None, spectra: 
     wider, tall = _with_margin(window, recording), window.binning[0]
     first = (wider.rows.stop - window.rows.stop if window.flipped[0] else window.rows.start - wider.rows.start) // tall
     kept_rows = slice(first, first + len(window.rows) // tall)
-    data = replace(read_values(recording, wider, keys), spectra=spectra, kept_rows=kept_rows)
+    data = replace(read_values(recording, wider, keys), spectra=spectra, kept_rows=kept_rows).only(window.views)
     with as_input_error():
         scanner, height, notes = windowed(scanner, window, recording.axis.tilt_deg or 0.0)
     data.warnings.extend(notes)
-    scan = assemble_ct(data, scanner, recording.axis, keys.image, keys.water_per_mm, keys.corrections)
-    scan.grid = scan.grid.moved((0, 0, height))
-    return scan
+    return assemble_ct(data, scanner, recording.axis, keys.image, keys.water_per_mm, keys.corrections).moved(height)
 
 
 def _with_margin(window: Window, recording: Recording) -> Window:
@@ -122,25 +120,34 @@ def _with_margin(window: Window, recording: Recording) -> Window:
 
 def window_of(keys: ScanKeys, shape: tuple[int, ...], flipped: tuple[bool, bool] = (False, False)) -> Window:
     """Rows that do not fill a last bin are left out."""
-    first, stop = keys.rows or (0, shape[2])
-    if keys.rows and not first < stop <= shape[2]:
-        raise InputError(f"rows must be [first, stop] within the detector's 0 to {shape[2]}, not [{first}, {stop}]")
-    if shape[3] // keys.binning < min(8, shape[3]):
-        raise InputError(f"a binning of {keys.binning} leaves too few of the {shape[3]} columns")
+    (first, stop), columns = _within("rows", keys.rows, shape[2]), range(*_within("columns", keys.columns, shape[3]))
+    if len(columns) // keys.binning < min(8, len(columns)):
+        raise InputError(f"a binning of {keys.binning} leaves too few of the {len(columns)} columns")
     tall = max(min(keys.binning, stop - first), 1)
-    return Window(range(first, stop - (stop - first) % tall), (tall, keys.binning), flipped, stop - first < shape[2])
+    rows, views = range(first, stop - (stop - first) % tall), slice(*_within("views", keys.views, shape[1]))
+    return Window(rows, (tall, keys.binning), flipped, stop - first < shape[2], columns, views)
+
+
+def _within(name: str, given: list[int] | None, count: int) -> list[int]:
+    if given and not given[0] < given[1] <= count:
+        whose = "scan" if name == "views" else "detector"
+        raise InputError(f"{name} must be [first, stop] within the {whose}'s 0 to {count}, not {given}")
+    return given or [0, count]
 
 
 def windowed(scanner: XrayGeometry, window: Window, tilt_deg: float = 0.0) -> tuple[XrayGeometry, float, list[str]]:
     """The scanner that has only the window's pixels; the z in mm of the middle of its image; and warnings."""
     (tall, wide), (up, right) = window.binning, (-1 if flip else 1 for flip in window.flipped)
     rise = up * (window.rows.start + window.rows.stop - scanner.rows) / 2 * scanner.row_mm
-    aside = -right * (scanner.columns % wide) / 2 * scanner.column_mm - rise * np.tan(np.radians(tilt_deg))
+    kept = window.columns or range(scanner.columns)
+    aside = right * (
+        kept.start + kept.stop - len(kept) % wide - scanner.columns
+    ) / 2 * scanner.column_mm - rise * np.tan(np.radians(tilt_deg))
     part = replace(
-        scanner,
+        scanner.subset(window.views),
         rows=len(window.rows) // tall,
         row_mm=scanner.row_mm * tall,
-        columns=scanner.columns // wide,
+        columns=len(kept) // wide,
         column_mm=scanner.column_mm * wide,
         column_offset_mm=float(scanner.column_offset_mm + aside),
     )

@@ -2,16 +2,15 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from hybrid_recon.core.accounts import Account
 from hybrid_recon.ct.corrections.settings import Corrections
 from hybrid_recon.ct.io.assembly import assemble_ct, scanner_geometry
 from hybrid_recon.ct.io.frames import Window
+from hybrid_recon.ct.io.poses import Poses, posed_scan
 from hybrid_recon.ct.io.recording import about_its_rows
 from hybrid_recon.ct.io.values import LineIntegrals, line_integrals
 from hybrid_recon.ct.scan import CtScan
@@ -22,7 +21,6 @@ from hybrid_recon.formats.images import IMAGE_SUFFIXES, read_affine, read_image
 from hybrid_recon.formats.markup import parse_xml
 from hybrid_recon.formats.numbers import read_number
 from hybrid_recon.formats.readers import Reader, ReadOptions
-from hybrid_recon.operators import XrayGeometry
 
 _ROOT = "RTKThreeDCircularGeometry"
 _MAX_BYTES = 64 * 2**20
@@ -114,15 +112,17 @@ def rtk_scan(
     """
     with reading(geometry, "an RTK geometry"):
         views = _parse(geometry)
-    _, count, rows, columns = shape = data.values.shape
-    if len(views["gantry"]) != count:
+    if len(views["gantry"]) != (count := data.values.shape[1]):
         raise InputError(f"has {len(views['gantry'])} views, and {projections.name} has {count}", geometry)
     data = replace(data, views=replace(data.views or Account("views", count), declared=count))
+    if window is not None:
+        data, views = data.only(window.views), {name: values[window.views] for name, values in views.items()}
+    _, _, rows, columns = shape = data.values.shape
     # From (column, row, 1) to the detector's own mm.
     pixel = read_affine(projections)[:2, [0, 1, 3]]
     if window is not None:
-        tall, wide = window.binning
-        pixel = pixel @ [[wide, 0, (wide - 1) / 2], [0, tall, window.rows.start + (tall - 1) / 2], [0, 0, 1]]
+        (tall, wide), left = window.binning, window.columns.start if window.columns else 0
+        pixel = pixel @ [[wide, 0, left + (wide - 1) / 2], [0, tall, window.rows.start + (tall - 1) / 2], [0, 0, 1]]
     column_mm, row_mm = np.linalg.norm(pixel[:, :2], axis=0).tolist()
     centre_x, centre_y = pixel @ [(columns - 1) / 2, (rows - 1) / 2, 1]
     euler = np.stack([views["gantry"], views["out_of_plane"], views["in_plane"]], axis=1)
@@ -143,12 +143,21 @@ def rtk_scan(
     fields = {"column_mm": column_mm, "row_mm": row_mm, "column_offset_mm": float(offsets[0].mean())}
     if parallel:
         scanner = scanner_geometry(shape, views["gantry"], beam="parallel", **fields)
-        scan = assemble_ct(data, scanner, False, image, water_per_mm, corrections)
-        scan.grid = scan.grid.moved((0, 0, centre_y + views["offset_y"][0]))
-        return scan
+        return assemble_ct(data, scanner, False, image, water_per_mm, corrections).moved(
+            centre_y + views["offset_y"][0]
+        )
+    if not (views["sdd"] > 0).all():
+        raise InputError("has a detector at no distance from its source in some views", geometry)
     radii = np.hypot(source[:, 0], source[:, 2])
-    if np.ptp(radii) > 0.01 * radii.mean() or not (views["sdd"] > 0).all():
-        raise InputError("its source does not keep one distance from the axis and from the detector", geometry)
+    if not arc and (not steady or np.ptp(radii) > 1e-3 * radii.mean()):
+        corner = np.stack(
+            [views["offset_x"] + pixel[0, 2], views["offset_y"] + pixel[1, 2], views["sid"] - views["sdd"]], 1
+        )
+        steps = (turn.apply(np.append(pixel[:, axis], 0)) for axis in range(2))
+        poses = Poses(*(each[:, [0, 2, 1]] * [1, -1, 1] for each in (source, turn.apply(corner), *steps)))
+        return posed_scan(data, poses, image, water_per_mm, corrections, window is not None and window.cropped)
+    if np.ptp(radii) > 0.01 * radii.mean():
+        raise InputError("has a curved detector, and a source that does not keep its distance from the axis", geometry)
     angles = np.unwrap(np.degrees(np.arctan2(source[:, 0], source[:, 2])), period=360)
     distance = float(views["sdd"].mean())
     scanner = scanner_geometry(
@@ -162,15 +171,11 @@ def rtk_scan(
         source_z_mm=source[:, 1].round(6),
         **fields,
     )
-    if not steady:
-        data, scanner = _resampled(data, scanner, views, turn, pixel)
     height = 0.0
     if window is not None and window.cropped:
         scanner, height, notes = about_its_rows(scanner)
         data.warnings.extend(notes)
-    scan = assemble_ct(data, scanner, False, image, water_per_mm, corrections)
-    scan.grid = scan.grid.moved((0, 0, height))
-    return scan
+    return assemble_ct(data, scanner, False, image, water_per_mm, corrections).moved(height)
 
 
 def _parse(path: Path) -> dict[str, np.ndarray]:
@@ -190,37 +195,3 @@ def _parse(path: Path) -> dict[str, np.ndarray]:
     if not views or not np.isfinite(views).all():
         raise InputError("has no projections, or values that are not finite")
     return dict(zip(current, np.array(views).T, strict=True))
-
-
-def _resampled(
-    data: LineIntegrals, scanner: XrayGeometry, views: dict[str, np.ndarray], turn: Rotation, pixel: np.ndarray
-) -> tuple[LineIntegrals, XrayGeometry]:
-    """Follows each ray of an ideal detector, centred where the real one is on average, to the real one."""
-    rows, columns = data.values.shape[2:]
-    to_real = (turn.inv() * Rotation.from_euler("Y", scanner.angles_deg[:, None], degrees=True)).as_matrix()
-    corner = np.stack([views["offset_x"] - views["source_x"], views["offset_y"] - views["source_y"]], 1) + pixel[:, 2]
-    centres = np.column_stack([corner + pixel[:, :2] @ [(columns - 1) / 2, (rows - 1) / 2], -views["sdd"]])
-    centres = np.einsum("vji,vj->vi", to_real, centres)
-    x, y = (centres[:, :2] / -centres[:, 2:]).mean(0) * scanner.source_to_detector_mm
-    scanner = replace(scanner, column_offset_mm=float(x), row_offset_mm=float(y))
-    if abs((to_real[:, :2, :2].mean(0).T @ pixel[:, :2])[0, 0]) < 0.7 * scanner.column_mm:  # It lies on its side.
-        scanner = replace(scanner, columns=rows, rows=columns, column_mm=scanner.row_mm, row_mm=scanner.column_mm)
-    rays = np.stack(np.meshgrid(scanner.column_positions, scanner.row_positions, -scanner.source_to_detector_mm))[
-        ..., 0
-    ]
-    values = np.empty((len(data.values), *scanner.sinogram_shape), np.float32)
-    measured = np.empty(values.shape, bool)
-    for view, matrix in enumerate(to_real):
-        ray = np.tensordot(matrix, rays, 1)
-        hit = ray[:2] * (views["sdd"][view] / -ray[2]) - corner[view, :, None, None]
-        column, row = np.tensordot(np.linalg.inv(pixel[:, :2]), hit, 1)
-        measured[:, view] = (abs(column - (columns - 1) / 2) <= columns / 2) & (abs(row - (rows - 1) / 2) <= rows / 2)
-        for energy, frames in enumerate(data.values):
-            values[energy, view] = ndimage.map_coordinates(frames[view], [row, column], order=1, mode="nearest")
-            if data.measured is not None:
-                known = ndimage.map_coordinates(data.measured[energy, view], [row, column], order=0, mode="nearest")
-                measured[energy, view] &= known
-    note = "The detector is tilted, mirrored or moves between views, so the projections were resampled."
-    # A flat field no longer lies on these pixels, and interpolation has changed the noise.
-    changes: dict[str, Any] = {"measured": None if measured.all() else measured, "noise": None, "transmission": None}
-    return replace(data, values=values, warnings=[*data.warnings, note], **changes), scanner

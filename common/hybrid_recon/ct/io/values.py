@@ -1,7 +1,8 @@
 """From what a CT detector recorded to line integrals. Arrays are (energy, view, row, column)."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -49,6 +50,19 @@ class LineIntegrals:
     corrections: tuple[Correction, ...] = ()
     views: Account | None = None
     accounts: tuple[Account, ...] = ()
+
+    def only(self, views: slice) -> "LineIntegrals":
+        """Those views, as the user asked."""
+        if (kept := len(range(count := self.values.shape[1])[views])) == count:
+            return self
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in ("values", "measured", "transmission")}
+        return replace(
+            self,
+            **{name: each[:, views] for name, each in arrays.items() if each is not None},
+            noise=self.noise and [each.part(views) for each in self.noise],
+            shifts=None if self.shifts is None else self.shifts[views],
+            views=(self.views or Account("views", count)).without("not among `views`", count - kept, warns=False),
+        )
 
     def scan(self, geometry: XrayGeometry, water_per_mm: float | None = None) -> CtScan:
         measured = None if self.measured is None else torch.from_numpy(self.measured)

@@ -14,10 +14,11 @@ from torch import Tensor
 from hybrid_recon.core.crosstalk import Crosstalk, SpreadNoise
 from hybrid_recon.core.noise import UnevenNoise, white_like
 from hybrid_recon.core.problem import Problem, spread
-from hybrid_recon.core.slices import as_image_error
+from hybrid_recon.core.slices import Slice, as_image_error
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.evidence import step_for_noise
 from hybrid_recon.ct.grid import with_end_rows
+from hybrid_recon.ct.sparse_view.problem import XrayViews
 from hybrid_recon.operators import LinearOperator, XrayGeometry, XrayProjector, fbp
 from hybrid_recon.operators._box import box_mean
 from hybrid_recon.operators.blur import blur
@@ -192,6 +193,10 @@ class Slab(Problem):
         weight /= 1 + 0.8 * z_share * (1 - 1 / slices)
         fit, start = self.least_squares, self.fbp(self.sinogram, "hann")
         return edge_preserving(fit, start, weight=weight, corner=corner, z_share=z_share, iterations=iterations)
+
+    def non_negative_tv(self, iterations: int, weight: float | None = None) -> Tensor:
+        """Total variation with no value under zero, which fills in missing angles best."""
+        return Slice(XrayViews(self.geometry), self.whitened.sinogram, self.measured).least_tv(iterations, weight)
 
     def typical_deviation(self) -> float:
         """The median of `start_deviation` within the object."""

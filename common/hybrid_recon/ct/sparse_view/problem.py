@@ -82,7 +82,11 @@ class XrayViews(Views):
         if self.geometry.is_helical:
             raise InputError("is helical, so its views cannot be interpolated; choose another method")
         heights = None if self.geometry.source_z_mm is None else np.full(len(angles_deg), self.geometry.heights.mean())
-        return XrayViews(replace(self.geometry, angles_deg=angles_deg, source_z_mm=heights))
+        own, scale = self.geometry, self.geometry.source_scale
+        if scale is not None:
+            scale, heights = (np.interp(angles_deg, own.angles_deg, each, period=360) for each in (scale, own.heights))
+            heights = heights if own.beam == "cone" else None
+        return XrayViews(replace(own, angles_deg=angles_deg, source_z_mm=heights, source_scale=scale))
 
     @cached_property
     def _levelled_ramp(self) -> tuple[RampFilter, float]:

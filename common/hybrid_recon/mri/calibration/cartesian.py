@@ -58,7 +58,7 @@ class Calibration:
         kspace = mix_coils(mixing, plane.kspace)
 
         noise = noise_from_periphery(kspace, plane.mask)
-        scale = _bright_tissue(plain_image(kspace), at_least=5 * noise)
+        scale = bright_tissue(plain_image(kspace), at_least=5 * noise)
         mixing, kspace, noise = mixing / scale, kspace / scale, noise / scale
 
         calibration_data = kspace if source is plane else mix_coils(mixing, source.kspace)
@@ -71,7 +71,7 @@ class Calibration:
         else:
             noise = min(noise, found.noise * math.sqrt(source.averages))
         unmixing = torch.linalg.solve(whitening, compression.mH) * scale
-        guide = None if plane.guide is None else plane.guide / _bright_tissue(plane.guide)
+        guide = None if plane.guide is None else plane.guide / bright_tissue(plane.guide)
         maps, white = (found.maps, found.eigenvalues), WhiteNoise(noise)
         reference = None if source is plane else calibration_data
         return SenseProblem(
@@ -102,7 +102,7 @@ def _folded_share(eigenvalues: Tensor) -> float:
     return float((eigenvalues[1] > 0.97).float().mean())
 
 
-def _bright_tissue(image: Tensor, at_least: float = 0.0) -> float:
+def bright_tissue(image: Tensor, at_least: float = 0.0) -> float:
     level = float(image.flatten().kthvalue(math.ceil(0.99 * image.numel())).values)
     return max(level, at_least) or float(image.max()) or 1.0
 

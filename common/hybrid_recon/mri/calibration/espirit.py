@@ -76,6 +76,16 @@ def unit_vectors(coil_images: Tensor) -> Tensor:
     return torch.where(norm > 0, coil_images / norm, len(coil_images) ** -0.5)
 
 
+def enlarged(maps: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Linear interpolation of periodic (..., row, column), with the origin at n // 2 on both grids."""
+    matrices = []
+    for size, side in zip(maps.shape[-2:], shape, strict=True):
+        places = (torch.arange(side) - side // 2) * size / side + size // 2
+        distances = (places[:, None] - torch.arange(size) + size / 2) % size - size / 2
+        matrices.append((1 - distances.abs()).clamp_min(0).to(maps.dtype))
+    return maps if maps.shape[-2:] == shape else matrices[0] @ maps @ matrices[1].T
+
+
 def espirit(
     kspace: Tensor,
     mask: Tensor,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from hybrid_recon.core.slices import Slice
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
-from hybrid_recon.mri.calibration.espirit import espirit, unit_vectors
+from hybrid_recon.mri.calibration.espirit import enlarged, espirit, unit_vectors
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.radial.problem import RadialViews, Spokes
 from hybrid_recon.operators import Nufft, fftc
@@ -69,16 +69,7 @@ def _coil_maps(kspace: Tensor, spokes: Spokes) -> Tensor:
     shape = (min(_COARSE, spokes.side),) * 2
     centre = resize_centred(resize_centred(fftc(images), (lines, lines)), shape)
     found = espirit(centre, resize_centred(torch.ones(lines, lines, dtype=torch.bool), shape))
-    return unit_vectors(_enlarged(torch.ones_like(centre) if found is None else found.maps[0], spokes.side))
-
-
-def _enlarged(maps: Tensor, side: int) -> Tensor:
-    """Linear interpolation of periodic (coil, n, n), with the origin at n // 2 on both grids."""
-    size = maps.shape[-1]
-    places = (torch.arange(side) - side // 2) * size / side + size // 2
-    distances = (places[:, None] - torch.arange(size) + size / 2) % size - size / 2
-    weights = (1 - distances.abs()).clamp_min(0).to(maps.dtype)
-    return weights @ maps @ weights.T
+    return unit_vectors(enlarged(torch.ones_like(centre) if found is None else found.maps[0], (spokes.side,) * 2))
 
 
 def shading(calibrated: CalibratedSpokes) -> Tensor:

@@ -70,6 +70,8 @@ class Plane:
 class SenseProblem(Problem):
     """y = E x + noise, on virtual coils, scaled so that bright tissue is near 1. x is (set, row, column).
 
+    Along any other trajectory x is (1, z, y, x), and `kspace`, `mask` and `maps` differ to match.
+
     Attributes:
         kspace: y, (virtual coil, row, column).
         mask: boolean (row, column), or (1, column) for whole lines.
@@ -116,7 +118,7 @@ class SenseProblem(Problem):
     @cached_property
     def adjoint_data(self) -> Tensor:
         """Eᴴy."""
-        return self.operator.H(self.kspace)
+        return self.operator.H(self.data)
 
     @cached_property
     def sampled_fraction(self) -> float:
@@ -132,6 +134,9 @@ class SenseProblem(Problem):
     def fold_damping(self) -> float:
         """The damping under which `least_squares` parts folded anatomy from the rest without amplifying noise."""
         return self.noise.deviation + MODEL_ERROR
+
+    def require_grid(self, method: str) -> None:
+        """For a method that works on the Cartesian k-space of one plane. A problem along a trajectory refuses."""
 
     def cropped(self, eigenvalue: float) -> SenseProblem:
         """The problem with its maps zeroed below `eigenvalue`, which tells a solver where the object ends."""

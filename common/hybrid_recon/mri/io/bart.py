@@ -18,7 +18,7 @@ from hybrid_recon.mri.io.bart_radial import (
     all_dimensions,
     first_block,
     is_trajectory,
-    read_bart_radial,
+    read_bart_traced,
     trajectory_beside,
 )
 from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
@@ -34,7 +34,7 @@ class BartReader(Reader):
         array = all_dimensions(read_cfl(path))
         cut_short = ends_in_zeros(array)
         if (trajectory := trajectory_beside(path, array.shape)) is not None:
-            return checked(read_bart_radial(array, all_dimensions(read_cfl(trajectory))), cut_short)
+            return checked(read_bart_traced(array, all_dimensions(read_cfl(trajectory))), cut_short)
         if is_trajectory(array):
             raise InputError("is a BART trajectory; give the k-space that lies beside it")
         if array.shape[_READ] == 1 and look_like_spokes(first_block(array, 4)[0].transpose(1, 2, 0)):

@@ -1,4 +1,4 @@
-"""Radial k-space (1, sample, spoke, coil, ...) of BART, with its trajectory (3, sample, spoke, ...) beside it."""
+"""K-space (1, sample, readout, coil, ...) of BART, with its trajectory (3, sample, readout, ...) beside it."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -6,12 +6,15 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.cfl import DIMENSIONS, read_cfl
 from hybrid_recon.formats.files import check_size, stem_of, suffix_of
 from hybrid_recon.formats.tensors import as_complex_tensor
 from hybrid_recon.mri.radial.problem import Spokes
 from hybrid_recon.mri.radial.scan import RadialScan
+from hybrid_recon.mri.trajectory.conversions import of_arrays
+from hybrid_recon.mri.trajectory.scan import TrajectoryScan
 
 _SAMPLE, _SPOKE, _COIL, _SLICE = 1, 2, 3, 13
 _STRAY = 0.25  # how many samples a point may lie from its place on an evenly sampled line
@@ -59,15 +62,22 @@ def _words(path: Path) -> list[str]:
     return [word for word in words if word not in ("traj", "trajectory", "t", "ksp", "kspace", "k", "data", "raw")]
 
 
-def read_bart_radial(kspace: np.ndarray, trajectory: np.ndarray) -> RadialScan:
+def read_bart_traced(kspace: np.ndarray, trajectory: np.ndarray) -> RadialScan | TrajectoryScan:
     """Both have all of BART's dimensions. The trajectory's unit is one cycle over the field of view."""
     outer = [axis for axis in reversed(range(DIMENSIONS)) if axis not in (_SLICE, _COIL, _SPOKE, _SAMPLE, 0)]
     order = [0, *outer, _SLICE, _COIL, _SPOKE, _SAMPLE]
     check_size(trajectory.shape, 48)
-    angles, along, across, step = _spokes(*trajectory.real.astype(float).transpose(order)[..., 0, :, :])
-    tensor = as_complex_tensor(kspace.transpose(order))
+    points, tensor = (
+        trajectory.real.astype(float).transpose(order)[..., 0, :, :],
+        as_complex_tensor(kspace.transpose(order)),
+    )
     tensor, leading = tensor.view(-1, *tensor.shape[-4:]), [kspace.shape[axis] for axis in (*outer, _SLICE, _SPOKE)]
-    count = tensor.shape[-1]
+    if not np.isfinite(points).all():
+        raise InputError("its trajectory holds NaN or infinite values")
+    if (spokes := _spokes(*points)) is None:
+        points = np.broadcast_to(points, (3, *leading, tensor.shape[-1]))
+        return _along_any_path(tensor, np.moveaxis(points, 0, -1).reshape(*tensor.shape[:2], *tensor.shape[3:], 3))
+    (angles, along, across, step), count = spokes, tensor.shape[-1]
     # An asymmetric echo is padded until its centre is in the middle.
     centre = round(count // 2 - float(np.median(along)) + _CENTRED)
     if not 0 <= centre <= count:
@@ -80,24 +90,34 @@ def read_bart_radial(kspace: np.ndarray, trajectory: np.ndarray) -> RadialScan:
     return RadialScan(tensor, all_angles, round(tensor.shape[-1] * step), delays=_stored_delays(angles, along, across))
 
 
-def _spokes(kx: np.ndarray, ky: np.ndarray, kz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Of (..., spoke, sample): the angles in degrees, the shifts of `Spokes`, and the step from sample to sample."""
-    if not np.isfinite([kx, ky, kz]).all():
-        raise InputError("its trajectory holds NaN or infinite values")
-    if np.ptp(kz) > _CENTRED:
-        raise InputError(
-            "its trajectory has a kz, as 3D radial scans do; only 2D spokes are supported, so use `bart pics`"
-        )
+def _along_any_path(kspace: torch.Tensor, points: np.ndarray) -> TrajectoryScan:
+    """The matrix is the even one that holds the trajectory. Axes within a tenth of the longest get its size."""
+    sizes = 2 * np.ceil(np.abs(points).max((0, 1, 2, 3)) - 0.25).astype(int)
+    sizes = np.where(sizes > 0.9 * sizes.max(), sizes.max(), sizes)
+    if not np.ptp(points[..., 2]):
+        points, sizes[2] = points[..., :2], kspace.shape[1]
+    elif kspace.shape[1] > 1:
+        raise InputError("has a trajectory with a kz, and several slices too; give each slab a file of its own")
+    grid = ImageGrid.centred(sizes.tolist())
+    return TrajectoryScan(of_arrays(kspace, points, grid.shape), grid)
+
+
+def _spokes(kx: np.ndarray, ky: np.ndarray, kz: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float] | None:
+    """Of (..., spoke, sample): the angles in degrees, the shifts of `Spokes`, and the step from sample to sample.
+
+    None unless they are evenly sampled spokes through the centre of one plane.
+    """
     path, count = kx + 1j * ky, kx.shape[-1]
     steps = (path[..., -1:] - path[..., :1]) / max(count - 1, 1)
     shifts = path / np.where(steps == 0, 1, steps) - (np.arange(count) - count // 2)
-    if np.abs(shifts - shifts[..., :1]).max() > _STRAY or np.abs(shifts.imag).max() > _MOST_MISS:
-        raise InputError(
-            "its trajectory is not one of evenly sampled spokes through the centre; spiral and other ones are not "
-            "supported, so use `bart pics`"
-        )
+    if (
+        np.ptp(kz) > _CENTRED
+        or np.abs(shifts - shifts[..., :1]).max() > _STRAY
+        or np.abs(shifts.imag).max() > _MOST_MISS
+    ):
+        return None
     if (step := float(np.abs(steps).mean())) > 1 + _CENTRED or np.ptp(np.abs(steps)) > _CENTRED * step:
-        raise InputError(f"its trajectory has steps of up to {np.abs(steps).max():.3g}; BART's are even, and at most 1")
+        return None
     shift = shifts.mean(-1)
     return np.degrees(np.angle(steps[..., 0])), shift.real, shift.imag, min(step, 1)
 

@@ -12,9 +12,10 @@ from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate, read_array
 from hybrid_recon.formats.described_arrays import fit_companion, read_data
-from hybrid_recon.formats.description import Description, arrange, check_axes, validate
+from hybrid_recon.formats.description import Description, Number, arrange, check_axes, validate
 from hybrid_recon.formats.tensors import as_complex_tensor
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.io.field_map import with_field_map
 from hybrid_recon.mri.io.half_copied import checked, ends_in_zeros
 from hybrid_recon.mri.io.noise import read_any_noise
 from hybrid_recon.mri.io.raw_description import read_raw_description
@@ -25,6 +26,8 @@ class MriDescription(Description):
     sensitivities: str | None = None
     noise: str | float | None = None
     guide: str | None = None
+    field_map: str | None = None
+    echo_spacing_ms: Number | None = None
 
 
 def read_mri_description(content: dict[str, Any], folder: Path) -> Scan:
@@ -68,4 +71,4 @@ def read_mri_description(content: dict[str, Any], folder: Path) -> Scan:
         noise_deviation=deviation,
     )
     scan.guide_file = None if description.guide is None else locate(description.guide, folder)
-    return checked(scan, cut_short)
+    return with_field_map(checked(scan, cut_short), description.field_map, folder, description.echo_spacing_ms)

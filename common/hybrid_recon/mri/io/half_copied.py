@@ -40,7 +40,7 @@ def _has_run(slabs: Iterable[np.ndarray], size: int, length: int) -> bool:
 
 def checked(scan: _Scan, cut_short: bool) -> _Scan:
     """The scan of a bare array, with the warnings of its accounts. One that was `cut_short` cannot pass."""
-    scan.warnings += [warning for account in scan.accounts for warning in account.warnings()]
+    scan.warnings += [each for account in scan.accounts for each in account.warnings() if each not in scan.warnings]
     if cut_short:
         scan.warnings.append(ENDS_IN_ZEROS)
         scan.doubts += (ENDS_IN_ZEROS,)

@@ -14,10 +14,11 @@ from hybrid_recon.formats.described_arrays import Angles, read_angles
 from hybrid_recon.formats.description import Count, Description, Millimetres, Positive, Section, Word, validate
 from hybrid_recon.formats.files import reading
 from hybrid_recon.mri.cartesian.scan import CartesianScan
+from hybrid_recon.mri.io.field_map import with_field_map
 from hybrid_recon.mri.io.noise import raw_file, read_any_noise
 from hybrid_recon.mri.io.pulseq.finding import with_sequence
 from hybrid_recon.mri.io.readout_reader import NO_NOISE_FILE
-from hybrid_recon.mri.io.trajectory_keys import Delays, Oversampling
+from hybrid_recon.mri.io.trajectory_keys import Delays, Oversampling, Unit
 
 if TYPE_CHECKING:
     from hybrid_recon.mri.io.mrd.readouts import Readouts
@@ -27,6 +28,8 @@ class RawTrajectorySection(Section):
     angles_deg: Angles | None = None
     oversampling: Oversampling | None = None
     delays_samples: Delays = None
+    units: Unit = None
+    dwell_us: Positive | None = None
 
 
 class RawDescription(Description):
@@ -38,19 +41,22 @@ class RawDescription(Description):
     noise: str | None = None
     guide: str | None = None
     frame_seconds: Positive | None = None
+    field_map: str | None = None
+    echo_spacing_ms: Positive | None = None
 
 
 def read_raw_description(content: dict[str, Any], folder: Path) -> Scan | None:
     """None if its `data` is a bare array."""
     if not isinstance(content.get("data"), str) or (found := raw_file(content["data"], folder)) is None:
         return None
-    from hybrid_recon.mri.io.mrd.assembly import assemble  # Bare arrays need none of it.
+    from hybrid_recon.mri.io.mrd.assembly import Curves, assemble  # Bare arrays need none of it.
 
     path, reader = found
     if unused := sorted(content.keys() & {"axes", "image"}):
         raise InputError(f"{path.name} has its own axes and grid, so leave out '{unused[0]}'; `fov_mm` gives its size")
     description = validate(content, RawDescription)
-    angles, delays = description.trajectory.angles_deg, description.trajectory.delays_samples
+    keys = description.trajectory
+    angles, delays = keys.angles_deg, keys.delays_samples
     sequence = None if description.sequence is None else locate(description.sequence, folder)[0]
     with reading(path, "a raw scan"), reader.open(path, description.measurement) as source:
         readouts = reader.readouts(path, with_sequence(source, path, sequence))
@@ -59,15 +65,16 @@ def read_raw_description(content: dict[str, Any], folder: Path) -> Scan | None:
             readouts,
             description.kind == "mri_dynamic",
             None if angles is None else lambda count: read_angles(angles, count, folder),
-            description.trajectory.oversampling,
+            keys.oversampling,
             None if delays is None else np.array(delays),
+            Curves(description.kind == "mri_trajectory", keys.units, keys.dwell_us, description.echo_spacing_ms),
         )
-    if scan.kind != description.kind:
+    if scan.kind != description.kind and (description.kind, scan.kind) != ("mri", "mri_trajectory"):
         hint = "; give `trajectory.angles_deg`" if description.kind == "mri_radial" else ""
         raise InputError(f"its kind is {description.kind}, and {path.name} holds {KINDS[scan.kind][0]}{hint}")
     if isinstance(scan, CartesianScan) and description.guide is not None:
         scan.guide_file = locate(description.guide, folder)
-    return scan
+    return with_field_map(scan, description.field_map, folder, description.echo_spacing_ms)
 
 
 def _complete(readouts: "Readouts", description: RawDescription, folder: Path) -> None:

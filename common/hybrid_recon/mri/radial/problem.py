@@ -15,7 +15,9 @@ from hybrid_recon.core.slices import Slice, Views
 from hybrid_recon.operators import LinearOperator, fftc, ifftc
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.operators.coils import root_sum_of_squares
+from hybrid_recon.operators.linear import Resident
 from hybrid_recon.operators.nufft import CoilNufft
+from hybrid_recon.operators.toeplitz import Toeplitz
 from hybrid_recon.operators.xray.ramp import RampFilter
 from hybrid_recon.operators.xray.weights import angular_spacing
 
@@ -114,14 +116,14 @@ class _Projections(LinearOperator):
         count, samples = spokes.sampled.shape
         super().__init__((coils, count, samples), (count, coils, samples))
         cycles = np.outer(spokes.along, np.arange(samples) - samples // 2) / samples
-        self._recentring = torch.from_numpy(np.exp(2j * np.pi * cycles)).to(torch.complex64)
-        self._sampled = spokes.sampled
+        self._recentring = Resident(torch.from_numpy(np.exp(2j * np.pi * cycles)).to(torch.complex64))
+        self._sampled = Resident(spokes.sampled)
 
     def _forward(self, x: Tensor) -> Tensor:
-        return (ifftc(x * self._sampled.to(x.device), (-1,)) * self._recentring.to(x.device)).transpose(0, 1)
+        return (ifftc(x * self._sampled.beside(x), (-1,)) * self._recentring.beside(x)).transpose(0, 1)
 
     def _adjoint(self, y: Tensor) -> Tensor:
-        return fftc(y.transpose(0, 1) * self._recentring.to(y.device).conj(), (-1,)) * self._sampled.to(y.device)
+        return fftc(y.transpose(0, 1) * self._recentring.beside(y).conj(), (-1,)) * self._sampled.beside(y)
 
 
 class RadialViews(Views):
@@ -179,7 +181,9 @@ class RadialViews(Views):
         return self.projections(self._weights * self.projections.H(sinogram))
 
     def gram(self, x: Tensor) -> Tensor:
-        return self._encoding.H(self._weights * self._encoding(x))
+        if x.device.type == "cpu":  # There the kernel that grids eight coils at once is faster.
+            return self._encoding.H(self._weights * self._encoding(x))
+        return (self.maps.conj() * self._toeplitz(self.maps * x)).sum(0, keepdim=True)
 
     def mirror(self, sinogram: Tensor) -> Tensor:
         return sinogram.flip(-1).roll(1 - self.spokes.samples % 2, -1)
@@ -189,6 +193,10 @@ class RadialViews(Views):
 
     def at(self, angles_deg: np.ndarray) -> RadialViews:
         return RadialViews(Spokes.through_centre(angles_deg, self.spokes.samples, self.side), self.maps)
+
+    @cached_property
+    def _toeplitz(self) -> Toeplitz:
+        return Toeplitz(self.maps.shape[1:], self.spokes.trajectory, self._weights)
 
     @cached_property
     def _encoding(self) -> LinearOperator:

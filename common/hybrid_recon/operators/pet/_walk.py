@@ -1,4 +1,4 @@
-"""The discretisation that the kernels and the plain torch path both follow.
+"""The discretisation that the kernels for the CPU and for the GPU both follow.
 
 The image is first resampled along z to planes half a ring apart. All lines of one view and column then lie in one
 upright sheet, which is interpolated from the image once, by Joseph's method. A segment's lines are parallel and whole
@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from hybrid_recon.operators.blur import FWHM_PER_SIGMA
+from hybrid_recon.operators.gpu.ray_table import FIXED_POINT, RayTable, pencils_at
 from hybrid_recon.operators.pet.geometry import MM_PER_PS, Lines, PetGeometry
 from hybrid_recon.operators.xray.geometry import centred_positions
 
@@ -91,6 +92,35 @@ def pet_walk(geometry: PetGeometry) -> PetWalk:
         stride,
         *_tof_table(geometry.tof_bins, geometry.tof_bin_ps * MM_PER_PS, geometry.tof_fwhm_ps * MM_PER_PS),
     )
+
+
+def ray_table(walk: PetWalk, geometry: PetGeometry) -> tuple[RayTable, np.ndarray | None]:
+    """The same lines with a row for each plane; and (3, row), which of those make each row by 1:2:1, if any do."""
+    nx, ny, _ = geometry.image_shape
+    sign, stride = np.sign(walk.step_stride), np.abs(walk.step_stride)
+    # The table's steps always rise, so a sheet that falls starts at its last.
+    skipped = np.where(sign < 0, (walk.steps - 1).clip(0), 0)
+    first = walk.pixel // stride - 1 - skipped + np.where(stride == 1, ny, 0)
+    first = np.where(walk.steps > 0, first, 0)
+    change = np.rint(sign * walk.cross_step * FIXED_POINT).astype(np.int64)
+    start = np.rint((walk.cross + skipped * walk.cross_step) * FIXED_POINT).astype(np.int64) - first * change
+    along = np.stack([walk.start + skipped * walk.length, sign * walk.length])[None]
+    rise, secant = (np.moveaxis(each, -1, 0)[:, None] for each in (walk.rise, walk.secant))
+    depths = np.concatenate([along * rise, np.zeros_like(along * rise)], 1)
+    depths[:, 0] += walk.first_plane[:, None, None]
+    depths[:, 2] = 1
+    rows = (walk.rows + 1) * walk.stride - 1
+    gains = np.repeat((walk.length[..., None] * walk.secant).swapaxes(1, 2).astype(np.float32), rows, 1)
+    pencils = pencils_at(geometry.angles_deg, (nx, ny), geometry.voxel_mm)
+    table = RayTable(np.stack([first, first + walk.steps]), np.stack([start, change]), pencils, rows, (gains,), depths)
+    if geometry.tof_bins > 1:
+        entries = along * secant * walk.tof_scale + np.array([walk.tof_middle, 0])[:, None, None]
+        table = table._replace(entries=entries, shares=walk.tof_table[:-1])
+    taps = [
+        begin + step * np.arange(count) + (step - 1) * np.arange(3)[:, None]
+        for begin, count, step in zip(rows.cumsum() - rows, walk.rows, walk.stride, strict=True)
+    ]
+    return table, np.concatenate(taps, 1) if walk.stride.max() > 1 else None
 
 
 def _sheets(geometry: PetGeometry, lines: Lines) -> _Sheets:

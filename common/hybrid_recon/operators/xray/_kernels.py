@@ -76,9 +76,14 @@ def _tabulate(walk: Any, pixel: int, first: int, stop: int, pitch: int, lines: n
     x, y, count = walk.pixels[pixel, 0], walk.pixels[pixel, 1], np.uint64(stop - first)
     cosines, sines, heights = walk.views[0, first:], walk.views[1, first:], walk.views[2, first:]
     slopes, nearnesses, starts, strides = table[0], table[1], table[2], table[3]
-    divergence, row_scale, row_centre, slice_size = walk.divergence, walk.row_scale, walk.row_centre, walk.slice_size
+    divergences, row_scale, row_centre, slice_size = (
+        walk.views[3, first:],
+        walk.row_scale,
+        walk.row_centre,
+        walk.slice_size,
+    )
     for entry in range(count):
-        nearnesses[entry] = nearness = _ONE / (_ONE + divergence * (y * cosines[entry] - x * sines[entry]))
+        nearnesses[entry] = nearness = _ONE / (_ONE + divergences[entry] * (y * cosines[entry] - x * sines[entry]))
         slopes[entry] = (x * cosines[entry] + y * sines[entry]) * nearness
     if walk.arc:
         for entry in range(count):
@@ -223,8 +228,9 @@ def _add_view(walk: Any, source: np.ndarray, view: int, image: np.ndarray, line:
     (left, y), right = walk.pixels[line * nx], walk.pixels[line * nx + nx - 1, 0]
     dx, centre, last = (right - left) / np.float32(nx - 1), walk.column_centre, walk.last_position
     across, across_rate = walk.column_scale * (left * cos + y * sin), walk.column_scale * dx * cos
-    depth, depth_rate = _ONE + walk.divergence * (y * cos - left * sin), -walk.divergence * dx * sin
-    turning, diverges = across_rate * depth - across * depth_rate, walk.divergence > 0
+    divergence = walk.views[3, view]
+    depth, depth_rate = _ONE + divergence * (y * cos - left * sin), -divergence * dx * sin
+    turning, diverges = across_rate * depth - across * depth_rate, divergence > 0
     nearest = min(depth, depth + np.float32(nx - 1) * depth_rate)
     span, ones = np.float32(EIGHT - 1) * abs(turning) / (nearest * nearest), ramp(_ONE, _ZERO)
     indices, final = ramp(_ZERO, _ONE), np.float32(nx - 1)

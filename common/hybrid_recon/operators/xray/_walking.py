@@ -1,21 +1,17 @@
-"""Runs a walk on a tensor: in the kernels on a CPU, and in plain torch operations on a device that is faster."""
+"""Lays a tensor out for a walk in the CPU's kernels."""
 
 from abc import abstractmethod
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 from torch import Tensor
 
-from hybrid_recon.operators._cpu import by_parts, uses_kernels
 from hybrid_recon.operators._lanes import WINDOW
-from hybrid_recon.operators._placement import where_faster
-from hybrid_recon.operators.linear import LinearOperator
-from hybrid_recon.operators.xray import _portable
+from hybrid_recon.operators._placement import KernelOperator
 from hybrid_recon.operators.xray.walks import PixelWalk, RayWalk
 
 
-class WalkOperator(LinearOperator):
+class WalkOperator(KernelOperator):
     """An operator that is one walk. Subclasses say how their input fills the source, and where the cells go.
 
     Args:
@@ -51,25 +47,15 @@ class WalkOperator(LinearOperator):
     def _run_kernel(self, source: np.ndarray, cells: np.ndarray, adjoint: bool) -> None:
         """Adds to the cells (cell, output), or to the source. With one slice, its lines end in 16 spare zeros."""
 
-    @abstractmethod
-    def _sample(self) -> LinearOperator:
-        """The same operator for a few of the views."""
-
     def _weigh(self, cells: Tensor) -> Tensor:
         """Scales the output, with its depth last, in place."""
         return cells
-
-    def _forward(self, x: Tensor) -> Tensor:
-        return where_faster(self, partial(by_parts, self._gather), x, self._sample)
-
-    def _adjoint(self, y: Tensor) -> Tensor:
-        return where_faster(self, partial(by_parts, self._scatter), y, self._sample)
 
     def _gather(self, x: Tensor) -> Tensor:
         y = x.new_empty(self.range_shape)
         for inputs, outputs, source, inside, cells in self._blocks(x, y):
             self._fill(inside, inputs)
-            self._walk_over(source, cells, adjoint=False)
+            self._run_kernel(source.numpy(), cells.flatten(0, -2).numpy(), adjoint=False)
             outputs.copy_(self._weigh(cells[..., : outputs.shape[-1]]))
         return y
 
@@ -77,7 +63,7 @@ class WalkOperator(LinearOperator):
         x = y.new_empty(self.domain_shape)
         for inputs, outputs, source, inside, cells in self._blocks(x, y):
             self._weigh(cells[..., : outputs.shape[-1]].copy_(outputs))
-            self._walk_over(source, cells, adjoint=True)
+            self._run_kernel(source.numpy(), cells.flatten(0, -2).numpy(), adjoint=True)
             inputs.copy_(self._collect(inside))
         return x
 
@@ -94,14 +80,3 @@ class WalkOperator(LinearOperator):
             lanes = next(width for width in (1, 4, 16) if width >= count)
             source = x.new_zeros(self._plane[0], self._plane[1] + (WINDOW if lanes == 1 else 0), lanes)
             yield inputs, outputs, source, source[:, 1:, :count], x.new_zeros(*y.shape[:-1], lanes)
-
-    def _in_kernels(self, x: Tensor) -> bool:
-        return uses_kernels(x.device)
-
-    def _walk_over(self, source: Tensor, cells: Tensor, adjoint: bool) -> None:
-        cells = cells.flatten(0, -2)
-        if self._in_kernels(source):
-            self._run_kernel(source.numpy(), cells.numpy(), adjoint)
-        else:
-            limit = source.shape[-1] - WINDOW if self._cone else None
-            (_portable.scatter if adjoint else _portable.gather)(self._walk, source, cells, limit)

@@ -8,6 +8,8 @@ interpolates in the table.
 """
 
 import math
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -18,6 +20,7 @@ from torch import Tensor
 from hybrid_recon.errors import SettingError, ShapeError
 from hybrid_recon.operators._cpu import follow_torch_threads, inner
 from hybrid_recon.operators._lanes import load, store, zeros
+from hybrid_recon.operators._placement import Kernel, placed, random_like_a_scan
 from hybrid_recon.operators._resampling import EIGHT, accumulate, clip, divide, hat, ramp, take, whole
 from hybrid_recon.operators.xray._kernels import aligned_zeros, kernel, swap_last_axes, tiled
 from hybrid_recon.operators.xray.geometry import XrayGeometry, centred_positions
@@ -34,10 +37,11 @@ class _Scan(NamedTuple):
     """The rebinned data. Lengths are in mm, and angles in radians.
 
     Attributes:
-        filtered: (direction, offset, row), with a last row that repeats the one before it.
+        filtered: (direction, offset, row), with a last row that repeats the one before it. The CPU fills it in.
         rays: (3, offset), the fan angle, the half-chord, and the distance to the detector in rows.
         half_turn: the number of directions in 180°.
         base, feed: the source's height above the first slice at the angle 0, and its rise in a radian.
+        steepness: of a row's weight at the detector's edge, for each row.
     """
 
     filtered: np.ndarray
@@ -52,12 +56,31 @@ class _Scan(NamedTuple):
     feed: float
     slice_mm: float
     central_row: float
+    steepness: float
+
+
+class Helix(NamedTuple):
+    """All that follows from the geometry. `order` sorts the views, to `angles`; the last two are the table's places."""
+
+    geometry: XrayGeometry
+    scan: _Scan
+    order: np.ndarray
+    angles: np.ndarray
+    alongs: np.ndarray
+    acrosses: np.ndarray
 
 
 def helical_fbp(sinogram: Tensor, geometry: XrayGeometry, window: str, cutoff: float) -> Tensor:
-    """Runs on the CPU, and is not differentiable. A voxel that some direction misses comes out too low."""
+    """It is not differentiable. A voxel that some direction misses comes out too low."""
     if sinogram.shape != geometry.sinogram_shape:
         raise ShapeError(f"the geometry has a sinogram of {geometry.sinogram_shape}, not {tuple(sinogram.shape)}")
+    helix = _helix(geometry)
+    ramp = RampFilter(helix.scan.rays.shape[1], helix.scan.spacing, window, cutoff)
+    maps = (partial(each, helix=helix, ramp=ramp) for each in (_on_device, _on_cpu))
+    return placed(Kernel("helical FBP", "Triton", None, _both_ways), sinogram.detach().float(), *maps)
+
+
+def _helix(geometry: XrayGeometry) -> Helix:
     order = np.argsort(geometry.angles_deg)
     angles, heights = np.radians(geometry.angles_deg[order]), geometry.heights[order]
     feed, base = np.polyfit(angles, heights, 1)
@@ -69,13 +92,55 @@ def helical_fbp(sinogram: Tensor, geometry: XrayGeometry, window: str, cutoff: f
     half_turn = round(np.pi * (len(angles) - 1) / np.ptp(angles))
     spacing = geometry.column_mm * radius / distance
     low, high = radius * np.sin(geometry.fan_angles[[0, -1]])
-    offsets = np.arange(low, high, spacing)
-    fan = np.arcsin(offsets / radius)
+    fan = np.arcsin(np.arange(low, high, spacing) / radius)
     directions = np.arange(angles[0] - fan[-1], angles[-1] - fan[0], np.pi / half_turn)
+    reach = np.interp(fan, geometry.fan_angles, geometry.column_distances) / geometry.row_mm
+    rays, (nx, ny, nz), (dx, dy, dz) = (
+        np.stack([fan, radius * np.cos(fan), reach]),
+        geometry.image_shape,
+        geometry.voxel_mm,
+    )
+    base -= centred_positions(nz, dz)[0]
+    central_row, steepness = -geometry.row_positions[0] / geometry.row_mm, 2 / (_TAPER * geometry.rows)
+    known = low, spacing, angles[0], angles[-1], base, feed, dz, central_row, steepness
+    scan = _Scan(np.zeros(0), directions, rays, half_turn, *map(float, known))
 
+    corner = math.hypot((nx - 1) * dx, (ny - 1) * dy) / 2
+    slope = geometry.rows * geometry.row_mm / 2 + abs(geometry.row_offset_mm)
+    step = max(LARGEST_CLIMB * dz * distance / slope, min(dx, dy) / 2)
+    alongs = np.linspace(-corner, corner + 1e-6, math.ceil(2 * corner / step) + 2)
+    return Helix(geometry, scan, order, angles, alongs, _acrosses(scan, corner))
+
+
+def _on_device(sinogram: Tensor, helix: Helix, ramp: RampFilter) -> Tensor:
+    from hybrid_recon.operators.gpu.helix import reconstruct
+
+    return reconstruct(sinogram, helix, ramp)
+
+
+def _both_ways(device: torch.device) -> list[tuple[Tensor, Tensor]]:
+    cone = XrayGeometry(
+        beam="cone",
+        angles_deg=np.arange(40) * 18.0,
+        image_shape=(12, 10, 5),
+        voxel_mm=(1, 1, 1),
+        columns=20,
+        column_mm=1.5,
+        source_to_center_mm=40,
+        source_to_detector_mm=60,
+    )
+    helix = _helix(replace(cone, rows=6, row_mm=1.5).helical(5))
+    sinogram = random_like_a_scan(helix.geometry.sinogram_shape)
+    ramp = RampFilter(helix.scan.rays.shape[1], helix.scan.spacing, "hann", 1)
+    return [(_on_device(sinogram.to(device), helix, ramp), _on_cpu(sinogram, helix, ramp))]
+
+
+def _on_cpu(sinogram: Tensor, helix: Helix, ramp: RampFilter) -> Tensor:
+    geometry, scan, order, angles = helix[:4]
+    fan, directions = scan.rays[0], scan.directions
     follow_torch_threads()
     by_column = aligned_zeros(geometry.columns, len(angles), geometry.rows)
-    swap_last_axes(sinogram.detach().cpu().float().resolve_neg().numpy(), by_column.swapaxes(0, 1))
+    swap_last_axes(sinogram.resolve_neg().numpy(), by_column.swapaxes(0, 1))
     weighted = torch.from_numpy(by_column).mul_(torch.from_numpy(geometry.cone_cosines.T).float()[:, None])
     columns, rebinned = (
         _interpolate(weighted, fan, geometry.fan_angles),
@@ -87,24 +152,15 @@ def helical_fbp(sinogram: Tensor, geometry: XrayGeometry, window: str, cutoff: f
     del by_column, weighted, columns
     swap_last_axes(parallel.numpy().swapaxes(0, 1), rebinned.numpy())
     filtered = aligned_zeros(len(directions), len(fan), geometry.rows + 1)
-    swap_last_axes(RampFilter(len(fan), spacing, window, cutoff)(rebinned).numpy(), filtered[..., :-1])
+    swap_last_axes(ramp(rebinned).numpy(), filtered[..., :-1])
     filtered[..., -1] = filtered[..., -2]
     del parallel, rebinned
-
-    reach = np.interp(fan, geometry.fan_angles, geometry.column_distances) / geometry.row_mm
-    rays, dz = np.stack([fan, radius * np.cos(fan), reach]), geometry.voxel_mm[2]
-    base -= centred_positions(geometry.image_shape[2], dz)[0]
-    known = low, spacing, angles[0], angles[-1], base, feed, dz, -geometry.row_positions[0] / geometry.row_mm
-    return _backproject(_Scan(filtered, directions, rays, half_turn, *map(float, known)), geometry).to(sinogram.device)
+    return _backproject(scan._replace(filtered=filtered), geometry, helix.alongs, helix.acrosses)
 
 
-def _backproject(scan: _Scan, geometry: XrayGeometry) -> Tensor:
-    (nx, ny, nz), (dx, dy, dz) = geometry.image_shape, geometry.voxel_mm
+def _backproject(scan: _Scan, geometry: XrayGeometry, alongs: np.ndarray, acrosses: np.ndarray) -> Tensor:
+    (nx, ny, nz), (dx, dy, _) = geometry.image_shape, geometry.voxel_mm
     x, y = centred_positions(nx, dx), centred_positions(ny, dy)
-    corner, slope = math.hypot(x[0], y[0]), geometry.rows * geometry.row_mm / 2 + abs(geometry.row_offset_mm)
-    step = max(LARGEST_CLIMB * dz * geometry.source_to_detector_mm / slope, min(dx, dy) / 2)
-    alongs = np.linspace(-corner, corner + 1e-6, math.ceil(2 * corner / step) + 2)
-    acrosses = _acrosses(scan, corner)
     table = aligned_zeros(_DIRECTIONS_AT_ONCE, len(alongs), len(acrosses), nz + -nz % EIGHT)
     sums, order = aligned_zeros(ny, nx, table.shape[3]), tiled(ny, nx, _TILE, _TILE)
     for first in range(0, scan.half_turn, _DIRECTIONS_AT_ONCE):
@@ -147,7 +203,7 @@ def _add_half_turn(scan: Any, view: int, across: float, along: float, sums: np.n
     start, stride = scan.central_row - rise * (scan.base + scan.feed * source_angle), rise * scan.slice_mm
     first, stop = max((-0.5 - start) / stride, 0.0), min((rows - 0.5 - start) / stride + 1, slices)
     at, share, span = (view * offsets + left) * pitch, np.float32(right), np.float32((EIGHT - 1) * stride)
-    half, steepness = np.float32(rows / 2), np.float32(2 / (_TAPER * rows))
+    half, steepness = np.float32(rows / 2), np.float32(scan.steepness)
     for z in range(int(min(first, slices)) // EIGHT * EIGHT, int(max(stop, 0.0)), EIGHT):
         row = ramp(np.float32(start + z * stride), np.float32(stride))
         inward = half * hat((_ONE / half) * (np.float32((1 - rows) / 2) + row))

@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from hybrid_recon.operators._cpu import follow_torch_threads
-from hybrid_recon.operators._placement import SAMPLE_VIEWS
+from hybrid_recon.operators._placement import Twin, few_views
 from hybrid_recon.operators._resampling import EIGHT
+from hybrid_recon.operators.gpu.ray_table import RayTable, pencils_at
 from hybrid_recon.operators.xray import _along_z, _ray_groups
 from hybrid_recon.operators.xray._kernels import aligned_zeros, swap_last_axes, tiled
 from hybrid_recon.operators.xray._walking import WalkOperator
@@ -23,6 +24,7 @@ class XrayProjector(WalkOperator):
     """
 
     _walk: RayWalk
+    _work = "X-ray projection"
 
     def __init__(self, geometry: XrayGeometry) -> None:
         nx, ny, nz = geometry.image_shape
@@ -32,10 +34,28 @@ class XrayProjector(WalkOperator):
         )
         self.geometry = geometry
         self._lengths = torch.from_numpy(lengths).float()[..., None]
-        self._cone_cosines = torch.from_numpy(geometry.cone_cosines.T).float().contiguous()
+        self._cone_cosines = torch.from_numpy(geometry.cone_cosines.swapaxes(-1, -2)).float().contiguous()
 
     def _sample(self) -> "XrayProjector":
-        return XrayProjector(self.geometry.subset(slice(SAMPLE_VIEWS)))
+        return XrayProjector(self.geometry.subset(few_views(self.range_shape[0])))
+
+    def _variant(self) -> tuple[int, bool]:
+        return self._walk.block, self.domain_shape[0] > 1
+
+    def _twin(self, device: torch.device) -> Twin:
+        from hybrid_recon.operators.gpu.rays import Rays
+
+        geometry, walk, (views, rows, columns) = self.geometry, self._walk, self.range_shape
+        spans, lines = (table.T.reshape(2, views, columns) for table in (walk.spans, walk.lines))
+        source_mm = np.inf if geometry.beam == "parallel" else geometry.source_distances
+        pencils = pencils_at(geometry.angles_deg, geometry.image_shape, geometry.voxel_mm, source_mm)
+        table = RayTable(spans, lines, pencils, np.array([rows]), (self._lengths.mT.numpy(),))
+        if self._cone:
+            source, share, rate = walk.cones.astype(float).T.reshape(3, views, columns)
+            share, low, size = share + spans[0] * rate, walk.first_row, walk.row_size
+            depths = np.stack([source - 1 + share * low, rate * low, share * size, rate * size])[None]
+            table = table._replace(gains=(*table.gains, 1 / geometry.cone_cosines), depths=depths, block=walk.block)
+        return Rays(table, self.domain_shape, device)
 
     def _fill(self, source: Tensor, x: Tensor) -> None:
         ny, nx, _ = x.shape
@@ -47,8 +67,8 @@ class XrayProjector(WalkOperator):
         return source[:ny, :nx].add_(source[ny:, :ny].transpose(0, 1))
 
     def _weigh(self, cells: Tensor) -> Tensor:
-        cells *= self._lengths.to(cells.device)
-        return cells.div_(self._cone_cosines.to(cells.device)) if self.geometry.beam == "cone" else cells
+        cells *= self._lengths
+        return cells.div_(self._cone_cosines) if self.geometry.beam == "cone" else cells
 
     @cached_property
     def _groups(self) -> _ray_groups.RayGroups:
@@ -61,8 +81,9 @@ class XrayProjector(WalkOperator):
         else:
             _ray_groups.gather(self._groups, source, cells)
 
-    def _runs_along_z(self, x: Tensor) -> bool:
-        return (self._cone or self.domain_shape[0] > 1) and self._in_kernels(x)
+    @property
+    def _runs_along_z(self) -> bool:
+        return self._cone or self.domain_shape[0] > 1
 
     @cached_property
     def _order(self) -> np.ndarray:
@@ -70,7 +91,7 @@ class XrayProjector(WalkOperator):
         return tiled(views, columns, 16, 32)
 
     def _gather(self, x: Tensor) -> Tensor:
-        if not self._runs_along_z(x):
+        if not self._runs_along_z:
             return super()._gather(x)
         threads, y = follow_torch_threads(), aligned_zeros(*self.range_shape)
         volume, inside, cells, rows = self._with_z_last()
@@ -81,7 +102,7 @@ class XrayProjector(WalkOperator):
         return torch.from_numpy(y)
 
     def _scatter(self, y: Tensor) -> Tensor:
-        if not self._runs_along_z(y):
+        if not self._runs_along_z:
             return super()._scatter(y)
         threads, x = follow_torch_threads(), aligned_zeros(*self.domain_shape)
         volume, inside, cells, rows = self._with_z_last()

@@ -7,7 +7,7 @@ import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
 
-from hybrid_recon.operators.linear import SelfAdjoint
+from hybrid_recon.operators.linear import Resident, SelfAdjoint
 from hybrid_recon.settings import as_number, choose
 
 # Of the frequency as a share of the cut-off.
@@ -43,13 +43,13 @@ class RampFilter:
         frequency = 2 * np.fft.rfftfreq(self._size) / as_number("cutoff", cutoff, 0.01, 1)
         taper = choose("window", window, WINDOWS)(frequency) * (frequency <= 1)
         ramp = np.fft.rfft(kernel).real / spacing_mm
-        self._response = torch.from_numpy(ramp / np.hypot(1, ramp * gap_mm) * taper).float()
+        self._response = Resident(torch.from_numpy(ramp / np.hypot(1, ramp * gap_mm) * taper).float())
 
     def __call__(self, x: Tensor) -> Tensor:
         return SelfAdjoint(x.shape, self._filter)(x)
 
     def _filter(self, x: Tensor) -> Tensor:
-        rows, response = x.reshape(-1, x.shape[-1]), self._response.to(x.device)
+        rows, response = x.reshape(-1, x.shape[-1]), self._response.beside(x)
         filtered = torch.empty_like(rows)
         count = max(_VALUES_AT_ONCE // self._size, 1)
         for part, target in zip(rows.split(count), filtered.split(count), strict=True):

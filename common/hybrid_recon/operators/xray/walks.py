@@ -55,8 +55,8 @@ class PixelWalk(NamedTuple):
 
     Attributes:
         pixels: float32 (pixel, 2), x and y.
-        views: float32 (3, view), the cosine, the sine, and the height of the first slice above the source.
-        divergence: 0 for a parallel beam, else 1.
+        views: float32 (4, view): the cosine, the sine, the height of the first slice above the source, and the
+            divergence, which is 0 for a parallel beam and otherwise 1 over the source's distance.
         column_scale, row_scale: columns, and rows, for a unit of slope seen from the source.
         column_centre, row_centre: where a slope of zero lands.
         last_position: the border after the last column.
@@ -64,7 +64,6 @@ class PixelWalk(NamedTuple):
 
     pixels: np.ndarray
     views: np.ndarray
-    divergence: np.float32
     arc: bool
     column_scale: np.float32
     column_centre: np.float32
@@ -74,7 +73,9 @@ class PixelWalk(NamedTuple):
     slice_size: np.float32
 
     def largest_stride(self) -> float:
-        return float(self.row_scale * self.slice_size / (1 - np.linalg.norm(self.pixels, axis=1).max()))
+        return float(
+            self.row_scale * self.slice_size / (1 - self.views[3].max() * np.linalg.norm(self.pixels, axis=1).max())
+        )
 
 
 def ray_walk(geometry: XrayGeometry) -> tuple[RayWalk, np.ndarray]:
@@ -97,7 +98,7 @@ def ray_walk(geometry: XrayGeometry) -> tuple[RayWalk, np.ndarray]:
 
     cones, block = np.zeros((0, 3)), 0
     if geometry.beam == "cone":
-        share = 1 / (main_rate * geometry.column_distances)
+        share = 1 / (main_rate * geometry.view_column_distances)
         depth = np.broadcast_to(geometry.heights[:, None] / voxel[2] + (nz + 1) / 2, share.shape)
         cones = np.stack([depth, -(main + first_step) * share, share], axis=-1)
         climb = np.abs(share).max() * np.abs(geometry.row_positions).max() / voxel[2]
@@ -119,10 +120,12 @@ def pixel_walk(geometry: XrayGeometry) -> PixelWalk:
     unit = geometry.column_mm if parallel else geometry.source_to_center_mm
     x, y, z = (centred_positions(*axis) for axis in zip(geometry.image_shape, geometry.voxel_mm, strict=True))
     angles = np.radians(geometry.angles_deg)
+    divergence = np.zeros_like(angles) if parallel else unit / geometry.source_distances
     return PixelWalk(
         pixels=(np.stack(np.meshgrid(x, y), axis=-1).reshape(-1, 2) / unit).astype(np.float32),
-        views=np.stack([np.cos(angles), np.sin(angles), (z[0] - geometry.heights) / unit]).astype(np.float32),
-        divergence=np.float32(not parallel),
+        views=np.stack([np.cos(angles), np.sin(angles), (z[0] - geometry.heights) / unit, divergence]).astype(
+            np.float32
+        ),
         arc=not parallel and geometry.detector == "arc",
         column_scale=np.float32(1 if parallel else geometry.source_to_detector_mm / geometry.column_mm),
         column_centre=np.float32(1 - geometry.column_positions[0] / geometry.column_mm),

@@ -1,11 +1,14 @@
 """How much each ray counts in filtered back-projection, for any set of angles."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from hybrid_recon.operators.xray.geometry import XrayGeometry
+if TYPE_CHECKING:
+    from hybrid_recon.operators.xray.geometry import XrayGeometry
 
 
-def ray_weights(geometry: XrayGeometry) -> np.ndarray:
+def ray_weights(geometry: "XrayGeometry") -> np.ndarray:
     """Radians for each (view, column), such that all the measurements of one line share its weight.
 
     Repeated angles share theirs. In a short scan, or on a detector that is shifted to one side, a line that was

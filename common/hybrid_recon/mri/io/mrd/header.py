@@ -29,6 +29,7 @@ _NUMBERS = {
     "FlipAngle": "sequenceParameters/flipAngle_deg",
     "DiffusionBValue": "sequenceParameters/diffusion/bvalue",
 }
+_REPEATS = ("average", "contrast", "phase", "repetition", "set")
 _TABLE_OFFSET = "measurementInformation/relativeTablePosition"
 _GRADIENT_TIMES = ("rampuptime", "flattoptime", "rampdowntime", "acqdelaytime", "dwelltime")
 PLACEHOLDER = (
@@ -68,18 +69,10 @@ class Encoding:
     has_thickness: bool = True
 
     def require_cartesian(self) -> None:
-        self.require_single_band()
         if self.trajectory not in ("cartesian", "epi"):
             raise InputError(
-                f"has a trajectory of type '{self.trajectory}'; only Cartesian and radial MRI are supported, so "
-                "reconstruct it with a general tool such as BART"
-            )
-
-    def require_single_band(self) -> None:
-        if self.multiband > 1:
-            raise InputError(
-                f"is a multiband scan, with {self.multiband} slices in each readout, which is not supported; separate "
-                "the slices first, as by slice-GRAPPA"
+                f"has a trajectory of type '{self.trajectory}' that the file does not store; convert it to ISMRMRD "
+                "with its trajectory, give its Pulseq file, or describe its arrays with the kind mri_trajectory"
             )
 
     def resized(self, axis: int, size: int, fov_mm: float | None = None, image_fov_mm: float | None = None) -> Encoding:
@@ -129,6 +122,7 @@ class Header:
         table_offset_mm: how far the table was moved from where the frame of reference was set.
         sequence_signature: the hash of the Pulseq file that the scanner played.
         declared: the values that a counter should take, by its name.
+        repeats: whether it declares several averages, echoes, phases, repetitions or sets.
         from_sequence: whether that file gave the encodings, and the counters and centres of the readouts.
     """
 
@@ -143,6 +137,7 @@ class Header:
     sequence_signature: str = ""
     from_sequence: bool = False
     declared: dict[str, range] = field(default_factory=dict)
+    repeats: bool = False
 
     def is_from(self, vendor: str) -> bool:
         return str(self.acquisition.get("Manufacturer", "")).lower().startswith(vendor)
@@ -172,6 +167,7 @@ def parse_header(xml: bytes | str) -> Header:
         next((_text(each, "measurementID") for each in dependencies if _text(each, "dependencyType") == "noise"), ""),
         table_offset_mm=tuple(sum(_numbers(root, f"{_TABLE_OFFSET}/{axis}")) for axis in "xyz"),
         declared=_declared(root.findall("{*}encoding")[0]),
+        repeats=any(sum(_numbers(root, f"encoding/encodingLimits/{name}/maximum")) for name in _REPEATS),
     )
 
 

@@ -128,7 +128,6 @@ def _fills_the_readout(readouts: Readouts) -> bool:
 
 def _traced_spokes(readouts: Readouts, paths: Paths) -> tuple[np.ndarray, np.ndarray]:
     """Each spoke's angle in degrees, and the sample at its centre."""
-    paths.require_spokes()
     # What rounding leaves of the centre is found later, as a gradient delay.
     return np.degrees(np.angle(paths.steps)), _reaching(readouts, np.floor(paths.regrid(readouts) + 0.51).astype(int))
 

@@ -16,7 +16,7 @@ from hybrid_recon.mri.io.mrd.header import ROUNDING, Encoding
 from hybrid_recon.mri.io.mrd.layout import REVERSE, echo_centres, flagged
 from hybrid_recon.mri.io.mrd.sources import Hdf5Source, Source
 
-_NOT_IMAGING = (
+NOT_IMAGING = (
     *(layout.NOISE, layout.NAVIGATOR, layout.PHASE_CORRECTION, layout.HP_FEEDBACK, layout.RT_FEEDBACK, layout.DUMMY),
     *(layout.COIL_CORRECTION, layout.STABILISATION_REFERENCE, layout.STABILISATION),
 )
@@ -55,7 +55,7 @@ class Readouts:
         self.frame_seconds: float | None = None
         self._space = int(self.heads["encoding_space_ref"][self.imaging][0])
         self.ledger = Ledger(len(self.heads))
-        strays = ~(self.imaging | flagged(self.heads, *_NOT_IMAGING, layout.CALIBRATION))
+        strays = ~(self.imaging | flagged(self.heads, *NOT_IMAGING, layout.CALIBRATION))
         self.ledger.leave_out("of another coil count or encoding", strays)
         self._counted = counter_accounts(self.header, self.heads["idx"][self.imaging])
         self._unwritten = _first_unwritten(self._source, self.imaging)
@@ -172,7 +172,7 @@ def _sort_readouts(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, list[str]]:
     """Which readouts are of the image, of a separate calibration and of noise; and warnings."""
     spaces, channels = heads["encoding_space_ref"], heads["active_channels"]
-    wanted = ~flagged(heads, *_NOT_IMAGING)
+    wanted = ~flagged(heads, *NOT_IMAGING)
     both = flagged(heads, layout.CALIBRATION_AND_IMAGING)
     only_calibration = wanted & flagged(heads, layout.CALIBRATION) & ~both
     imaging = wanted & ~only_calibration

@@ -52,8 +52,8 @@ def fit_slices(readouts: Readouts) -> None:
     if is_oriented(own).all():
         if np.abs(directions(own) - directions(first_of_image)).max() > _TURNED:
             raise InputError(
-                "its read_dir or phase_dir turns within an image, as in PROPELLER, which is not supported; for a "
-                "radial scan, store the spokes' trajectory under fixed directions"
+                "its read_dir or phase_dir turns within an image, as in PROPELLER; store the readouts' "
+                "trajectory under fixed directions"
             )
         turned = np.abs(directions(own) - directions(first_of_slice)).max() > _TURNED
         if turned or np.abs(own["position"] - first_of_slice["position"]).max() > _MOVED_MM:

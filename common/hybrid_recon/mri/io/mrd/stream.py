@@ -4,7 +4,7 @@ import math
 import os
 import struct
 from collections.abc import Iterator
-from typing import BinaryIO
+from typing import BinaryIO, Protocol
 
 import numpy as np
 
@@ -13,23 +13,27 @@ from hybrid_recon.mri.io.mrd.header import Header, parse_header
 from hybrid_recon.mri.io.mrd.layout import HEAD, MAX_READOUTS
 from hybrid_recon.mri.io.mrd.sources import Field
 
-_CONFIG_FILE, _CONFIG_TEXT, _HEADER, _CLOSE, _TEXT = 1, 2, 3, 4, 5
-_READOUT, _IMAGE, _WAVEFORM, _ARRAY = 1008, 1022, 1026, 1030
+CONFIG_FILE, CONFIG_TEXT, HEADER, CLOSE, TEXT = 1, 2, 3, 4, 5
+READOUT, IMAGE, WAVEFORM, ARRAY = 1008, 1022, 1026, 1030
 _CONFIG_FILE_BYTES = 1024
 _VALUE_BYTES = {1: 2, 2: 2, 3: 4, 4: 4, 5: 4, 6: 8, 7: 8, 8: 16}  # by the format's number for each type
 _MAX_HEADER_BYTES = 2**24
 _MRD2 = b"yardl"
 
 
+class _Bytes(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
 def is_stream(start: bytes) -> bool:
     """Of the first bytes of a file."""
     first = int.from_bytes(start[:2], "little")
-    return start.startswith(_MRD2) or first in (_CONFIG_FILE, _CONFIG_TEXT, _HEADER, _TEXT, _READOUT, _IMAGE)
+    return start.startswith(_MRD2) or first in (CONFIG_FILE, CONFIG_TEXT, HEADER, TEXT, READOUT, IMAGE)
 
 
 def stream_header(file: BinaryIO) -> Header:
     for kind, start, size in _messages(file):
-        if kind == _HEADER:
+        if kind == HEADER:
             if size > _MAX_HEADER_BYTES:
                 raise InputError(f"its XML header is larger than the {_MAX_HEADER_BYTES >> 20} MiB allowed")
             file.seek(start + 4)
@@ -42,7 +46,7 @@ class StreamSource:
         self._file, self.header = file, stream_header(file)
         heads, self._starts = bytearray(), []
         for kind, start, _ in _messages(file):
-            if kind == _READOUT:
+            if kind == READOUT:
                 file.seek(start)
                 heads += file.read(HEAD.itemsize)
                 self._starts.append(start + HEAD.itemsize)
@@ -50,12 +54,12 @@ class StreamSource:
 
     def rows(self, field: Field, wanted: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         for row in np.flatnonzero(wanted).tolist():
-            trajectory, data = _readout_bytes(self.heads[row])
+            trajectory, data = readout_bytes(self.heads[row])
             self._file.seek(self._starts[row] + (trajectory if field == "data" else 0))
             yield row, np.frombuffer(self._file.read(data if field == "data" else trajectory), "<f4")
 
 
-def _readout_bytes(head: np.ndarray) -> tuple[int, int]:
+def readout_bytes(head: np.ndarray) -> tuple[int, int]:
     count = int(head["number_of_samples"])
     return 4 * count * int(head["trajectory_dimensions"]), 8 * count * int(head["active_channels"])
 
@@ -69,9 +73,9 @@ def _messages(file: BinaryIO) -> Iterator[tuple[int, int, int]]:
     for _ in range(MAX_READOUTS):
         file.seek(start)
         try:
-            if start == end or (kind := _unpack(file, "<H")[0]) == _CLOSE:
+            if start == end or (kind := _unpack(file, "<H")[0]) == CLOSE:
                 return
-            size = _content_bytes(file, kind)
+            size = content_bytes(file, kind)
         except EOFError:
             size = end
         if start + 2 + size > end:
@@ -81,19 +85,20 @@ def _messages(file: BinaryIO) -> Iterator[tuple[int, int, int]]:
     raise InputError(f"is an MRD stream of over {MAX_READOUTS:,} messages, more than can be read")
 
 
-def _content_bytes(file: BinaryIO, kind: int) -> int:
-    if kind == _CONFIG_FILE:
+def content_bytes(file: _Bytes, kind: int) -> int:
+    """The size of a message after its kind. It reads as much of the message as tells that."""
+    if kind == CONFIG_FILE:
         return _CONFIG_FILE_BYTES
-    if kind in (_CONFIG_TEXT, _HEADER, _TEXT):
+    if kind in (CONFIG_TEXT, HEADER, TEXT):
         return 4 + _unpack(file, "<I")[0]
-    if kind == _READOUT:
-        return HEAD.itemsize + sum(_readout_bytes(np.frombuffer(_unpack(file, f"{HEAD.itemsize}s")[0], HEAD)[0]))
-    if kind == _WAVEFORM:
+    if kind == READOUT:
+        return HEAD.itemsize + sum(readout_bytes(np.frombuffer(_unpack(file, f"{HEAD.itemsize}s")[0], HEAD)[0]))
+    if kind == WAVEFORM:
         return struct.calcsize(layout := "<28xHH8x") + 4 * math.prod(_unpack(file, layout))
-    if kind == _IMAGE:
+    if kind == IMAGE:
         value, *shape, attributes = _unpack(file, layout := "<2xH12x3H12xH162xQ")
         return struct.calcsize(layout) + attributes + _value_bytes(value) * math.prod(shape)
-    if kind == _ARRAY:
+    if kind == ARRAY:
         value, axes = _unpack(file, "<H2xB1x")
         return 6 + 8 * axes + _value_bytes(value) * math.prod(_unpack(file, f"<{axes}Q"))
     raise InputError(f"is a damaged MRD stream: it has a message of the unknown kind {kind}")
@@ -105,7 +110,7 @@ def _value_bytes(number: int) -> int:
     return _VALUE_BYTES[number]
 
 
-def _unpack(file: BinaryIO, layout: str) -> tuple:
+def _unpack(file: _Bytes, layout: str) -> tuple:
     if len(content := file.read(size := struct.calcsize(layout))) < size:
         raise EOFError
     return struct.unpack(layout, content)

@@ -19,6 +19,10 @@ _FILLED = 0.7  # the least share of the matrix that the lines of a scan span, wi
 _OFF_GRID = 0.1  # of a step between lines or partitions
 
 
+class NotStraightError(InputError):
+    """The readouts are neither lines of a grid nor spokes in a plane."""
+
+
 @dataclass(frozen=True)
 class Paths:
     """The straight path of each of `rows`.
@@ -60,10 +64,7 @@ class Paths:
             climbs.append((kz[-1] - kz[0]) / abs(path[-1] - path[0]) if straight else 0.0)
             found.append((row, step, -along[0].real, along.imag.mean(), kz[0] if not np.ptp(kz) else 0.0))
         if np.isinf(climbs).any() or np.ptp(climbs) > _OFF_GRID / 10:
-            raise InputError(
-                "is a 3D radial scan: kz changes along its readouts. Only slices and stacks of stars are supported, so "
-                "reconstruct it with a general tool such as BART"
-            )
+            raise NotStraightError("its kz changes along its readouts")
         if found and empty:
             raise InputError(f"has {empty} readouts whose stored trajectory does not move, among others that do")
         if not found:
@@ -75,12 +76,9 @@ class Paths:
     def parallel(self) -> bool:
         return bool(np.abs(np.sin(np.angle(self.steps / self.steps[0]))).max() < _PARALLEL)
 
-    def require_spokes(self) -> None:
-        if (missing := np.abs(self.across) >= _MOST_MISS).any():
-            raise InputError(
-                f"its stored trajectory turns, and readout {self.rows[missing][0]} misses the centre, as in PROPELLER; "
-                "only Cartesian and radial MRI are supported"
-            )
+    @property
+    def through_centre(self) -> bool:
+        return bool(np.abs(self.across).max() < _MOST_MISS)
 
     def regrid(self, readouts: Readouts, scale: float = 1.0) -> np.ndarray:
         """Has the uneven readouts put on steps of 1 / `scale`. Returns the centres that all then have."""
@@ -111,10 +109,7 @@ def _along_line(row: int, path: np.ndarray) -> tuple[complex, np.ndarray]:
     step = (path[-1] - path[0]) / (len(path) - 1)
     along = path / (step or 1)
     if not step or np.ptp(along.imag) >= 2 * _STRAY or (np.diff(along.real) < 0).any():
-        raise InputError(
-            f"readout {row} is not an evenly sampled line or one sampled on ramps: its stored trajectory curves, as a "
-            "spiral does; only Cartesian and radial MRI are supported"
-        )
+        raise NotStraightError(f"the stored trajectory of readout {row} curves")
     even = np.abs(along.real - along[0].real - np.arange(len(path))).max() < _STRAY
     widest = 1.0 if even else np.diff(along.real).max()
     return step * widest, along / widest

@@ -17,10 +17,10 @@ from hybrid_recon.mri.io.twix.protocol import Protocol
 
 _FLAGS = {
     layout.NOISE: ("NOISEADJSCAN",),
-    layout.CALIBRATION: ("PATREFSCAN",),
+    layout.CALIBRATION: ("PATREFSCAN", "SLICE_ACCEL_REFSCAN"),
     layout.CALIBRATION_AND_IMAGING: ("PATREFANDIMASCAN",),
     layout.REVERSE: ("REFLECT",),
-    layout.PHASE_CORRECTION: ("PHASCOR",),
+    layout.PHASE_CORRECTION: ("PHASCOR", "SLICE_ACCEL_PHASCOR"),
     layout.RT_FEEDBACK: ("RTFEEDBACK",),
     layout.HP_FEEDBACK: ("HPFEEDBACK",),
     layout.STABILISATION_REFERENCE: ("REFPHASESTABSCAN",),
@@ -52,13 +52,14 @@ class TwixSource:
         header, (blocks, self._starts, ended) = protocol.header(self._measurement.name), self._measurement.blocks(file)
         if not len(blocks):
             raise InputError("is a Siemens twix file with a protocol but no readouts")
-        if _flagged(blocks, "SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR").any():
-            replace(header.encodings[0], multiband=max(header.encodings[0].multiband, 2)).require_single_band()
+        if _flagged(blocks, "SLICE_ACCEL_REFSCAN", "SLICE_ACCEL_PHASCOR").any() and header.encodings[0].multiband == 1:
+            raise InputError("has the reference scan of a multiband scan, and its protocol gives no number of bands")
         self.heads = _heads(blocks)
         self.heads["sample_time_us"] = protocol.number("sRXSPEC.alDwellTime") / 1000
         reference = _flagged(blocks, "PATREFSCAN") & ~_flagged(blocks, "PATREFANDIMASCAN")
         if not header.encodings[0].shared_calibration or _repeats_the_image(blocks, reference):
             self.heads["encoding_space_ref"] = reference
+        self.heads["encoding_space_ref"] |= _flagged(blocks, "SLICE_ACCEL_REFSCAN")
 
         warnings = [PLACEHOLDER] * header.is_placeholder
         warnings += ["The measurement has no end mark, so it may have been stopped early or cut short."] * (not ended)

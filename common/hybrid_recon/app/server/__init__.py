@@ -1,0 +1,1 @@
+"""A warm process that scanners call over the streaming protocol of MRD."""
