@@ -77,6 +77,37 @@ class RadialBart:
         return root_sum_of_squares(mix_coils(self._colouring, coil_images)) * self._scale
 
 
+class SeriesBart:
+    """`ecalib` on the time average, and `pics` over the frames, for zero-filled k-space (frame, coil, ky, kx)."""
+
+    def __init__(self, kspace: Tensor, noise: Tensor | None, folder: Path) -> None:
+        self._folder, coils = folder, kspace.shape[1]
+        whitening = torch.eye(coils, dtype=kspace.dtype) if noise is None else whitening_matrix(noise)
+        kspace = mix_coils(whitening, kspace.transpose(0, 1)).permute(3, 2, 0, 1)
+        average = kspace.sum(3) / (kspace != 0).sum(3).clamp_min(1)
+        self._scale = float(plain_image(average.permute(2, 1, 0)).max())  # One λ then means the same for every scan.
+        write_cfl(folder / "kspace", (kspace / self._scale).reshape(*kspace.shape[:2], 1, coils, *[1] * 6, -1).numpy())
+        write_cfl(folder / "average", average[:, :, None].numpy())
+        if coils > 1:
+            _bart(folder, "ecalib", "-m1", "-c0", "average", "maps")
+        else:
+            write_cfl(folder / "maps", np.ones(average.shape[:2], np.complex64))
+        maps = torch.from_numpy(np.array(read_cfl(folder / "maps.cfl"))).reshape(average.shape).permute(2, 1, 0)
+        self._gain = root_sum_of_squares(mix_coils(torch.linalg.inv(whitening), maps)) * self._scale
+
+    def temporal_tv(self, weight: float, iterations: int = 100) -> Tensor:
+        """Magnitudes (frame, y, x)."""
+        return self._pics(f"-RT:1024:0:{weight}", f"-u{10 * weight}", f"-i{iterations}", "-C5")
+
+    def locally_low_rank(self, weight: float, iterations: int = 100) -> Tensor:
+        return self._pics(f"-RL:3:3:{weight}", "-b8", "-m", f"-u{10 * weight}", f"-i{iterations}", "-C5")
+
+    def _pics(self, *options: str) -> Tensor:
+        _bart(self._folder, "pics", "-w1", *options, "kspace", "maps", "image")
+        image = torch.from_numpy(np.array(read_cfl(self._folder / "image.cfl")))
+        return image.reshape(*image.shape[:2], -1).permute(2, 1, 0).abs() * self._gain
+
+
 class TrajectoryBart:
     """`ecalib` and `pics` on the first block of a scan, with our centre of k-space and our density weights."""
 

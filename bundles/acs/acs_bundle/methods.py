@@ -17,6 +17,7 @@ from hybrid_recon.mri import MODEL_ERROR, SenseProblem
 from hybrid_recon.operators import Wavelet
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 
+_PLAIN_MISFIT = 1.2  # times the noise
 _CLEAN_SCAN = 0.01  # the noise, as a share of bright tissue, below which a scan counts as clean
 
 
@@ -36,6 +37,7 @@ def acs(
 ) -> Tensor:
     """Equation 1: argmin ‖Ex − y‖² + λ₁‖Φx‖₁ + λ₂‖x − x_AI‖₁.
 
+    Where the plane's own data refutes x_AI, the image moves toward that of λ₂ = 0, which is compressed sensing.
     A lower `strength` gives back that much of what the image leaves unexplained, noise included.
     """
     strength, x_ai = as_number("strength", strength, 0, 1), network.reconstruct(problem)
@@ -55,7 +57,24 @@ def acs(
         coupling=0.25 * easing**2,
         cg_iterations=2,
     )
+    if _is_doubtful(problem, x_ai):
+        unaided = compressed_sensing(problem, network, weight=0.35, crop=0.97, iterations=100)
+        x = torch.lerp(x, unaided, min(max(_better_fit(problem, unaided, x_ai) - 1, 0), 1))
     return x if strength == 1 else torch.lerp(problem.loosened(x), x, strength)
+
+
+def _better_fit(problem: SenseProblem, image: Tensor, other: Tensor) -> float:
+    """By how much `image` has the lower χ², for each pixel. Fitting the noise alone gains at most 1."""
+    gain = ((image - other).conj() * (problem.descent(image) + problem.descent(other))).real.mean()
+    return float(gain) / _noise(problem) ** 2
+
+
+def _is_doubtful(problem: SenseProblem, x_ai: Tensor) -> bool:
+    """Two tests, the cheaper first. Motion and poor maps also leave a misfit, but no other image explains it."""
+    misfit = problem.misfit(x_ai)
+    if misfit.norm() < _PLAIN_MISFIT * _noise(problem) * misfit.count_nonzero().sqrt():
+        return False
+    return _better_fit(problem, problem.least_squares(x_ai, 10 * _noise(problem) ** 2, 10), x_ai) > 2
 
 
 @stateless

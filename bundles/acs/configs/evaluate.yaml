@@ -17,7 +17,9 @@ presets:  # names for sets of inference.json's keys
 split: test
 kinds: [mri]
 slices_per_file: 4
-masks: [random_1d]
+most_files: null  # only the largest so many
+masks: [random_1d]  # patterns, or files of your own
+fastmri_metrics: false  # also scores whole volumes of raw scans as that challenge does
 accelerations: [2, 4, 8]
 centre_lines: 24
 coils: 8
@@ -32,6 +34,7 @@ dataset:
   split: "@split"
   kinds: "@kinds"
   slices_per_file: "@slices_per_file"
+  most_files: "@most_files"
   masks: "@masks"
   accelerations: "@accelerations"
   centre_lines: "@centre_lines"
@@ -52,7 +55,7 @@ contenders:
     varnet: "@varnet_weights"
 evaluator:
   _target_: hybrid_recon.training.ComparisonEvaluator
-  _requires_: "@lesion_study"  # so that its settings are checked first
+  _requires_: ["@lesion_study", "@volume_scores"]  # so that their settings are checked first
   dataset: "@dataset"
   contenders: "@contenders"
   output_dir: "@output_dir"
@@ -64,6 +67,16 @@ lesion_study:
   diameters_mm: "@lesion_mm"
   contrast: "@lesion_contrast"
   seed: "@seed"
+volume_scores:
+  _target_: hybrid_recon.mri.VolumeScores
+  enabled: "@fastmri_metrics"
+  dataset_dir: "@dataset_dir"
+  split: "@split"
+  masks: "@masks"
+  accelerations: "@accelerations"
+  centre_lines: "@centre_lines"
+  contenders: "@contenders"
+  output_dir: "@output_dir"
 
 initialize: ["$bundle.configure()", "$bundle.check_options()"]
-run: ["$@evaluator.run()", "$@lesion_study.run()"]
+run: ["$@evaluator.run()", "$@lesion_study.run()", "$@volume_scores.run()"]

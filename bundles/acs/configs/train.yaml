@@ -4,7 +4,7 @@ bundle_root: {_target_: hybrid_recon.bundle.root_of, package: acs_bundle}
 dataset_dir: null
 output_dir: runs/acs
 device: auto
-model: acs  # or modl, varnet
+model: acs  # or acs_large, modl, varnet
 weights: null  # to start from
 max_epochs: 1000
 epoch_length: 50
@@ -17,11 +17,21 @@ seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 kinds: [mri, dce, ct, kspace]  # the entries of a manifest to train on; CT is given an MRI-like contrast
 dressed_share: 0.35  # of the images, which get the coil maps, phase and noise of a scan in the folder
+bare_share: 0.2  # of the masks, which have no centre
+workers: 0  # processes that prepare samples
+memory_gb: 4  # for the files that each of them holds at a time
+patch_pixels: 12288
+validation_files: null  # only the largest so many
 
 networks:
   acs:
     _target_: acs_bundle.network.AcsNetwork
     _mode_: callable
+  acs_large:
+    _target_: acs_bundle.network.AcsNetwork
+    _mode_: callable
+    widths: [128, 192, 320]
+    passes: 12
   modl:
     _target_: acs_bundle.learned_baselines.MoDL
     _mode_: callable
@@ -55,6 +65,7 @@ validate:
       dataset_dir: "@dataset_dir"
       split: val
       slices_per_file: 2
+      most_files: "@validation_files"
       masks: [random_1d, uniform_1d, random_2d]
   evaluator:
     _target_: hybrid_recon.training.Validator
@@ -73,6 +84,9 @@ train:
     accelerations: [2, 8]
     snr: [6, 200]
     dressed_share: "@dressed_share"
+    memory_gb: "@memory_gb"
+    bare_share: "@bare_share"
+    patch_pixels: "@patch_pixels"
     masks: [random_1d, random_1d, random_1d, random_1d, uniform_1d, uniform_1d, random_2d, random_2d, uniform_2d]
     seed: "@seed"
     transform: "@train::preprocessing"
@@ -110,6 +124,7 @@ train:
     epoch_length: "@epoch_length"
     train_data_loader:
       _target_: hybrid_recon.training.one_at_a_time
+      workers: "@workers"
       dataset: "@train::dataset"
     prepare_batch:
       _target_: hybrid_recon.training.to_device

@@ -20,7 +20,7 @@ noise_hu: [6, 600]  # of a sharp FBP; it sets the range of doses
 pixel_mm: [0.4, 2.6]
 lesions: 8  # the most that are added to a block
 twins: false  # true also reconstructs each block without them, under the same noise
-lesion_weight: 2  # of a lesion that is lost
+lesion_weight: 4  # of a lesion that is lost
 spot_weight: 6  # of a false spot that looks like one
 false_weight: 0  # of any error that resembles one, however faintly
 

@@ -76,7 +76,7 @@ def fit(
     network = accelerate(network) if fast_convolutions else network
     optimizer, data_step = Muon(network.parameters(), learning_rate), problem.data_step(_STIFFNESS)
     batches, level = _batches(inputs, generator), problem.noise_level
-    checked = next(batches)
+    withheld = withheld.planes(checked := next(batches))
 
     # A few slices are little to learn from, so they are mirrored. Planes are not, since a breath has a direction.
     mirrors = [[], [2], [3], [2, 3]] if is_thin(inputs) else [[]]
@@ -109,7 +109,7 @@ def fit(
         inputs.movedim(3, 0)[planes] = given.lerp(consistent, drift).movedim(3, 0)
 
         if done % _CHECK_EVERY == 0 or done == iterations:
-            misfit = withheld.operator.planes(checked)(output(planes_of(inputs, checked))) - withheld.data[..., checked]
+            misfit = withheld.misfit(output(planes_of(inputs, checked)))
             least_error = min(least_error, error := float(misfit.abs().square().mean().sqrt()))
             if error <= _TOLERANCE * least_error:
                 best_error, best_iteration, best = error, done, (deepcopy(network), inputs.clone())

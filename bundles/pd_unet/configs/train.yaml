@@ -19,8 +19,8 @@ seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 lesions: 12  # for CT: the most that are added to a slice
 twins: false  # true also reconstructs each slice without them, under the same noise
-lesion_weight: 1  # of a lesion that is lost
-spot_weight: 3  # of a false spot that looks like one
+lesion_weight: 1.5  # of a lesion that is lost
+spot_weight: 2  # of a false spot that looks like one
 false_weight: 0  # of any error that resembles one, however faintly
 dressed_share: 0.35  # for MRI: of the slices, which get the coil maps, phase and noise of a scan in the folder
 

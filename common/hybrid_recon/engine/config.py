@@ -20,7 +20,9 @@ _parsing: ContextVar["BundleParser"] = ContextVar("parser")
 
 def names_a_path(key: str) -> bool:
     """Whether a top-level config key holds a path. As a `Path` it is safe from the parser, which rewrites strings."""
-    return key in ("input", "weights", "guide", "reference_dicom") or key.endswith(("_dir", "_weights", "_root"))
+    return key in ("input", "weights", "guide", "mask", "reference_dicom") or key.endswith(
+        ("_dir", "_weights", "_root")
+    )
 
 
 def as_paths(value: Any) -> Path | list[Path]:

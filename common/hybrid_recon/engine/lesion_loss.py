@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from ignite.metrics import Average, Metric, MetricsLambda
 from torch import Tensor
-from torch.nn.functional import smooth_l1_loss
 
 from hybrid_recon.core.twins import TwinTruth
 from hybrid_recon.evaluation.free_response import PLAIN_SPOT, even_tissue, local_range, spots
@@ -62,13 +61,18 @@ class LesionLoss:
             false = truth.mimicked(error).square()
             costs = costs + self._false_weight * (false / (1 + false)).mean((1, 2))
         if self._spot_weight:
-            costs = costs + self._spot_weight * _false_spots(error, truth) / len(truth.lesions)
+            costs = costs + self._spot_weight * _tempered(_false_spots(error, truth) / len(truth.lesions))
         return loss + (say * costs).sum() / say.sum().clamp_min(1)
 
 
 def _tempered_square(values: Tensor) -> Tensor:
-    """The square up to 1, and a straight line beyond, where an edge's error is the likelier cause."""
-    return 2 * smooth_l1_loss(values, torch.zeros_like(values), reduction="none")
+    """The square up to 1, and a logarithm beyond, where an edge's error is the likelier cause."""
+    return _tempered(values.square())
+
+
+def _tempered(costs: Tensor) -> Tensor:
+    """Keeps one hopeless sample from steering the optimiser's momentum for many steps."""
+    return costs.clamp_max(1) + costs.clamp_min(1).log()
 
 
 def _false_spots(error: Tensor, truth: TwinTruth) -> Tensor:

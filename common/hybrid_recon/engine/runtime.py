@@ -7,12 +7,14 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
+from typing import Any
 
 import ignite.distributed
 import torch
 from torch.utils.data import DataLoader, Dataset
 
 from hybrid_recon.errors import SettingError
+from hybrid_recon.settings import as_count
 
 
 def pick_device(name: str | torch.device = "auto") -> torch.device:
@@ -62,6 +64,13 @@ def process_group() -> Iterator[None]:
         torch.distributed.destroy_process_group()
 
 
-def one_at_a_time(dataset: Dataset) -> DataLoader:
-    """A loader of unbatched samples, since scans differ in size."""
-    return DataLoader(dataset, batch_size=None, collate_fn=lambda sample: sample)
+def one_at_a_time(dataset: Dataset, workers: int = 0) -> DataLoader:
+    """A loader of unbatched samples, since scans differ in size. Its `workers` are spawned, as kernels need."""
+    context = "spawn" if as_count("workers", workers, 0) else None
+    return DataLoader(
+        dataset, batch_size=None, collate_fn=_unchanged, num_workers=int(workers), multiprocessing_context=context
+    )
+
+
+def _unchanged(sample: Any) -> Any:
+    return sample

@@ -15,6 +15,7 @@ from hybrid_recon.formats.readers import find_scans, is_scan, named_files
 from hybrid_recon.settings import as_count, choose
 
 _SPLITS = ("train", "val", "test")
+_PREFIXES = ("", "multicoil_", "singlecoil_")
 
 
 def is_image(path: Path) -> bool:
@@ -28,8 +29,8 @@ def dataset_files(
     """The images, DICOM series and raw scans of one split.
 
     A `manifest.json` (a list of `file`, `split` and, optionally, `kind`) decides if there is one; next come folders
-    named after the splits. Otherwise `test` is every file, `val` is every eighth, and `train` is the rest. With
-    `arrays`, the `.npz` files of a manifest count too.
+    named after the splits, also as fastMRI's `multicoil_train`. Otherwise `test` is every file, `val` is every
+    eighth, and `train` is the rest. With `arrays`, the `.npz` files of a manifest count too.
     """
     if folder is None:
         raise SettingError("--dataset_dir is needed: a folder of images or of fully sampled scans")
@@ -43,8 +44,8 @@ def dataset_files(
             entries = [entry for entry in json.loads(read_text(manifest)) if entry["split"] == split]
             files = [folder / entry["file"] for entry in entries if "kind" not in entry or entry["kind"] in kinds]
             files = [file for file in files if arrays or suffix_of(file) != ".npz"]
-    elif any((folder / name).is_dir() for name in _SPLITS):
-        files = _search(folder / split)
+    elif any((folder / f"{prefix}{name}").is_dir() for prefix in _PREFIXES for name in _SPLITS):
+        files = next((found for prefix in _PREFIXES if (found := _search(folder / f"{prefix}{split}"))), [])
     else:
         files = _search(folder)
         if split != "test" and len(files) > 1:

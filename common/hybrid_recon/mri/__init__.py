@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from hybrid_recon.mri.cartesian.problem import MODEL_ERROR, SenseProblem
     from hybrid_recon.mri.cartesian.splitter import Planes
     from hybrid_recon.mri.cartesian.train_data import TrainingPatches
+    from hybrid_recon.mri.cartesian.volume_scores import VolumeScores
     from hybrid_recon.mri.coil_noise import CoilNoise
     from hybrid_recon.mri.dynamic.eval_data import DynamicCases
     from hybrid_recon.mri.dynamic.problem import FactorProblem
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from hybrid_recon.mri.simulate.kspace import simulate_kspace
     from hybrid_recon.mri.simulate.masks import sampling_mask
     from hybrid_recon.mri.trajectory.splitter import Trajectories
+    from hybrid_recon.mri.undersampling import Undersampling
     from hybrid_recon.operators.coils import plain_image
     from hybrid_recon.operators.subspace import plane_by_plane, planes_of
 

@@ -7,7 +7,7 @@ from hybrid_recon.solvers.plug_and_play import half_quadratic, plug_and_play_adm
 from hybrid_recon.solvers.proximal import Proximal, l1_distance, soft_threshold, wavelet_l1
 from hybrid_recon.solvers.pwls import WeightedLeastSquares
 from hybrid_recon.solvers.splitting import admm, fista, largest_eigenvalue
-from hybrid_recon.solvers.total_variation import total_variation
+from hybrid_recon.solvers.total_variation import temporal_variation, total_variation
 
 __all__ = [
     "Proximal",
@@ -23,6 +23,7 @@ __all__ = [
     "osem",
     "plug_and_play_admm",
     "soft_threshold",
+    "temporal_variation",
     "total_variation",
     "wavelet_l1",
 ]

@@ -1,5 +1,6 @@
 """Total variation."""
 
+import torch
 from torch import Tensor
 
 from hybrid_recon.solvers.proximal import Proximal
@@ -32,5 +33,22 @@ def total_variation(weight: float, non_negative: bool = False, steps: int = 4) -
             power = (dual.real.square() + dual.imag.square() if dual.is_complex() else dual.square()).sum(0)
             dual *= power.div_(radius**2).clamp_min_(1).rsqrt_()
         return primal(dual)
+
+    return prox
+
+
+def temporal_variation(basis: Tensor, weight: float, steps: int = 4) -> Proximal:
+    """The same for the mean over time of weight · Σ|xₜ₊₁ − xₜ|, where x = `basis` (frame, rank) times u (rank, ...)."""
+    changes, dual = basis.diff(dim=0), None
+    rate = 1.9 / max(float(torch.linalg.matrix_norm(changes, 2)) ** 2, 1e-12)
+
+    def prox(u: Tensor, step: float) -> Tensor:
+        nonlocal dual
+        flat, radius = u.reshape(len(u), -1), step * weight / len(basis)
+        dual = flat.new_zeros(len(changes), flat.shape[1]) if dual is None else dual
+        for _ in range(steps if radius > 0 else 0):
+            dual = dual + rate * changes @ (flat - changes.mH @ dual)
+            dual = dual * (dual.real.square() + dual.imag.square()).div_(radius**2).clamp_min_(1).rsqrt_()
+        return torch.empty_like(u).copy_((flat - changes.mH @ dual).view(u.shape))
 
     return prox

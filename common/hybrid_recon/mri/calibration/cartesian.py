@@ -26,6 +26,7 @@ from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.settings import as_count, as_number
 
 _LEAST_FOLDED = 0.005  # the share of the pixels with folded anatomy that earns a second set of maps
+_LEAST_CENTRE, _UNFOLDING_STEPS = 3, 20
 _FEW_LINES = (
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
     "are rough and aliasing may remain: supply `sensitivities`, or a calibration scan."
@@ -74,9 +75,11 @@ class Calibration:
         guide = None if plane.guide is None else plane.guide / bright_tissue(plane.guide)
         maps, white = (found.maps, found.eigenvalues), WhiteNoise(noise)
         reference = None if source is plane else calibration_data
-        return SenseProblem(
+        problem = SenseProblem(
             kspace, as_lines(plane.mask), *maps, white, scale, mixing, unmixing, warnings, guide, reference
         )
+        has_maps = source is not plane or plane.sensitivities is not None
+        return _rescaled(problem) if has_maps and calibration_lines(plane.mask) < _LEAST_CENTRE else problem
 
     def _estimate(self, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:
         # With few coils a second set would leave nothing to unfold with.
@@ -96,6 +99,21 @@ class Calibration:
             return replace(found, maps=found.maps[:1], eigenvalues=found.eigenvalues[:1]), ()
         found.maps[1] *= found.eigenvalues[1] > 0.9
         return found, ()
+
+
+def _rescaled(problem: SenseProblem) -> SenseProblem:
+    """Scaled by the unfolded image. Without the centre of k-space, the zero-filled one says little of brightness."""
+    unfolded = problem.least_squares(0 * problem.start, problem.fold_damping / 4, _UNFOLDING_STEPS)
+    factor = bright_tissue(unfolded.abs().amax(0), at_least=5 * problem.noise.deviation)
+    return replace(
+        problem,
+        kspace=problem.kspace / factor,
+        noise=WhiteNoise(problem.noise.deviation / factor),
+        scale=problem.scale * factor,
+        mixing=problem.mixing / factor,
+        unmixing=problem.unmixing * factor,
+        reference=None if problem.reference is None else problem.reference / factor,
+    )
 
 
 def _folded_share(eigenvalues: Tensor) -> float:

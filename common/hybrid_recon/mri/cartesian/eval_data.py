@@ -17,7 +17,7 @@ from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import InputError, SettingError, WrongBundleError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
-from hybrid_recon.formats.dataset import dataset_files, is_image
+from hybrid_recon.formats.dataset import dataset_files, is_image, largest
 from hybrid_recon.formats.images import read_image, read_spacing
 from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.mri.calibration.cartesian import Calibration
@@ -60,7 +60,12 @@ def read_slices(path: Path, most: int) -> list[Slice]:
     if min(shape) < MIN_SIDE or not len(useful):
         raise InputError(f"is empty, or its slices are under {MIN_SIDE} pixels a side", path)
     count = min(most, len(useful))
-    return [slices[useful[int((step + 0.5) * len(useful) / count)]] for step in range(count)]
+    chosen = [slices[useful[int((step + 0.5) * len(useful) / count)]] for step in range(count)]
+    # As copies, they do not keep the whole of a scan in memory.
+    return [
+        FullKspace(own := each.measured.clone(), own, each.noise) if isinstance(each, FullKspace) else each
+        for each in chosen
+    ]
 
 
 @torch.no_grad()
@@ -140,7 +145,9 @@ class EvaluationCases(Dataset[Case]):
         coils: int = 8,
         snr: float | Sequence[float] = (15, 60),
         seed: int = 0,
+        most_files: int | None = None,
     ) -> None:
+        self._most_files = most_files
         self._dataset_dir, self._split, self._kinds = dataset_dir, split, as_list(kinds)
         self._most = as_count("slices_per_file", slices_per_file)
         rates = [as_number("accelerations", rate, 1) for rate in as_list(accelerations)]
@@ -152,7 +159,7 @@ class EvaluationCases(Dataset[Case]):
 
     @cached_property
     def _slices(self) -> list[tuple[str, Slice, tuple[float, ...]]]:
-        files = dataset_files(self._dataset_dir, self._split, self._kinds)
+        files = largest(dataset_files(self._dataset_dir, self._split, self._kinds), self._most_files)
         spacings = {path: read_spacing(path) if is_image(path) else load_scan(path).grid.voxel_mm for path in files}
         return [
             (f"{path.relative_to(self._dataset_dir or '')}:{number}", source, spacings[path])

@@ -196,6 +196,17 @@ class CartesianScan(Scan):
         scan._guide = resize_centred(volume, self.mask.shape[1:])
         return scan
 
+    def undersampled(self, mask_of: Callable[[tuple[int, int]], Tensor]) -> Self:
+        """Under the mask of its (ky, kx), or of the (ky, kz) of a 3D scan."""
+        _, depth, ky, kx = self.mask.shape
+        scan, kept = copy(self), mask_of((ky, depth)).T[:, :, None] if self.volumetric else mask_of((ky, kx))
+        vars(scan).pop("operator", None)
+        if not (mask := self.mask & kept).any():
+            raise InputError("has no samples that the mask keeps")
+        scan.mask, scan.kspace = mask, self.kspace * mask.unsqueeze(2)
+        scan._depth_axis = scan._choose_depth_axis()
+        return scan
+
     def with_added(self, change: Tensor) -> Self:
         scan = copy(self)
         scan.kspace = self.kspace + kspace_of(change, self)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from hybrid_recon.mri.cartesian.phase import PlanePhases
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.cartesian.steadying import steadied
+from hybrid_recon.mri.undersampling import Undersampling
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.settings import as_flag
 
@@ -48,6 +50,7 @@ class Planes(Splitter[CartesianScan, _Part]):
             sampled scan gives exactly its plain image. Without it, the measured samples are denoised too.
         complex: also finds the image's phase; see `PlanePhases`.
         correct_motion: first undoes one movement in each 2D slice; see `steadied`.
+        undersampling: leaves samples out before all else.
     """
 
     kind = "mri"
@@ -58,17 +61,25 @@ class Planes(Splitter[CartesianScan, _Part]):
         keep_measured: bool | str = True,
         complex: bool | str = False,
         correct_motion: bool | str = False,
+        undersampling: Undersampling | None = None,
     ) -> None:
+        self._undersampling = undersampling or Undersampling()
         self.calibration, self._complex = calibration or Calibration(), as_flag("complex", complex)
         self._keep_measured = as_flag("keep_measured", keep_measured)
         self._correct_motion = as_flag("correct_motion", correct_motion)
 
     def settings(self) -> dict[str, Any]:
-        own = {"keep_measured": self._keep_measured, **vars(self.calibration)}
+        own = {"keep_measured": self._keep_measured, **vars(self.calibration), **self._undersampling.settings()}
         own |= {"correct_motion": True} if self._correct_motion else {}
         return own | ({"complex": True} if self._complex else {})
 
+    def other_inputs(self) -> list[Path]:
+        return self._undersampling.files()
+
     def prepare(self, scan: CartesianScan) -> CartesianScan:
+        if self._undersampling:
+            scan = scan.undersampled(self._undersampling.of_grid)
+            note(acceleration=round(scan.acceleration, 2))
         return steadied(scan) if self._correct_motion else scan
 
     def split(self, scan: CartesianScan) -> Parts[_Part]:

@@ -8,7 +8,7 @@ import ignite.distributed
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import IterableDataset
+from torch.utils.data import IterableDataset, get_worker_info
 
 from hybrid_recon.core.fields import log_uniform, random_field
 from hybrid_recon.engine.subjects import (
@@ -16,11 +16,12 @@ from hybrid_recon.engine.subjects import (
     as_transform,
     transformed_slice,
 )
-from hybrid_recon.formats.dataset import dataset_files, is_image
+from hybrid_recon.formats.dataset import dataset_files
 from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.mri.calibration.cartesian import Calibration
-from hybrid_recon.mri.cartesian.eval_data import MIN_SIDE, Slice, read_slices, true_images, virtual_coil_images
+from hybrid_recon.mri.cartesian.eval_data import MIN_SIDE, Slice, true_images, virtual_coil_images
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
+from hybrid_recon.mri.cartesian.shelf import Shelf
 from hybrid_recon.mri.simulate.anatomy import vary_anatomy
 from hybrid_recon.mri.simulate.dressing import TrainingArrays
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_kspace
@@ -52,6 +53,8 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         patch_pixels: the area of a patch. Under a line mask it spans the whole phase-encoding axis.
         transform: is applied to each slice of an image, `mri`, that is drawn; see `as_transform`.
         dressed_share: of the images, which get the array of a scan in the folder, if it has any; see `read_arrays`.
+        bare_share: of the patches, whose mask is a lattice with no centre, as with a separate calibration scan.
+        memory_gb: for the files that each loader holds at a time.
     """
 
     def __init__(
@@ -69,7 +72,11 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         seed: int = 0,
         transform: Transform | None = None,
         dressed_share: float = 0.0,
+        memory_gb: float = 4.0,
+        bare_share: float = 0.0,
     ) -> None:
+        self._bare_share = as_number("bare_share", bare_share, 0, 1)
+        self._gigabytes = as_number("memory_gb", memory_gb, 1e-9)
         self._arrays = TrainingArrays(dataset_dir, dressed_share)
         self._transform = as_transform(transform)
         self._dataset_dir, self._kinds, self._calibration = dataset_dir, as_list(kinds), calibration
@@ -83,16 +90,16 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
 
     def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor]]:
         paths = dataset_files(self._dataset_dir, "train", self._kinds)
-        files = [read_slices(path, 64) for path in paths]
-        pixels = [read_spacing(path)[0] if self._transform and is_image(path) else 1.0 for path in paths]
-        # Neighbouring slices of a long volume add little, so it counts as 24 at most, and a short one as 6 at least.
-        weights = np.array([np.clip(len(slices), 6, 24) for slices in files])
-        rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
-        pool: list[_Calibrated] = []
+        worker = get_worker_info()
+        rng = np.random.default_rng(
+            [self._seed, ignite.distributed.get_rank(), self.first_step, *([worker.seed] if worker else [])]
+        )
+        shelf, pool = Shelf(paths, self._gigabytes, rng), list[_Calibrated]()
         while True:
-            slices = files[number := rng.choice(len(files), p=weights / weights.sum())]
-            if isinstance(source := slices[rng.integers(len(slices))], Tensor):
-                source = transformed_slice(self._transform, "mri", source, pixels[number], rng).clamp_min(0)
+            path, source = shelf.draw()
+            if isinstance(source, Tensor):
+                pixel = read_spacing(path)[0] if self._transform else 1.0
+                source = transformed_slice(self._transform, "mri", source, pixel, rng).clamp_min(0)
             pool = [*pool, self._calibrate(source, rng)][-self._pool_size :]
             for _ in range(self._reuse):
                 yield self._patch(pool[rng.integers(len(pool))], rng)
@@ -130,7 +137,7 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
     def _patch(self, whole: _Calibrated, rng: np.random.Generator) -> tuple[SenseProblem, Tensor]:
         pattern = str(rng.choice(self._masks))
         _, all_rows, all_columns = whole.target.shape
-        columns = all_columns if pattern.endswith("1d") else min(all_columns, 8 * round(self._pixels**0.5 / 7))
+        columns = all_columns if "2d" not in pattern else min(all_columns, 8 * round(self._pixels**0.5 / 7))
         rows = min(all_rows, max(8 * round(self._pixels / columns / 8), MIN_SIDE))
         corners = [(rng.integers(all_rows - rows + 1), rng.integers(all_columns - columns + 1)) for _ in range(2)]
         windows = [(..., slice(top, top + rows), slice(left, left + columns)) for top, left in corners]
@@ -139,6 +146,8 @@ class TrainingPatches(IterableDataset[tuple[SenseProblem, Tensor]]):
         rate = log_uniform(rng, self._rates[0], self._rates[-1]) * (rng.uniform(1, 1.4) if "2d" in pattern else 1)
         share = rng.uniform(0.6, 0.9) if rng.random() < 0.12 else 1.0
         centre = max(round(whole.centre_lines * columns / all_columns), 4)
+        if self._bare_share and len(whole.coil_images) >= 4 and rng.random() < self._bare_share:
+            pattern, rate, centre = pattern.replace("random", "uniform"), int(rng.integers(2, 5)), 0
         mask = sampling_mask((columns, rows), pattern, rate, rng, centre=centre, partial_fourier=share).T
         mask = _trim(mask, rng)
         sets = 2 if whole.problem.maps[1:][window].any() else 1

@@ -23,7 +23,7 @@ from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.operators.subspace import plane_by_plane, planes_of
 
 _COMPRESSION_READOUTS = 500  # enough to show the coils' principal components
-_WEAKEST = 2e-3  # the least strength of a component, so that none is damped away altogether
+WEAKEST = 2e-3  # the least strength of a component, so that none is damped away altogether
 _TIKHONOV, _TIKHONOV_POWER = 3e-3, 1.5  # U₀ damps a component by the first, over its strength to the second
 _LEAST_NOISE = 0.004
 _BRIGHT_TISSUE = 0.99  # the quantile of the image that is scaled to 1
@@ -42,6 +42,8 @@ class FactorProblem(Problem):
         folded: (z, y, x), on that scale: anatomy from outside the field of view, which was taken out of b. It follows
             the scan's `brightness`.
         coil_phase: (z, y, x), which turns U to the phase that the given maps, or else the reference coil, give it.
+        free_basis: (frame, rank), from U to the frames. It is there only where no navigator fixed it, so that a
+            method should constrain the time courses itself.
     """
 
     data: Tensor
@@ -54,7 +56,8 @@ class FactorProblem(Problem):
     folded: Tensor
     warnings: tuple[str, ...] = ()
     coil_phase: Tensor | None = None
-    _on_device = ("data", "maps", "weights", "lines", "strengths")
+    free_basis: Tensor | None = None
+    _on_device = ("data", "maps", "weights", "lines", "strengths", "free_basis")
 
     @classmethod
     def of(cls, scan: DynamicScan, virtual_coils: int = 8, coil: Tensor | None = None) -> FactorProblem:
@@ -78,12 +81,16 @@ class FactorProblem(Problem):
             frame, ky, kz = scan.lines.T
             data = data - fftc(folded, (1, 2))[:, kz, ky].transpose(0, 1) * scan.brightness[frame, None, None]
 
-        if len(scan.lines[scan.navigators, 0].unique()) > 1:
+        if free := scan.given_basis is None and not scan.navigated:
+            strengths = (scan.basis.conj() @ scan.first_series[0]).norm(dim=1)
+            outer = (scan.lines[:, 1] - scan.matrix[0] // 2).abs()
+            noise = float(readouts[outer >= 0.8 * outer.max()][..., [0, 1, -2, -1]].abs().median()) / math.log(2) ** 0.5
+        elif len(scan.lines[scan.navigators, 0].unique()) > 1:
             series, noise = navigator_series(data[scan.navigators], scan.lines[scan.navigators, 0], scan.frames)
             strengths = (scan.basis.conj() @ series.to(data.dtype)).norm(dim=1)
         else:  # A basis was given.
             strengths, noise = 1 / torch.arange(1.0, len(scan.basis) + 1), float(readouts[..., :2].abs().median())
-        strengths = (strengths / strengths.max()).clamp_min(_WEAKEST)
+        strengths = (strengths / strengths.max()).clamp_min(WEAKEST)
         noise = noise if scan.noise_deviation is None else scan.noise_deviation / peak
         weights = math.sqrt(scan.frames) * scan.basis.T[scan.lines[:, 0]]
         problem = cls(
@@ -97,6 +104,7 @@ class FactorProblem(Problem):
             folded_image,
             tuple(warnings),
             None if coil is None else _coil_phase(scan, coil, mix_coils(unmixing, maps)),
+            math.sqrt(scan.frames) * scan.basis.T if free else None,
         )
         first = problem.start[int(strengths.argmax())].abs().flatten()
         scale = float(first.kthvalue(math.ceil(_BRIGHT_TISSUE * len(first))).values) or 1.0
@@ -119,10 +127,15 @@ class FactorProblem(Problem):
         """Aᴴb."""
         return self.operator.H(self.data)
 
+    @property
+    def damping(self) -> Tensor:
+        """Of each component in U₀."""
+        return _TIKHONOV / self.strengths**_TIKHONOV_POWER
+
     @cached_property
     def compensated(self) -> Subspace:
         """Its adjoint fits the components at each point of k-space to its few readouts, the strongest first."""
-        return self._inverse(_TIKHONOV / self.strengths**_TIKHONOV_POWER)
+        return self._inverse(self.damping)
 
     @cached_property
     def start(self) -> Tensor:

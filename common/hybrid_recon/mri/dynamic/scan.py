@@ -1,4 +1,4 @@
-"""Dynamic Cartesian MRI: a few readouts in each frame, one of them through the centre of k-space."""
+"""Dynamic Cartesian MRI: a few readouts in each frame, often with one through the centre of k-space."""
 
 from __future__ import annotations
 
@@ -17,15 +17,17 @@ from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
+from hybrid_recon.mri.calibration.first_series import first_series
 from hybrid_recon.mri.calibration.noise import usable_noise
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series, temporal_basis
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.sequence import sequence_summary
-from hybrid_recon.operators import Fourier, LinearOperator, Subspace, ifftc
+from hybrid_recon.operators import Fourier, LinearOperator, Subspace, fftc, ifftc
 from hybrid_recon.operators.fourier import resize_centred
 
 FEWEST_PARTITIONS = 8  # With fewer, the phase-encoding planes are too narrow to work in, and the slices serve.
 _MIN_MATRIX = 8
+_COARSE = (48, 48, 8)  # the most (kx, ky, kz) of a first series
 _VALUES_A_COIL = 30  # float32 values that a voxel needs for each coil, in the maps and the solver's copies of them
 _TINY = 1e-12  # keeps lines that were never read from a division by zero
 
@@ -118,11 +120,10 @@ class DynamicScan(Scan):
         if self.navigators.all():
             raise InputError("has only readouts through the centre of k-space")
         seen = len(self.lines[self.navigators, 0].unique())
-        if self.given_basis is None and seen < max(self.frames / 2, 2):
-            raise InputError(
-                f"has a readout through the centre of k-space, (ky, kz) = {self._centre}, in {seen} of {self.frames} "
-                "frames. The temporal basis needs a series with one in most frames; else give `basis`, or use acs"
-            )
+        self.navigated = seen >= max(self.frames / 2, 2)
+        if self.given_basis is None and self.frames < 2:
+            raise InputError("has one frame, so it is no series; use acs")
+        seen = seen if self.navigated else self.frames
         if self.rank is not None and self.rank > (most := seen if self.given_basis is None else len(self.given_basis)):
             raise InputError(f"rank is {self.rank}, and the scan has only {most} temporal components")
 
@@ -147,10 +148,32 @@ class DynamicScan(Scan):
         if self.given_basis is not None:
             q, r = torch.linalg.qr(self.given_basis[: self.rank].T)
             return (q * r.diagonal().sgn()).T
+        if not self.navigated:
+            return temporal_basis(*self.first_series, self.rank)
         navigators = self.navigators
         return temporal_basis(
             *navigator_series(self.readouts[navigators], self.lines[navigators, 0], self.frames), self.rank
         )
+
+    @cached_property
+    def first_series(self) -> tuple[Tensor, float]:
+        """See `first_series`: of the middle of k-space, with the coil maps of its time average."""
+        sizes, centre = torch.tensor(self.matrix).minimum(torch.tensor(_COARSE[1:])), torch.tensor(self._centre)
+        places = self.lines[:, 1:] - centre + sizes // 2
+        if not (near := ((places >= 0) & (places < sizes)).all(1)).any():
+            raise InputError("has no readouts near the centre of k-space")
+        readouts = resize_centred(self.readouts[near], [min(self.readouts.shape[2], _COARSE[0])])
+        readouts, (ny, nz) = readouts / readouts.abs().max(), sizes.tolist()
+        lines, grid = torch.cat([self.lines[near, :1], places[near]], 1), ImageGrid.centred((readouts.shape[2], ny, nz))
+        coarse = DynamicScan(readouts, lines, (ny, nz), grid, given_basis=torch.ones(1, self.frames))
+        maps, at = coarse.coil_maps(readouts)[0], (lines[:, 0], slice(None), lines[:, 2], lines[:, 1])
+        kspace, mask = readouts.new_zeros(self.frames, *maps.shape), torch.zeros(self.frames, 1, nz, ny, 1)
+        kspace[at], mask[at] = ifftc(readouts, (-1,)), 1
+
+        def back(hybrid: Tensor) -> Tensor:
+            return (maps.conj() * ifftc(hybrid, (2, 3))).sum(1)
+
+        return first_series(lambda x: back(mask * fftc(maps * x[:, None], (2, 3))), back(kspace))
 
     @property
     def brightness(self) -> Tensor:

@@ -1,6 +1,6 @@
 """A dynamic MRI scan, as the spatial factor of its volume or of each of its slices."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -20,14 +20,18 @@ from hybrid_recon.mri.dynamic.frames import LowRank, LowRankFrames
 from hybrid_recon.mri.dynamic.problem import FactorProblem
 from hybrid_recon.mri.dynamic.scan import DynamicScan
 from hybrid_recon.mri.dynamic.stack import DynamicStack, as_dynamic
+from hybrid_recon.mri.dynamic.traced import TracedSeries, TracedSlice
+from hybrid_recon.mri.radial.scan import RadialScan
+from hybrid_recon.mri.trajectory.conversions import of_spokes
+from hybrid_recon.mri.trajectory.scan import TrajectoryScan
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.settings import as_count, as_flag
 
-Series = DynamicScan | DynamicStack
+Series = DynamicScan | DynamicStack | TracedSeries
 
 
 class _Part(NamedTuple):
-    scan: DynamicScan
+    scan: DynamicScan | TracedSlice
     first_slice: int
     coil: Tensor | None  # whose phase the image gets
 
@@ -47,24 +51,36 @@ class Factors(Splitter[Series, _Part]):
     Args:
         rank: in place of the scan's own.
         complex: also keeps the phase of UΦ.
+        readouts_per_frame: cuts one long run of spokes or spirals into frames.
     """
 
     kind = "mri_dynamic"
 
-    def __init__(self, rank: int | None = None, virtual_coils: int = 8, complex: bool | str = False) -> None:
+    def __init__(
+        self,
+        rank: int | None = None,
+        virtual_coils: int = 8,
+        complex: bool | str = False,
+        readouts_per_frame: int | None = None,
+    ) -> None:
+        self._per_frame = None if readouts_per_frame is None else as_count("readouts_per_frame", readouts_per_frame)
         self._rank = None if rank is None else as_count("rank", rank)
         self._coils, self._complex = as_count("virtual_coils", virtual_coils), as_flag("complex", complex)
 
     def settings(self) -> dict[str, Any]:
         own = {"rank": self._rank or "the scan's own", "virtual_coils": self._coils}
+        own |= {"readouts_per_frame": self._per_frame} if self._per_frame else {}
         return own | ({"complex": True} if self._complex else {})
 
     def adopt(self, scan: Scan) -> Scan:
-        """A Cartesian scan of several frames is a dynamic one too."""
+        """Any MR scan of several frames is a dynamic one too."""
+        if isinstance(scan, RadialScan | TrajectoryScan):
+            return TracedSeries(of_spokes(scan, alike=True) if isinstance(scan, RadialScan) else scan, self._per_frame)
         return as_dynamic(scan) if isinstance(scan, CartesianScan) and len(scan.kspace) > 1 else scan
 
     def split(self, scan: Series) -> Parts[_Part]:
-        scans, coil = scan.slices if isinstance(scan, DynamicStack) else [scan], None
+        scans: Sequence[DynamicScan | TracedSlice] = [scan] if isinstance(scan, DynamicScan) else scan.slices
+        coil = None
         if self._rank is not None:
             scans = [replace(each, rank=self._rank, warnings=list(each.warnings)) for each in scans]
         if self._complex:  # The middle sample of a readout has its signal.
@@ -72,6 +88,8 @@ class Factors(Splitter[Series, _Part]):
         return Parts([_Part(each, z, coil) for z, each in enumerate(scans)], len(scans), scans[0].readouts.numel())
 
     def pose(self, part: _Part) -> FactorProblem:
+        if isinstance(part.scan, TracedSlice):
+            return part.scan.problem(part.coil)
         return FactorProblem.of(part.scan, self._coils, part.coil)
 
     def assess(self, part: _Part, problem: FactorProblem, x: Tensor, draws: torch.Generator) -> _Solved:

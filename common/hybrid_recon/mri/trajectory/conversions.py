@@ -44,12 +44,15 @@ def of_arrays(kspace: Tensor, points: np.ndarray, shape: tuple[int, ...], dwell_
     ]
 
 
-def of_spokes(scan: RadialScan) -> TrajectoryScan:
-    """With its corrections of the spokes, and a field of view that holds all that they see."""
-    blocks = []
-    for (frame, z), (kspace, spokes) in zip(np.ndindex(scan.kspace.shape[:2]), scan.slices(), strict=True):
-        if kspace.any():
-            spokes, kept = spokes.covering(kspace), spokes.sampled.numpy()
+def of_spokes(scan: RadialScan, alike: bool = False) -> TrajectoryScan:
+    """With its corrections of the spokes, and a field of view that holds all that they see.
+
+    With `alike`, all frames and slices get the widest.
+    """
+    blocks, sides = [], [spokes.covering(kspace).side if kspace.any() else 0 for kspace, spokes in scan.slices()]
+    for (frame, z), (kspace, spokes), side in zip(np.ndindex(scan.kspace.shape[:2]), scan.slices(), sides, strict=True):
+        if side:
+            spokes, kept = replace(spokes, side=max(sides) if alike else side), spokes.sampled.numpy()
             samples = kspace[:, spokes.sampled], spokes.trajectory[kept], kept.nonzero()[0]
             blocks.append(Block(*samples, (spokes.side,) * 2, (z,), frame, unit=scan.side / spokes.side))
     return with_facts_of(TrajectoryScan(blocks, scan.grid, scan.noise), scan)

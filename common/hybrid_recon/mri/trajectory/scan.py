@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
@@ -126,7 +126,7 @@ class TrajectoryScan(Scan):
         """Each sample then has the phase −2π f t, with t from the sample nearest to the centre of k-space."""
         if any(block.seconds is None for block in self.blocks):
             raise InputError("has a field map, but its samples have no times; give `trajectory.dwell_us`")
-        scan = self._with(self.blocks)
+        scan = self.with_blocks(self.blocks)
         scan.field_hz, scan._trajectories = field_hz, []
         return scan
 
@@ -136,7 +136,26 @@ class TrajectoryScan(Scan):
             problem = self.problem_of(block)
             x = self.part_of(change, block).nan_to_num() / problem.gain * smooth(problem.start, 2).sgn()
             blocks.append(replace(block, kspace=block.kspace + problem.predict(x)))
-        return self._with(blocks)
+        return self.with_blocks(blocks)
+
+    def undersampled(self, mask_of: Callable[[int], np.ndarray]) -> Self:
+        """With the readouts of each block that `mask_of` their count keeps."""
+        turns = (np.unique(block.readouts, return_inverse=True)[1] for block in self.blocks)
+        blocks = [block.only(mask_of(own.max() + 1)[own]) for block, own in zip(self.blocks, turns, strict=True)]
+        if not all(len(block.points) for block in blocks):
+            raise InputError("has no readouts that the mask keeps")
+        return self.with_blocks(blocks)
+
+    def in_frames(self, readouts: int) -> Self:
+        """A scan of one frame, cut into frames of so many readouts. Any that are left over join the last."""
+        turns = [np.unique(block.readouts, return_inverse=True)[1] // readouts for block in self.blocks]
+        count = max(min(len(np.unique(block.readouts)) for block in self.blocks) // readouts, 1)
+        pairs = list(zip(self.blocks, turns, strict=True))
+        scan = self.with_blocks(
+            [replace(b.only(own.clip(0, count - 1) == t), frame=t) for t in range(count) for b, own in pairs]
+        )
+        scan.frames, scan.frame_times = count, None
+        return scan
 
     def part_of(self, volumes: Tensor, block: Block) -> Tensor:
         """From (frame, z, y, x) on `grid` to the block's own volume and scale, with NaN beyond the grid."""
@@ -165,7 +184,7 @@ class TrajectoryScan(Scan):
         seconds = block.seconds - block.seconds[np.linalg.norm(block.points[:, :2], axis=1).argmin()]
         return Trajectory(block.shape, block.points, field, seconds)
 
-    def _with(self, blocks: list[Block]) -> Self:
+    def with_blocks(self, blocks: list[Block]) -> Self:
         (scan := copy(self)).blocks = blocks
         vars(scan).pop("operator", None)
         return scan

@@ -19,6 +19,7 @@ from hybrid_recon.mri.trajectory.block import Block
 from hybrid_recon.mri.trajectory.conversions import of_spokes
 from hybrid_recon.mri.trajectory.problem import TrajectoryProblem, volume_rss
 from hybrid_recon.mri.trajectory.scan import TrajectoryScan, voxels_of
+from hybrid_recon.mri.undersampling import Undersampling
 from hybrid_recon.operators.fourier import resize_centred
 from hybrid_recon.settings import as_count, as_flag
 
@@ -39,11 +40,15 @@ class Trajectories(Splitter[TrajectoryScan, _Part]):
     Args:
         virtual_coils: the most channels that coil compression keeps.
         complex: also gives the phase that one virtual coil sees.
+        undersampling: leaves readouts out first.
     """
 
     kind = "mri_trajectory"
 
-    def __init__(self, virtual_coils: int = 20, complex: bool | str = False) -> None:
+    def __init__(
+        self, virtual_coils: int = 20, complex: bool | str = False, undersampling: Undersampling | None = None
+    ) -> None:
+        self._undersampling = undersampling or Undersampling()
         self._coils, self._complex = as_count("virtual_coils", virtual_coils), as_flag("complex", complex)
 
     def settings(self) -> dict[str, Any]:
@@ -51,6 +56,9 @@ class Trajectories(Splitter[TrajectoryScan, _Part]):
 
     def adopt(self, scan: Scan) -> Scan:
         return of_spokes(scan) if isinstance(scan, RadialScan) else scan
+
+    def prepare(self, scan: TrajectoryScan) -> TrajectoryScan:
+        return scan.undersampled(self._undersampling.of_readouts) if self._undersampling else scan
 
     def split(self, scan: TrajectoryScan) -> Parts[_Part]:
         return Parts((_Part(scan, block) for block in scan.blocks), len(scan.blocks), voxels_of(scan))

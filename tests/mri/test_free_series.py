@@ -1,0 +1,69 @@
+"""Series in which no readout is repeated: time-interleaved lines, and golden-angle spokes."""
+
+import numpy as np
+import pytest
+import torch
+
+from helpers import describe, error, fft
+from hybrid_recon import InputError, reconstruct
+from hybrid_recon.solvers import temporal_variation
+from mri_helpers import coil_images, radial
+
+SIDE, FRAMES = 32, 12
+Y, X = np.mgrid[:SIDE, :SIDE] - SIDE // 2
+CURVE = 1 / (1 + np.exp(5 - np.arange(FRAMES)))
+SPOT = np.exp(-((X + 3) ** 2 + (Y - 4) ** 2) / 12)
+SERIES = coil_images(6, SIDE) * (1 + CURVE[:, None, None, None] * SPOT)
+TRUTH = np.linalg.norm(SERIES, axis=1)[:, None]
+QUICK = {"iterations": 20}
+
+
+def noisy(kspace):
+    return kspace + 0.01 * np.random.default_rng(0).normal(size=(*kspace.shape, 2)) @ [1, 1j]
+
+
+def interleaved(folder, rate=4, frames=FRAMES):
+    lines = (np.arange(SIDE) + np.arange(frames)[:, None]) % rate == 0
+    return describe(folder, noisy(fft(SERIES[:frames])) * lines[:, None, :, None], ("frame", "coil", "ky", "kx"))
+
+
+def golden(folder, per_frame=8):
+    angles = np.arange(FRAMES * per_frame) * 111.246118
+    k = (np.arange(2 * SIDE) - SIDE) / (2 * SIDE) * np.exp(1j * np.radians(angles))[:, None]
+    waves = np.exp(-2j * np.pi * (k.real[..., None] * X.ravel() + k.imag[..., None] * Y.ravel())) / SIDE
+    kspace = np.stack([SERIES[n // per_frame].reshape(6, -1) @ wave.T for n, wave in enumerate(waves)], 1)
+    return radial(folder, noisy(kspace), angles)
+
+
+def enhancement(result):
+    values = result.image[:, 0, SIDE // 2 + 4, SIDE // 2 - 3].numpy()
+    return values / TRUTH[0, 0, SIDE // 2 + 4, SIDE // 2 - 3] * (1 + CURVE[0]) - 1
+
+
+@pytest.mark.parametrize("method", ["dip", "admm_tv"])
+def test_interleaved_lines_give_the_time_course(tmp_path, method):
+    result = reconstruct(interleaved(tmp_path), "dip_multitasking", method=method, **QUICK)
+    assert error(result.image, TRUTH) < 0.04
+    assert enhancement(result) == pytest.approx(CURVE, abs=0.12)
+    assert result.fidelity["verdict"] == "pass"
+
+
+def test_golden_angle_spokes_are_cut_into_frames(tmp_path):
+    with pytest.raises(InputError, match="readouts_per_frame"):
+        reconstruct(path := golden(tmp_path), "dip_multitasking")
+    result = reconstruct(path, "dip_multitasking", readouts_per_frame=8, **QUICK)
+    assert error(result.image, TRUTH) < 0.05
+    assert enhancement(result) == pytest.approx(CURVE, abs=0.15)
+    assert result.fidelity["verdict"] == "pass"
+
+
+def test_acs_keeps_the_brightness_of_frames_that_lack_the_centre(tmp_path):
+    image = reconstruct(interleaved(tmp_path, frames=4), "acs").image
+    assert max(error(frame, right) for frame, right in zip(image, TRUTH, strict=False)) < 0.1
+
+
+def test_temporal_variation_shrinks_a_step_by_its_weight():
+    basis = 2 * torch.linalg.qr(torch.randn(4, 4, dtype=torch.complex64)).Q
+    step = torch.tensor([0, 0, 1, 1], dtype=torch.complex64)
+    shrunk = basis @ temporal_variation(basis, 0.2, steps=200)(torch.linalg.solve(basis, step)[:, None], 1)
+    assert shrunk[:, 0].numpy() == pytest.approx([0.1, 0.1, 0.9, 0.9], abs=1e-3)
