@@ -1,16 +1,21 @@
-"""STIR's part of `compare_with_stir`. STIR's own Python runs this, with a job and its numbers, in a working folder."""
+"""STIR's part of `compare_with_stir`. STIR's own Python runs this, with a job and its numbers, in a working folder.
+
+A job prints the processor time that its reconstruction took, without the start of Python or the reading of files.
+"""
 
 import sys
+import time
 from typing import Any
 
 import numpy as np
 import stir
 
-RINGS, CRYSTALS, COLUMNS, RADIUS_MM, RING_MM, VOXEL_MM, SIDE = 16, 192, 84, 220, 6, 5, 57
-TRUES, RANDOMS, SCATTER = 6e6, 0.2, 0.3  # the last two over the trues
+RINGS, CRYSTALS, COLUMNS, RADIUS_MM, RING_MM, VOXEL_MM = 16, 256, 84, 250, 6, 4
+TOF_BINS, TOF_BIN_PS, TOF_FWHM_PS = 7, 330, 450
+RANDOMS, SCATTER = 0.2, 0.3  # over the trues
 
 
-def small_scanner() -> Any:
+def small_scanner(tof: bool) -> Any:
     scanner = stir.Scanner(stir.Scanner.User_defined_scanner)
     settings = {
         **{"num_rings": RINGS, "num_detectors_per_ring": CRYSTALS, "inner_ring_radius": RADIUS_MM},
@@ -22,6 +27,9 @@ def small_scanner() -> Any:
         **{"num_axial_blocks_per_bucket": 1, "num_transaxial_blocks_per_bucket": 1},
         **{"energy_resolution": 0.13, "reference_energy": 511},
     }
+    if tof:
+        settings |= {"max_num_timing_poss": TOF_BINS, "size_of_timing_poss": TOF_BIN_PS}
+        settings["timing_resolution"] = TOF_FWHM_PS
     for name, value in settings.items():
         getattr(scanner, f"set_{name}")(value)
     scanner.set_up()
@@ -54,32 +62,22 @@ def sinogram_of(layout: Any, values: Any = 0.0) -> Any:
     return data
 
 
-def ray_tracing() -> Any:
+def ray_tracing(rays: float) -> Any:
     matrix = stir.ProjMatrixByBinUsingRayTracing()
-    matrix.set_num_tangential_LORs(3)
+    matrix.set_num_tangential_LORs(int(rays))
     return matrix
 
 
-def integrals(image: Any, layout: Any) -> np.ndarray:
+def integrals(image: Any, layout: Any, rays: int = 3) -> np.ndarray:
     """In mm, where STIR's are in voxels."""
-    projector, data = stir.ForwardProjectorByBinUsingProjMatrixByBin(ray_tracing()), sinogram_of(layout)
+    projector, data = stir.ForwardProjectorByBinUsingProjMatrixByBin(ray_tracing(rays)), sinogram_of(layout)
     projector.set_up(layout, image)
     projector.forward_project(data, image)
     return data.as_array() * image.get_voxel_size().x()
 
 
-def phantom(finer: int) -> tuple[np.ndarray, np.ndarray]:
-    """Activity, and attenuation in 1/cm: 200 × 150 mm of water with a hot sphere of 30 mm and a cold one of 40."""
-    across = (np.arange(SIDE * finer) - SIDE * finer // 2) * VOXEL_MM / finer
-    z, y, x = np.meshgrid((np.arange(2 * RINGS - 1) - RINGS + 1) * RING_MM / 2, across, across, indexing="ij")
-    body = (np.hypot(x / 100, y / 75) < 1) & (abs(z) < 40)
-    hot, cold = (np.sqrt((x - at) ** 2 + (y - 20) ** 2 + z**2) < radius for at, radius in ((45, 15), (-40, 20)))
-    return body * (1.0 + 3 * hot - cold), 0.096 * body
-
-
-def scatter_shape(layout: Any) -> np.ndarray:
+def scatter_shape(layout: Any, activity: Any, water: Any) -> np.ndarray:
     simulation = stir.SingleScatterSimulation()
-    activity, water = (image_of(each, VOXEL_MM) for each in phantom(1))
     simulation.set_exam_info(exam())
     simulation.set_template_proj_data_info(layout)
     simulation.set_activity_image_sptr(activity)
@@ -96,27 +94,35 @@ def scatter_shape(layout: Any) -> np.ndarray:
     return fine.as_array().clip(0)
 
 
-def simulate() -> None:
-    """On a grid three times as fine as the reconstruction's."""
-    layout = stir.ProjDataInfo.construct_proj_data_info(small_scanner(), 3, 13, CRYSTALS // 2, COLUMNS, False)
-    rng, (activity, water) = np.random.default_rng(0), phantom(3)
-    factors = np.exp(-integrals(image_of(water, VOXEL_MM / 3), layout) / 10)
-    gains, lines = rng.uniform(0.8, 1.2, factors.shape), integrals(image_of(activity, VOXEL_MM / 3), layout)
-    gains *= TRUES / (gains * factors * lines).sum()
-    scatter = scatter_shape(layout) * gains
-    scatter, randoms = scatter * SCATTER * TRUES / scatter.sum(), np.full(lines.shape, RANDOMS * TRUES / lines.size)
-    arrays = {
-        "prompts": rng.poisson(gains * factors * lines + scatter + randoms),
-        "randoms": randoms,
-        "scatter": scatter,
-    }
-    for name, values in (arrays | {"gains": gains, "factors": factors}).items():
+def simulate(trues: float, finer: float, tof: float) -> None:
+    """Of activity.npy and water.npy, in 1/cm, whose pixels are `finer` than the reconstruction's.
+
+    STIR's TOF matrix is far larger, so a scan with TOF has half of the views and a third of the segments.
+    STIR simulates scatter without TOF, and it is shared evenly among the bins.
+    """
+    sizes = (4, CRYSTALS // 4) if tof else (13, CRYSTALS // 2)
+    layout, plain = (
+        stir.ProjDataInfo.construct_proj_data_info(small_scanner(bool(timed)), 3, *sizes, COLUMNS, False, int(timed))
+        for timed in (tof, 0)
+    )
+    arrays, rng, n = [np.load(f"{name}.npy") for name in ("activity", "water")], np.random.default_rng(0), int(finer)
+    activity, water = (image_of(each, VOXEL_MM / finer) for each in arrays)
+    coarse = (image_of(each[:, n // 2 :: n, n // 2 :: n], VOXEL_MM) for each in arrays)
+    factors, lines = np.exp(-integrals(water, plain) / 10), integrals(activity, layout)
+    gains = rng.uniform(0.8, 1.2, factors.shape)
+    gains *= trues / (gains * factors * lines).sum()
+    scatter = np.broadcast_to(scatter_shape(plain, *coarse) * gains, lines.shape)
+    scatter, randoms = scatter * SCATTER * trues / scatter.sum(), np.full(lines.shape, RANDOMS * trues / lines.size)
+    prompts = rng.poisson(gains * factors * lines + scatter + randoms)
+    for name, values in {"prompts": prompts, "randoms": randoms, "scatter": scatter}.items():
         sinogram_of(layout, values).write_to_file(f"{name}.hs")
-    image_of(water, VOXEL_MM / 3).write_to_file("water.hv")
-    np.save("truth.npy", activity.reshape(len(activity), SIDE, 3, SIDE, 3).mean((2, 4)))
+    for name, values in {"gains": gains, "factors": factors}.items():
+        sinogram_of(plain, values).write_to_file(f"{name}.hs")
+    water.write_to_file("water.hv")
 
 
-def likelihood() -> Any:
+def likelihood(rays: float, *prior: float) -> Any:
+    """With the relative-difference prior, if its weight, gamma and epsilon are given."""
     prompts, randoms, scatter, gains, factors = (
         stir.ProjDataInMemory.read_from_file(f"{name}.hs")
         for name in ("prompts", "randoms", "scatter", "gains", "factors")
@@ -126,38 +132,46 @@ def likelihood() -> Any:
     objective.set_proj_data_sptr(prompts)
     background = (randoms.as_array() + scatter.as_array()) / efficiency
     objective.set_additive_proj_data_sptr(sinogram_of(prompts.get_proj_data_info(), background))
-    objective.set_normalisation_sptr(
-        stir.BinNormalisationFromProjData(sinogram_of(gains.get_proj_data_info(), 1 / efficiency))
-    )
-    objective.set_projector_pair_sptr(stir.ProjectorByBinPairUsingProjMatrixByBin(ray_tracing()))
+    inverse = sinogram_of(prompts.get_proj_data_info().create_non_tof_clone(), 1 / efficiency)
+    objective.set_normalisation_sptr(stir.BinNormalisationFromProjData(inverse))
+    objective.set_projector_pair_sptr(stir.ProjectorByBinPairUsingProjMatrixByBin(ray_tracing(rays)))
+    if prior:
+        penalty = stir.RelativeDifferencePrior3DFloat()
+        for name, value in zip(("penalisation_factor", "gamma", "epsilon"), prior, strict=True):
+            getattr(penalty, f"set_{name}")(value)
+        objective.set_prior_sptr(penalty)
     return objective
 
 
-def osem(iterations: float, subsets: float) -> None:
+def osem(iterations: float, subsets: float, *model: float) -> None:
+    """STIR's OSMAPOSL, which with a prior is its one-step-late algorithm."""
     solver, image = stir.OSMAPOSLReconstruction3DFloat(), image_of(np.load("support.npy"), VOXEL_MM)
-    solver.set_objective_function(likelihood())
+    solver.set_objective_function(likelihood(*model))
     solver.set_num_subsets(int(subsets))
     solver.set_num_subiterations(int(iterations * subsets))
     solver.set_disable_output(True)
+    start = time.process_time()
     solver.set_up(image)
     solver.reconstruct(image)
-    np.save("osem.npy", image.as_array())
+    print(time.process_time() - start)
+    np.save("image.npy", image.as_array())
 
 
-def rdp(beta: float, gamma: float, epsilon: float, steps: float) -> None:
-    """STIR's objective and gradient, climbed from its OSEM by EM-preconditioned steps with momentum."""
-    objective, prior, x = likelihood(), stir.RelativeDifferencePrior3DFloat(), np.load("osem.npy")
-    prior.set_penalisation_factor(beta)
-    prior.set_gamma(gamma)
-    prior.set_epsilon(epsilon)
-    objective.set_prior_sptr(prior)
+def maximum(steps: float, rays: float, beta: float, *prior: float) -> None:
+    """Of STIR's objective, by its gradient: EM-preconditioned steps with momentum, from STIR's last image.
+
+    One step late with subsets does not converge to it.
+    """
+    objective, x, support = likelihood(rays, beta, *prior), np.load("image.npy"), np.load("support.npy")
+    start = time.process_time()
     objective.set_up(gradient := image_of(x, VOXEL_MM))
-    ahead, support, sensitivity = x, np.load("support.npy"), objective.get_subset_sensitivity(0).as_array().copy()
+    ahead, sensitivity = x, objective.get_subset_sensitivity(0).as_array().copy()
     for step in range(int(steps)):
         objective.compute_gradient(gradient, image_of(ahead, VOXEL_MM))
         new = (ahead + gradient.as_array() * (ahead + 1e-3) / (sensitivity + 30 * beta)).clip(0) * support
-        x, ahead = new, (new + min(step / (step + 3), 0.9) * (new - x)).clip(0)
-    np.save("rdp.npy", x)
+        x, ahead = new, (new + min(step / (step + 3), 0.8) * (new - x)).clip(0)
+    print(time.process_time() - start)
+    np.save("image.npy", x)
 
 
 def rod(x_mm: float, y_mm: float) -> None:
@@ -178,4 +192,4 @@ def mmr() -> None:
 
 if __name__ == "__main__":
     stir.Verbosity.set(0)
-    {job.__name__: job for job in (simulate, osem, rdp, rod, mmr)}[sys.argv[1]](*map(float, sys.argv[2:]))
+    {job.__name__: job for job in (simulate, osem, maximum, rod, mmr)}[sys.argv[1]](*map(float, sys.argv[2:]))

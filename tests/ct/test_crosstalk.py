@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import torch
+from hybrid_recon.ct.geometry import ParallelBeam
 from scipy import ndimage
 
 from ct_helpers import counts_of, scan_of
@@ -10,7 +11,6 @@ from helpers import error
 from hybrid_recon import reconstruct
 from hybrid_recon.core.crosstalk import Correlation, Crosstalk
 from hybrid_recon.ct.calibration.crosstalk import estimate_crosstalk
-from hybrid_recon.ct.geometry import ParallelBeam
 
 KERNEL, CORRELATION = [0.15, 0.7, 0.15], 0.21 / 0.535
 ANGLES = np.arange(180.0)

@@ -2,10 +2,12 @@
 
 import itertools
 import sys
+from contextlib import nullcontext, suppress
 
 import numpy as np
 import pytest
 
+from half_copying import half_copies, memory_cap
 from hybrid_recon import InputError, load_scan
 from pet_helpers import blob_integrals, centre_of, osem, write_description
 
@@ -187,6 +189,23 @@ def test_ndjson_and_what_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "petsird", None)
     with pytest.raises(InputError, match=r"pip install 'hybrid-recon\[petsird\]'"):
         load_scan(path)
+
+
+def test_time_blocks_that_are_copied_or_missing_are_named(tmp_path):
+    first, second = (event_block(start, start + 10, [[300, 60, 1]] * 3) for start in (0, 30))
+    scan = load_scan(write(tmp_path / "a.petsird", header(), [first, first, second]))
+    assert (scan.prompts, scan.accounts[1].counts()) == (6, {"found": 3, "used": 2, "left_out": {"copies": 1}})
+    assert "Left out as copies: 1 of the 3 time blocks (at 0 ms)." in scan.warnings
+    assert any("leave out 0.02 of the 0.04 s" in warning for warning in scan.warnings)
+
+
+@pytest.mark.slow
+def test_a_half_copied_file_is_refused_or_whole(tmp_path):
+    blocks = [event_block(start, start + 10, [[300, 60, 1]] * 300) for start in range(0, 40, 10)]
+    for cut in half_copies(path := write(tmp_path / "a.petsird", header(), blocks)):
+        with suppress(InputError), memory_cap() if sys.platform == "linux" else nullcontext():
+            scan = load_scan(path)
+            assert scan.prompts == 1200 or any("being copied" in warning for warning in scan.warnings), cut
 
 
 @pytest.mark.slow

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import total_of
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
@@ -49,7 +50,10 @@ class BedScan(Scan):
         grid = ImageGrid.placed(shape, steps, np.array([0, 0, -offsets.min()]), origin)
         if lacking := int((np.diff(np.sort(offsets)) - nz).clip(0).sum()):
             warnings = [*warnings, f"{lacking} slices lie between the beds, and are empty."]
-        return cls(beds, grid, warnings)
+        scan, accounts = cls(beds, grid, warnings), [account for bed in beds for account in bed.accounts]
+        kinds = dict.fromkeys(account.what for account in accounts)
+        scan.accounts = tuple(total_of([each for each in accounts if each.what == what]) for what in kinds)
+        return scan
 
     @property
     def data(self) -> Tensor:

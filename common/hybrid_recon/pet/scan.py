@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.residual import sum_of
 from hybrid_recon.core.scan import Scan
@@ -68,6 +69,7 @@ class PetScan(Scan):
     added: tuple[PetScan, Tensor] | None = None
     gates: tuple[Gate, ...] = ()
     tags: dict[str, Any] = field(default_factory=dict)
+    accounts: tuple[Account, ...] = ()
 
     @property
     def data(self) -> Tensor:

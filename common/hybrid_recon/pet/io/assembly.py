@@ -7,11 +7,13 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import ImageSection
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.calibration.blanks import blank_parts
 from hybrid_recon.pet.io.counts import PetCounts
 from hybrid_recon.pet.scan import PetScan
 
@@ -63,11 +65,15 @@ def assemble_pet(
     efficiency = np.where(np.isfinite(efficiency) & (efficiency > 0), efficiency, 0).astype(np.float32, copy=False)
     if not efficiency.any():
         raise InputError("its normalization or attenuation is zero everywhere")
-    least = counts.min()  # Most scans need no mask of their whole size.
+    bins = Account("sinogram bins", counts.size)
+    bins = bins.without("having no efficiency", counts.size - _usable(efficiency, counts), warns=False)
+    least, usable = counts.min(), _usable(efficiency, counts)
+    # Most scans need no mask of their whole size.
     if not (np.isfinite([least, counts.max()]).all() and np.isfinite(background).all()):
         unknown = ~np.isfinite(counts) | ~np.isfinite(background)
         efficiency = efficiency * ~unknown
         warnings.append(f"{int(unknown.sum())} bins hold NaN or infinite values, and were given no weight.")
+        bins = bins.without("not finite", usable - (usable := _usable(efficiency, counts)), warns=False)
     if not least >= 0 and (negative := np.count_nonzero(counts < 0)):
         np.maximum(counts, 0, out=counts)
         warnings.append(
@@ -76,9 +82,19 @@ def assemble_pet(
         )
     if not efficiency.all():
         np.copyto(counts, 0, where=efficiency == 0)
+    # Events are counted as they are read, and a short frame of them may well have empty views.
+    if not raw.accounts and (blank := blank_parts(counts, efficiency > 0, geometry)).any():
+        efficiency = efficiency * ~blank
+        bins = bins.without("blank, as in a file that is still being copied", usable - _usable(efficiency, counts))
     background = np.nan_to_num(background, copy=False, posinf=0).clip(0)
     if background.any() and not efficiency.all():
         background = background * (efficiency > 0)
     data, gains, additive = (torch.from_numpy(array).squeeze(0) for array in (counts, efficiency, background))
-    facts = raw.facts | {"missing_bins": int((efficiency == 0).sum()) * counts.size // efficiency.size}
-    return PetScan(data, geometry, grid, gains, additive, facts=facts, warnings=warnings)
+    facts = raw.facts | {"missing_bins": counts.size - _usable(efficiency, counts)}
+    accounts = (*raw.accounts, bins.closed(_usable(efficiency, counts)))
+    warnings += [warning for account in accounts for warning in account.warnings()]
+    return PetScan(data, geometry, grid, gains, additive, facts=facts, warnings=warnings, accounts=accounts)
+
+
+def _usable(efficiency: np.ndarray, counts: np.ndarray) -> int:
+    return int(np.count_nonzero(efficiency)) * counts.size // efficiency.size

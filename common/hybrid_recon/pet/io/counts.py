@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.formats.interfile import Interfile
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.pet.calibration.dead_time import Singles
@@ -52,6 +53,7 @@ class PetCounts:
         spans: the times that such a part does cover.
         triggers: the times of those that the file has, by kind, from the first event.
         singles: the detectors' own count rates.
+        accounts: of the events and time blocks that the counts were made of.
     """
 
     counts: np.ndarray
@@ -79,6 +81,7 @@ class PetCounts:
     spans: np.ndarray = field(default_factory=lambda: np.zeros((0, 2)))
     triggers: dict[str, np.ndarray] = field(default_factory=dict)
     singles: Singles | None = None
+    accounts: tuple[Account, ...] = ()
 
     def spread(self, array: np.ndarray) -> np.ndarray:
         """An array with the file's rows, on those of `scanner`. The rows that the file lacks are zero."""

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate, read_array
 from hybrid_recon.pet.calibration.gating import by_amplitude, by_phase, within
@@ -95,11 +96,22 @@ class _Events:
             given = over_tof(in_each_bin(given, raw) + own, raw)
         cut = assemble_pet(part, scan.geometry, scan.grid, self.efficiency * share, given)
         changes: dict[str, Any] = {name: getattr(cut, name) for name in ("counts", "efficiency", "background")}
+        changes["accounts"] = _accounts_of_part(scan.accounts, cut.accounts)
         decay = {"decay_correction": round(seconds / max(undecayed, 1e-300), 6)} if tracer.half_life_s else {}
         start = scan.start_s + float(part.spans[0, 0])
         return replace(
             scan, start_s=start, duration_s=round(seconds, 6), facts=scan.facts | cut.facts | decay, **changes
         )
+
+
+def _accounts_of_part(whole: tuple[Account, ...], part: tuple[Account, ...]) -> tuple[Account, ...]:
+    """What the whole file's accounts used and the part's do not belongs to another time."""
+    return tuple(
+        every.without("outside the times that were asked for", (every.used or 0) - (own.used or 0), warns=False).closed(
+            own.used or 0
+        )
+        for every, own in zip(whole, part, strict=True)
+    )
 
 
 def _gate_spans(

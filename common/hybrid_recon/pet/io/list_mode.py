@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
 from hybrid_recon.formats.interfile import Interfile
@@ -29,7 +31,7 @@ def read_list_mode(header: Interfile) -> PetCounts:
     scanner, row_of, crystals = _scanner(keys)
     warnings = keys.warnings() if scanner.tof_bins > 1 else []
     study, tags = read_study(header, keys.named, warnings), Tags()
-    counts, by_line, by_row = _histogram(events_in(header, None, tags, _WORDS_AT_ONCE), scanner, row_of, warnings)
+    counts, by_line, by_row, events = _histogram(events_in(header, None, tags, _WORDS_AT_ONCE), scanner, row_of)
     duration, declared = tags.milliseconds / 1000, declared_duration(header) or 0
     if duration and duration < 0.98 * declared:
         warnings.append(f"The events end after {duration:g} s, though the header says {declared:g} s.")
@@ -39,11 +41,13 @@ def read_list_mode(header: Interfile) -> PetCounts:
 
     def read_spans(spans: np.ndarray) -> PetCounts:
         milliseconds = np.ceil(1000 * spans - 1e-6).clip(0, tags.milliseconds)
-        counts, by_line, by_row = _histogram(
-            events_in(header, milliseconds, Tags(), _WORDS_AT_ONCE), scanner, row_of, []
+        counts, by_line, by_row, events = _histogram(
+            events_in(header, milliseconds, Tags(), _WORDS_AT_ONCE), scanner, row_of
         )
         randoms, facts = expected_randoms(by_line, by_row, pairs, crystals), named | {"delayeds": int(by_row.sum())}
-        return PetCounts(counts, scanner, pairs[None], randoms[None], facts=facts, spans=milliseconds / 1000)
+        return PetCounts(
+            counts, scanner, pairs[None], randoms[None], facts=facts, spans=milliseconds / 1000, accounts=(events,)
+        )
 
     named = {"scanner": str(keys.named)} if keys.by_name else {}
     return PetCounts(
@@ -59,14 +63,15 @@ def read_list_mode(header: Interfile) -> PetCounts:
         read_spans=read_spans if duration else None,
         triggers=tags.triggers(),
         singles=tags.singles(header),
+        accounts=(events,),
         **study,
     )
 
 
 def _histogram(
-    runs: Iterator[np.ndarray], scanner: PetGeometry, row_of: np.ndarray, warnings: list[str]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The prompts, and the delayeds of each (view, column) and of each row."""
+    runs: Iterator[np.ndarray], scanner: PetGeometry, row_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, Account]:
+    """The prompts, the delayeds of each (view, column) and of each row, and what became of the events."""
     bins, (views, rows, columns) = scanner.tof_bins, scanner.sinogram_shape[-3:]
     # The file has STIR's timing positions 0, +1, −1, +2 and so on, which rise against the direction of the lines.
     bin_of = bins // 2 + (np.arange(bins) + 1) // 2 * (-1) ** np.arange(bins)
@@ -75,8 +80,11 @@ def _histogram(
         np.zeros(views * columns),
         np.zeros(rows),
     )
-    strays = 0
-    for events in runs:
+    found = blanks = strays = 0
+    for words in runs:
+        # A word of zeros is a delayed event in the first bin, and three of those in a row are no chance.
+        events = words[~ndimage.binary_opening(words == 0, np.ones(3))] if not words.all() else words
+        found, blanks = found + len(words), blanks + len(words) - len(events)
         sinogram, line = np.divmod((events & 0x3FFFFFFF).astype(np.int64), views * columns)
         (tof, plane), prompt = np.divmod(sinogram, len(row_of)), events >> 30 == 1
         # With TOF, delayeds may have one more bin of their own.
@@ -89,9 +97,10 @@ def _histogram(
         by_row += np.bincount(row_of[plane[delayeds]], minlength=rows)
     if strays > 0.01 * counts.sum(dtype=float):
         raise InputError(f"has {strays} events beyond the sinogram that its header describes")
-    if strays:
-        warnings.append(f"{strays} events lie beyond the sinogram, and were left out.")
-    return counts.reshape(bins, views, rows, columns), by_line.reshape(views, columns), by_row
+    account = Account("events", found).without("beyond the sinogram", strays)
+    account = account.without("blank, as in a file that is still being copied", blanks)
+    account = account.closed(round(counts.sum(dtype=float) + by_row.sum()))
+    return counts.reshape(bins, views, rows, columns), by_line.reshape(views, columns), by_row, account
 
 
 def _scanner(keys: ScannerKeys) -> tuple[PetGeometry, np.ndarray, int]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hybrid_recon.core.accounts import Account
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.interfile import scanner_to_patient
 from hybrid_recon.pet.calibration.crystals import COUNTS_TO_TELL, expected_randoms
@@ -34,8 +35,13 @@ def read_counts(path: Path) -> PetCounts:
         if (seconds := float(np.diff(spans[chosen]).sum())) <= 0:
             times = f"from {wanted.min():g} to {wanted.max():g} s"
             raise InputError(f"has no block of events for a frame or gate {times}; make those longer")
-        counts = binner.histogram([stream.prompts[block] for block in chosen], layout.geometry.tof_bins)
-        delayeds = binner.histogram([stream.delayeds[block] for block in chosen], 1)[0]
+        counts, beyond = binner.histogram([stream.prompts[block] for block in chosen], layout.geometry.tof_bins)
+        (delayeds,), _ = binner.histogram([stream.delayeds[block] for block in chosen], 1)
+        found = sum(len(stream.prompts[block]) for block in chosen)
+        prompts = Account("prompts", found + stream.others).without("involving other types of module", stream.others)
+        prompts = prompts.without("beyond the sinogram's field of view", beyond, warns=beyond > 0.05 * found)
+        blocks = Account("time blocks", len(chosen) + len(stream.copies))
+        blocks = blocks.without("copies", (f"at {start} ms" for start in stream.copies))
         by_line, by_row = delayeds.sum(1, dtype=float), delayeds.sum((0, 2), dtype=float)
         randoms = expected_randoms(by_line, by_row, gains > 0, 2 * len(layout.ends[0]))
         # Each span runs from its first event to its last, and the scanner may have paused for some of that.
@@ -54,16 +60,12 @@ def read_counts(path: Path) -> PetCounts:
             normalized=True,
             alive=_alive(stream, 1000 * covered.min(), 1000 * covered.max()) * seconds / elapsed,
             spans=covered - first,
+            accounts=(prompts.closed(round(counts.sum(dtype=float))), blocks.closed(len(chosen))),
         )
 
     raw = read_spans(np.array([[0, math.inf]]))
-    events, binned = sum(map(len, stream.prompts)), round(float(raw.counts.sum(dtype=float)))
-    if stream.others:
-        warnings.append(
-            f"{stream.others} prompts involve other types of module than the main rings, and were left out."
-        )
-    if events - binned > 0.05 * events:
-        warnings.append(f"{events - binned} prompts lie beyond the sinogram's field of view, and were left out.")
+    if raw.duration_s and (paused := raw.duration_s - float(np.diff(spans).sum())) > 0.02 * raw.duration_s:
+        warnings.append(f"The time blocks leave out {paused:g} of the {raw.duration_s:g} s, which is taken as a pause.")
     if (factor := float(scanner.detection_efficiencies.calibration_factor)) not in (0, 1) and 0 < factor < 1e18:
         raw.sensitivity = factor
         warnings.append(
@@ -88,10 +90,11 @@ class _Binner:
         self._line = np.full((crystals, crystals), -1, np.int32)
         self._line[first, second] = view // (len(first) // views) * layout.geometry.columns + column
 
-    def histogram(self, blocks: list[np.ndarray], bins: int) -> np.ndarray:
-        """(tof, view, row, column), with the geometry's TOF bins or with 1."""
+    def histogram(self, blocks: list[np.ndarray], bins: int) -> tuple[np.ndarray, int]:
+        """(tof, view, row, column), with the geometry's TOF bins or with 1; and how many events lie beyond it."""
         views, rows, columns = self.layout.geometry.sinogram_shape[-3:]
         counts, events = np.zeros((bins, views, rows, columns), np.float32), np.concatenate(blocks)
+        beyond = 0
         for part in np.array_split(events, len(events) // _EVENTS_AT_ONCE + 1):
             first, second, tof = part.T.astype(np.int64)
             if part[:, :2].max(initial=0) >= len(self.ring) or (
@@ -102,7 +105,8 @@ class _Binner:
             # An event's TOF bins rise from its first detection to its second, and a line may run the other way.
             tof = np.where(turned, self.layout.tof_bins - 1 - tof, tof) * bins // self.layout.tof_bins * (bins > 1)
             np.add.at(counts.ravel(), (tof * counts[0].size + places)[places >= 0], np.float32(1))
-        return counts
+            beyond += int((places < 0).sum())
+        return counts, beyond
 
     def places(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Of pairs of detection bins in a flat (view, row, column), or −1; and whether the line runs the other way."""

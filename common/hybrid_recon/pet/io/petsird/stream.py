@@ -16,6 +16,7 @@ from hybrid_recon.pet.io.petsird.layout import Layout, read_layout
 _LYING = {"40199007": "s", "1240000": "p", "102535000": "dr", "102536004": "dl"}
 _LYING |= {"supine": "s", "prone": "p", "rightlateraldecubitus": "dr", "leftlateraldecubitus": "dl"}
 _ENTERING = {"102540008": "hf", "102541007": "ff", "headfirst": "hf", "feetfirst": "ff"}
+_ZEROS_AT_END = 32
 _TRIGGERS = {
     petsird.ExternalSignalTypeEnum.ECG_TRIGGER: "cardiac",
     petsird.ExternalSignalTypeEnum.RESP_TRIGGER: "respiratory",
@@ -31,6 +32,7 @@ class Stream:
         prompts, delayeds: for each of those, (event, 3): the two detection bins and the TOF bin.
         alive: the start, the stop, and the live share of each detection bin and of each pair of modules, or 1.
         others: how many prompts involve another type of module.
+        copies: the starts of the blocks that repeat an earlier one, and were not kept.
         triggers: their times, by kind.
     """
 
@@ -42,7 +44,9 @@ class Stream:
     alive: list[tuple[int, int, np.ndarray, np.ndarray]] = field(default_factory=list)
     others: int = 0
     triggers: dict[str, list[int]] = field(default_factory=dict)
+    copies: list[int] = field(default_factory=list)
     _bed: np.ndarray | None = None
+    _seen: set[tuple[tuple[int, int], int]] = field(default_factory=set)
 
     def add(self, block: Any) -> None:
         kind, value = self.layout.kind, block.value
@@ -54,6 +58,11 @@ class Stream:
                 kept.append(
                     np.array([(*each.detection_bins, each.tof_idx) for each in events], np.uint32).reshape(-1, 3)
                 )
+            if (key := (span, hash(self.prompts[-1].tobytes()))) in self._seen:
+                del self.spans[-1], self.prompts[-1], self.delayeds[-1]
+                self.copies.append(span[0])
+                return
+            self._seen.add(key)
             self.others += sum(len(events) for row in value.prompt_events for events in row) - len(self.prompts[-1])
         elif isinstance(value, petsird.DeadTimeTimeBlock):
             fractions = value.alive_time_fractions
@@ -110,7 +119,16 @@ def read_stream(path: Path) -> Stream:
                 stream.add(block)
         except (EOFError, BufferError) as error:
             raise InputError("is truncated") from error
+        # A zero ends the stream of blocks, so a tail of them reads as a shorter scan.
+        if binary and _ends_in_zeros(path):
+            raise InputError("ends in zeros, as a file does that is still being copied")
     return stream
+
+
+def _ends_in_zeros(path: Path) -> bool:
+    with path.open("rb") as file:
+        file.seek(-_ZEROS_AT_END, 2)
+        return not any(file.read())
 
 
 def patient_position(exam: Any) -> str | None:
