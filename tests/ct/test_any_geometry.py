@@ -105,7 +105,7 @@ def test_missing_angles_get_a_caution_and_no_network(tmp_path):
     )
     assert error(own.image, peer.image) < 0.01
     assert own.fidelity["verdict"] == "caution"
-    assert "about 44° from x toward y" in plain.fidelity["outside_training"]["angles"]
+    assert "about 44° from x toward y" in plain.fidelity["cautions"][0]
 
 
 @pytest.mark.slow

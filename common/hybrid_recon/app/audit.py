@@ -56,7 +56,7 @@ def audit(scan: Scan, image: GivenImage, tolerance: float | None = None) -> Reco
     else:
         raise InputError(f"is of the kind {scan.kind}, whose images cannot be checked")
     result = replace(result, image=given.view_as(result.image), covered=scan.covered, factors={})
-    result.fidelity = judge(result, tolerance, {}, None)
+    result.fidelity = judge(result, tolerance, {}, None, suspects=scan.suspects)
     result.figures += scan.figures(result)
     return result
 

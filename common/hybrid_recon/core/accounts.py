@@ -7,9 +7,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from hybrid_recon.core.caution import graded
 from hybrid_recon.errors import InputError
 
 _MOST_NAMED = 5
+_MOST_LOST = 0.1  # With more than this share missing or blank, a run does not pass.
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,9 @@ class Account:
             if share.warns
         ]
         expected, which = self.declared or self.found + self.missing, listed(self.missing_names, self.missing)
-        return [f"Missing: {self.missing} of the {expected} {self.what}{which}."] * bool(self.missing) + told
+        told = [f"Missing: {self.missing} of the {expected} {self.what}{which}."] * bool(self.missing) + told
+        lost = self.missing + sum(share.count for share in self.left_out if share.warns and "blank" in share.reason)
+        return [graded(each, lost > _MOST_LOST * expected) for each in told]
 
     def counts(self) -> dict[str, Any]:
         """As `inspect` and report.json show it."""

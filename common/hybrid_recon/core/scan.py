@@ -28,6 +28,7 @@ class Scan(ABC):
         kind: as in a scan description.
         tolerance: the share of the data that a good image may leave unexplained: what voxels, coil maps or a low rank
             cannot hold.
+        suspects: what to check when it leaves more, as the end of a sentence.
         roughest: how many times as rough as the direct image a network's may be. That has all of the data's noise,
             so it is the rougher one unless it is blurred.
         grid: where the reconstructed image lies.
@@ -41,6 +42,7 @@ class Scan(ABC):
 
     kind: ClassVar[str]
     tolerance: ClassVar[float] = 0.1
+    suspects: ClassVar[str] = "the geometry"
     roughest: ClassVar[float] = 3.5
     grid: ImageGrid
     warnings: list[str]
@@ -52,9 +54,9 @@ class Scan(ABC):
     region: ImageGrid | None = None
 
     @property
-    def cautions(self) -> dict[str, str]:
-        """What the measurement lacks for any method, by name."""
-        return {}
+    def cautions(self) -> list[str]:
+        """What its geometry lacks for any method. Each is a `Caution`."""
+        return []
 
     @property
     @abstractmethod

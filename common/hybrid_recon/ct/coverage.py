@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.operators import XrayGeometry
 from hybrid_recon.operators.xray.geometry import centred_positions
 from hybrid_recon.operators.xray.weights import angular_spacing
@@ -22,17 +23,17 @@ def seen_radius_mm(scanner: XrayGeometry) -> float:
     return float(max(-first, last) if is_half_fan(scanner) and first < 0 < last else max(min(-first, last), 0))
 
 
-def missing_views(geometry: XrayGeometry) -> dict[str, str]:
-    """A caution by its name, if the views fall short of what an image needs."""
+def missing_views(geometry: XrayGeometry) -> list[str]:
+    """A caution, if the views fall short of what an image needs."""
     if not (missing := geometry.missing_deg):
-        return {}
+        return []
     start, span = np.degrees(angular_spacing(np.radians(geometry.angles_deg), 2 * np.pi)[1:])
     edge = (start + span / 2) % 180
     sentence = (
         f"The views cover {span:.0f}° of the {span + missing:.0f}° needed, so some edges will be lost: those that run "
         f"at about {edge:.0f}° from x toward y. What the image shows of them comes from its prior."
     )
-    return {"angles": sentence}
+    return [Caution(sentence)]
 
 
 def within(geometry: XrayGeometry, radius_mm: float) -> np.ndarray:

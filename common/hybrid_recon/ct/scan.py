@@ -48,6 +48,7 @@ class CtScan(ProjectionScan):
 
     kind = "ct"
     tolerance, roughest = 0.035, 1.4
+    suspects = "the axis, the range and direction of the angles, and whether the object moved"
     _slicewise = "hybrid_recon.ct.sparse_view.splitter:CtSlices"
     corrections: Sequence[Correction] = ()
     added_columns = (0, 0)
@@ -121,7 +122,7 @@ class CtScan(ProjectionScan):
         }
 
     @property
-    def cautions(self) -> dict[str, str]:
+    def cautions(self) -> list[str]:
         return missing_views(self.geometry)
 
     def moved(self, height_mm: float) -> CtScan:

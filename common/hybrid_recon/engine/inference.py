@@ -84,12 +84,15 @@ class Reconstructor:
         if not all(map(math.isfinite, [*figures, *map(float, result.image.detach().aminmax())])):
             raise InputError("gave an image with NaN or infinite values; check the data's scale and the weights")
         facts = scan.summary() | result.diagnostics | {"pixel_mm": float(f"{max(scan.grid.voxel_mm[:2]):.3g}")}
-        outside = outside_training(facts, self._limits if calls else {}) | scan.cautions
+        outside = outside_training(facts, self._limits if calls else {})
+        result.warnings += [each for each in scan.cautions if each not in result.warnings]
         forecast = self.inferer.forecast(scan, self._learned, self._check.baseline) if self._check.verify else None
         withheld = None if forecast is None else forecast.figures(self.method, self._check.name)
         tolerance = scan.tolerance if self._check.tolerance is None else self._check.tolerance
         result.covered = scan.covered
-        result.fidelity = judge(result, tolerance, outside, withheld, scan.roughest if calls else math.inf)
+        result.fidelity = judge(
+            result, tolerance, outside, withheld, scan.roughest if calls else math.inf, scan.suspects
+        )
         result.warnings += [each for each in outside.values() if each not in result.warnings]
         result.figures += scan.figures(result)
         if self._check.verify and withheld is None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.residual import Fit, Place, Residual, inner
 from hybrid_recon.core.scan import Reconstruction
 from hybrid_recon.core.scratch import piecewise
@@ -22,6 +23,7 @@ MOST_OUTSIDE_ATTENUATION = 0.015  # of PET's bright lines; a torso shifted by 15
 _LEAST_SUPPORT = 0.4  # At 0.5 the two predict equally well.
 _RANGE_MARGIN = 1.1
 _LARGEST_GHOST = 0.03
+_GHOST_CAUSES = "Check the order of the lines, whether every other one is reversed or out of phase, and for motion."
 # A part with under this share of the mean part's data, such as the tip of a head, is judged on that larger scale.
 _FAINT = 0.2
 _SAMPLED_SLICES = 16
@@ -96,19 +98,24 @@ def judge(
     outside: Mapping[str, str],
     withheld: Mapping[str, Any] | None,
     roughest: float = math.inf,
+    suspects: str = "the geometry",
 ) -> dict[str, Any]:
     """The `fidelity` of `report.json`. `tolerance` is the share of the data that the scanner's model may miss.
 
-    `roughest` is how many times as rough as the direct reconstruction the image may be.
-    It also turns the result's `evidence` into its `scores`.
+    `roughest` is how many times as rough as the direct reconstruction the image may be, and `suspects` are a
+    `Scan`'s. It also turns the result's `evidence` into its `scores`, and its warnings into plain text.
     """
     spots, threshold = list[dict[str, Any]](), None
     if result.evidence is not None:
         spots, threshold, result.scores = find_spots(result.evidence, result.grid, result.covered)
         result.evidence = None
-    parts, findings = _judge_parts(result.fits, tolerance, "caution" if outside else "pass")
+    if _LARGEST_GHOST / 2 < result.diagnostics.get("ghost_share", 0) <= _LARGEST_GHOST:
+        result.warnings.append(Caution(f"There may be a faint ghost. {_GHOST_CAUSES}"))
+    cautions = [str(each) for each in result.warnings if isinstance(each, Caution)]
+    result.warnings, otherwise = list(map(str, result.warnings)), "caution" if outside or cautions else "pass"
+    parts, findings = _judge_parts(result.fits, tolerance, otherwise, suspects)
     worst = max(parts, key=lambda part: (part["verdict"] == "fail", part["unexplained_share"]), default={})
-    findings = dict(_findings(result.diagnostics, tolerance, withheld)) | findings
+    findings = dict(_findings(result.diagnostics, tolerance, withheld, suspects)) | findings
     change, plain = result.change(), result.plain[0] if result.frame_seconds else result.plain
     plain = piecewise(torch.add, plain, 1000) if result.units == "HU" else plain
     if (roughness := _roughness(plain, change, result.grid.slice_axis)) > roughest:
@@ -117,8 +124,9 @@ def judge(
             "detail that the data does not have. Check the weights."
         )
     return {
-        "verdict": "fail" if findings else "caution" if outside else "pass",
+        "verdict": "fail" if findings else otherwise,
         "findings": findings,
+        "cautions": cautions,
         "outside_training": dict(outside),
         **{name: result.diagnostics.get(name) for name in ("residual_over_noise", "unexplained_share")},
         "tolerance": tolerance,
@@ -132,7 +140,9 @@ def judge(
     }
 
 
-def _judge_parts(fits: Sequence[Fit], tolerance: float, otherwise: str) -> tuple[list[dict[str, Any]], dict[str, str]]:
+def _judge_parts(
+    fits: Sequence[Fit], tolerance: float, otherwise: str, suspects: str
+) -> tuple[list[dict[str, Any]], dict[str, str]]:
     """Each place's verdict; and each finding of any, as it is in the worst place that has it."""
     places: dict[Place, Fit] = {}
     for fit in fits:
@@ -147,7 +157,7 @@ def _judge_parts(fits: Sequence[Fit], tolerance: float, otherwise: str) -> tuple
         figures = {
             name: value and say == 1 if isinstance(value, bool) else say * value for name, value in figures.items()
         }
-        own, share = dict(_findings(figures, tolerance, None)), figures["unexplained_share"]
+        own, share = dict(_findings(figures, tolerance, None, suspects)), figures["unexplained_share"]
         for name, sentence in own.items():
             found.setdefault(name, []).append((share, place.name, sentence))
         where = {"name": place.name, "frame": place.frame, "slices": list(place.slices)}
@@ -169,25 +179,23 @@ def _roughness(plain: Tensor, change: Tensor, across: int) -> float:
 
 
 def _findings(
-    diagnostics: Mapping[str, Any], tolerance: float, withheld: Mapping[str, Any] | None
+    diagnostics: Mapping[str, Any], tolerance: float, withheld: Mapping[str, Any] | None, suspects: str
 ) -> Iterator[tuple[str, str]]:
     if (share := diagnostics.get("unexplained_share", 0)) > tolerance:
         yield (
             "residual",
             (
                 f"Beyond the noise, the image leaves {share:.1%} of the data unexplained, where {tolerance:.1%} is "
-                "tolerated. Check the geometry and the weights, and look for motion."
+                f"tolerated. Check {suspects}."
             ),
         )
     if diagnostics.get("ghost_share", 0) > _LARGEST_GHOST:
-        yield (
-            "ghost",
-            "The coils see two places at once in the image's middle. Check the order of the lines, and for motion.",
-        )
+        yield ("ghost", f"The coils see two places at once in the image's middle. {_GHOST_CAUSES}")
     if diagnostics.get("misplaced_lines"):
         yield (
             "lines",
-            "Every other line of k-space does not fit its neighbours. Check the lines' order, direction and phase.",
+            "Every other line of k-space does not fit its neighbours. Check whether they are swapped, reversed or out "
+            "of phase.",
         )
     if doubts := diagnostics.get("doubts"):
         yield "header", doubts

@@ -29,7 +29,7 @@ class BedScan(Scan):
     """Scans by one scanner, at several places along its axis and with one time zero. `data` has an axis of beds."""
 
     kind = "pet"
-    tolerance, roughest = PetScan.tolerance, PetScan.roughest
+    tolerance, roughest, suspects = PetScan.tolerance, PetScan.roughest, PetScan.suspects
     beds: list[PetScan]
     grid: ImageGrid
     warnings: list[str] = field(default_factory=list)

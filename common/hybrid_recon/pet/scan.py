@@ -48,6 +48,7 @@ class PetScan(Scan):
 
     kind = "pet"
     tolerance, roughest = 0.06, 1.4
+    suspects = "the normalization, the angles, and the place of the attenuation"
     counts: Tensor
     geometry: PetGeometry
     grid: ImageGrid

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.caution import prefixed
 from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Reconstruction
@@ -69,7 +70,7 @@ def _own_warnings(results: Sequence[Reconstruction]) -> Iterator[str]:
     """One that not all beds have names its bed."""
     for number, result in enumerate(results, 1):
         for warning in result.warnings:
-            yield warning if all(warning in each.warnings for each in results) else f"Bed {number}: {warning}"
+            yield warning if all(warning in each.warnings for each in results) else prefixed(f"Bed {number}: ", warning)
 
 
 def _disagreements(

@@ -46,7 +46,8 @@ def _link_back(report: Path, index: str) -> None:
 
 def _entry(folder: Path, report: Mapping[str, Any]) -> dict[str, str]:
     fidelity, icon = report.get("fidelity", {}), _ICON.search(_head(folder / "report.html"))
-    notes = [sentence.partition(". ")[0].rstrip(".") for sentence in fidelity.get("findings", {}).values()]
+    sentences = *fidelity.get("findings", {}).values(), *fidelity.get("cautions", ())
+    notes = [sentence.partition(". ")[0].rstrip(".") for sentence in sentences]
     if outside := fidelity.get("outside_training"):
         notes.append(f"Outside the training: {', '.join(map(in_plain_words, outside))}")
     if count := len(report.get("warnings", ())):

@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 from scipy import ndimage
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.figures import Plot
 from hybrid_recon.ct.calibration.rotation_axis import AxisSearch, central_sinogram
 from hybrid_recon.ct.corrections.readings import Readings, contrast
@@ -86,7 +87,9 @@ def locate_axis(readings: Readings, scanner: XrayGeometry, request: AxisRequest)
                 axis.warnings.append(f"{_WRONG_WAY}, so they were negated. The key is geometry.reverse_angles.")
             else:
                 axis.backward = True
-                axis.warnings.append(f"{_WRONG_WAY}. Negate geometry.angles_deg, or switch geometry.reverse_angles.")
+                axis.warnings.append(
+                    Caution(f"{_WRONG_WAY}. Negate geometry.angles_deg, or switch geometry.reverse_angles.")
+                )
         _settle_offset(axis, search, request)
     tilt, found = request.tilt_deg, None
     if tilt is None:

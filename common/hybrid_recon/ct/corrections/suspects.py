@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import optimize
 
+from hybrid_recon.core.caution import Caution, graded
 from hybrid_recon.ct.calibration.consistency import Consistency, Trial
 from hybrid_recon.ct.corrections.drift import sideways_shifts
 from hybrid_recon.ct.corrections.hardening import consistent_curve
@@ -14,7 +15,7 @@ from hybrid_recon.ct.corrections.readings import Readings, sampled, shifted
 from hybrid_recon.ct.corrections.truncation import cut_off_sides
 from hybrid_recon.operators import XrayGeometry
 
-_WORTH_A_CAUSE, _WORTH_A_WARNING = 0.01, 0.035  # of the data, beyond its noise
+_WORTH_A_CAUSE, _WORTH_A_CAUTION, _WORTH_A_WARNING = 0.01, 0.02, 0.035  # of the data, beyond its noise
 _MOST_LEFT = 0.25  # of the square of that, by a cause that is named
 _RANGES, _LEAST_RANGE_ERROR = np.geomspace(0.35, 2.8, 37), 0.015
 _LEAST_PLATEAU, _LASTING_SHARE, _LOPSIDED_SHARE, _ALL_AT_ONCE = 0.03, 0.8, 0.02, 0.8
@@ -41,7 +42,9 @@ def wrong_range(preview: Preview) -> list[str]:
         return []
     span = np.ptp(np.unwrap(preview.geometry.angles_deg, period=360))
     return [
-        f"The data fits better if the angles span {span * best.x:.0f}°, not {span:.0f}°; check geometry.angles_deg."
+        Caution(
+            f"The data fits better if the angles span {span * best.x:.0f}°, not {span:.0f}°; check geometry.angles_deg."
+        )
     ]
 
 
@@ -50,7 +53,7 @@ def name_the_cause(readings: Readings, scanner: XrayGeometry, preview: Preview |
     excess = 0.0 if preview is None else _beyond_noise(preview.trial_of(preview.lines))
     unfit = preview is None or excess > _WORTH_A_WARNING**2
     if unfit and cut_off_sides(readings, scanner).all() and (cause := _no_object(readings, scanner)):
-        return [cause]
+        return [Caution(cause)]
     if preview is None or excess < _WORTH_A_CAUSE**2:
         return []
     opening = f"Beyond its noise, {excess**0.5:.1%} of the data fits no object"
@@ -60,12 +63,12 @@ def name_the_cause(readings: Readings, scanner: XrayGeometry, preview: Preview |
         if trial.helps
     }
     if left and left[cause := min(left, key=left.__getitem__)] < _MOST_LEFT:
-        return [f"{opening}. {cause}."]
+        return [graded(f"{opening}. {cause}.", excess > _WORTH_A_CAUTION**2)]
     # Even the middle rows of a cone disagree where a flat face of the object lies near them.
     if excess < _WORTH_A_WARNING**2 or scanner.beam == "cone":
         return []
     usual = "the axis, the angles, drift, saturation or hardening"
-    return [f"{opening}. That is not explained by {usual}; the object may have changed."]
+    return [Caution(f"{opening}. That is not explained by {usual}; the object may have changed.")]
 
 
 def _beyond_noise(trial: Trial) -> float:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from hybrid_recon.core.accounts import Account
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.projections import refuse_radians
 from hybrid_recon.ct.corrections.axis import AxisRequest
 from hybrid_recon.ct.corrections.pipeline import correct
@@ -119,9 +120,9 @@ def _along_helix(geometry: XrayGeometry, trim: bool) -> tuple[XrayGeometry, np.n
 
 
 def _oddities(data: LineIntegrals, geometry: XrayGeometry) -> list[str]:
-    warnings, views = list(missing_views(geometry).values()), len(geometry.angles_deg)
+    warnings, views = missing_views(geometry), len(geometry.angles_deg)
     if views > _UNWRITTEN_ANGLES and not np.any(geometry.angles_deg[-_UNWRITTEN_ANGLES:]):
-        warnings.append("The last angles are all 0, as in a file that is still being copied.")
+        warnings.append(Caution("The last angles are all 0, as in a file that is still being copied."))
     if data.values.mean() < -0.1 * np.abs(data.values[:, :: max(views // 16, 1)]).mean():
-        warnings.append("The line integrals are mostly negative; check their sign, `values`, or `photons`.")
+        warnings.append(Caution("The line integrals are mostly negative; check their sign, `values`, or `photons`."))
     return warnings

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from hybrid_recon.core.accounts import listed
+from hybrid_recon.core.caution import Caution
 
 _COPYING = "as in a file that is still being copied"
 _ENDS_IN_ZEROS = f"The data ends in zeros, {_COPYING}."
@@ -36,6 +37,24 @@ def storage_warnings(data: np.ndarray, blank: np.ndarray, zero_is_air: bool) -> 
         which = f"{len(repeats)} of the {len(blank)} views{listed(repeats, len(repeats))}"
         warnings.append(f"Exact copies of the frame before: {which}. Check that the angles allow for them.")
     return warnings
+
+
+def saturation_warnings(counts: np.ndarray, photons: np.ndarray) -> list[str]:
+    """A saturated detector gives one value far more often than any other, and hardly any above it."""
+    steps = [max(size // 64, 1) for size in counts.shape[1:3]]
+    sample = counts[0, :: steps[0], :: steps[1]]
+    levels, times = np.unique(sample[sample > 0], return_counts=True)
+    if len(levels) < 2 or times.max() < max(0.03 * sample.size, 8 * np.sort(times)[-2]):
+        return []
+    ceiling, beam = levels[times.argmax()], np.nanmedian(photons[0])
+    if not ceiling < 0.95 * beam or (sample > ceiling).mean() > 0.01:
+        return []
+    return [
+        Caution(
+            f"The detector seems saturated: {times.max() / sample.size:.0%} of its readings are exactly {ceiling:g}, "
+            f"where the open beam gives {beam:g}. Thin parts are missing; scan with less exposure."
+        )
+    ]
 
 
 def _zero_planes(data: np.ndarray) -> list[str]:

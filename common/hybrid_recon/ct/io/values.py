@@ -12,7 +12,7 @@ from hybrid_recon.core.accounts import Account
 from hybrid_recon.core.scratch import large_zeros, piece_of, piecewise, runs
 from hybrid_recon.ct.calibration.noise import RayNoise
 from hybrid_recon.ct.corrections.record import Correction
-from hybrid_recon.ct.io.blanks import blank_views, storage_warnings
+from hybrid_recon.ct.io.blanks import blank_views, saturation_warnings, storage_warnings
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
@@ -111,6 +111,7 @@ def line_integrals(
             counts["in stuck pixels"] = int(np.count_nonzero(unusable) - before)
         blank = blank_views(data, zero_is_air=photons is None)
         warnings = storage_warnings(data, blank, zero_is_air=photons is None)
+        warnings += [] if photons is None else saturation_warnings(data, photons)
     unusable[:, blank] = True
     told = ", ".join(f"{count} {cause}" for cause, count in counts.items() if count)
     if unusable.all((1, 2, 3)).any():

@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.noise import WhiteNoise
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
 from hybrid_recon.mri.calibration.espirit import (
@@ -27,7 +28,7 @@ from hybrid_recon.settings import as_count, as_number
 
 _LEAST_FOLDED = 0.005  # the share of the pixels with folded anatomy that earns a second set of maps
 _LEAST_CENTRE, _UNFOLDING_STEPS = 3, 20
-_FEW_LINES = (
+_FEW_LINES = Caution(
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
     "are rough and aliasing may remain: supply `sensitivities`, or a calibration scan."
 )

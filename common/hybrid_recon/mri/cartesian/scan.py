@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.residual import Place
 from hybrid_recon.core.scan import Scan
@@ -53,6 +54,7 @@ class CartesianScan(Scan):
     """
 
     kind = "mri"
+    suspects = "the order and phase of the lines, and for motion"
     guide_file: tuple[Path, str | None] | None = None
     line_turns: np.ndarray | None = None
     _guide: Tensor | None = None
@@ -86,8 +88,10 @@ class CartesianScan(Scan):
         self.centre_warnings: list[str] = []
         if any(self._offset):
             self.centre_warnings.append(
-                f"The peak of k-space is {self._offset} samples (kz, ky, kx) from the declared centre. Check the "
-                "header's centre, and that the data is centred."
+                Caution(
+                    f"The peak of k-space is {self._offset} samples (kz, ky, kx) from the declared centre. Check the "
+                    "header's centre, and that the data is centred."
+                )
             )
         self.warnings += self.centre_warnings
         if not self.volumetric and (empty := int((~self.mask.flatten(2).any(2)).sum())):

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.threads import side_by_side
 from hybrid_recon.mri.calibration.movement import Correction, undo_movement
 from hybrid_recon.mri.cartesian.problem import Plane
@@ -25,13 +26,18 @@ def steadied(scan: CartesianScan) -> CartesianScan:
     for place, correction in found.items():
         if correction.kspace is not None:
             steady.kspace[place] = correction.kspace
-    for undone, outcome in ((True, "That was undone"), (False, "That could not be undone, so expect ghosts")):
+    for undone, outcome in (
+        (True, "That was undone, but any other movement remains"),
+        (False, "That could not be undone, so expect ghosts"),
+    ):
         if own := {place: each for place, each in found.items() if (each.kspace is not None) == undone}:
             (frame, z), largest = max(own.items(), key=lambda item: math.hypot(*item[1].pixels))
             steady.warnings.append(
-                f"The subject moved, or the phase jumped, in {len(own)} of {len(places)} images: by up to "
-                f"{math.hypot(*largest.pixels):.1f} pixels, before line {largest.line} of slice {z} in frame {frame}. "
-                f"{outcome}."
+                Caution(
+                    f"The subject moved, or the phase jumped, in {len(own)} of {len(places)} images: by up to "
+                    f"{math.hypot(*largest.pixels):.1f} pixels, before line {largest.line} of slice {z} in frame "
+                    f"{frame}. {outcome}."
+                )
             )
     return steady
 

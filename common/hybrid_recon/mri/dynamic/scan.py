@@ -75,6 +75,7 @@ class DynamicScan(Scan):
     """
 
     kind = "mri_dynamic"
+    suspects = "the order of the lines, and try a higher `rank`"
     tolerance = 0.12
     readouts: Tensor
     lines: Tensor

@@ -21,7 +21,7 @@ from hybrid_recon.operators import LinearOperator
 class DynamicStack(Scan):
     """`slices` are in the order of `grid`, and have the same frames."""
 
-    kind, tolerance = DynamicScan.kind, DynamicScan.tolerance
+    kind, tolerance, suspects = DynamicScan.kind, DynamicScan.tolerance, DynamicScan.suspects
 
     def __init__(self, slices: Sequence[DynamicScan], grid: ImageGrid) -> None:
         if len(counts := {each.frames for each in slices}) > 1:

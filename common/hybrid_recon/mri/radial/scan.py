@@ -52,6 +52,7 @@ class RadialScan(ProjectionScan):
     """
 
     kind = "mri_radial"
+    suspects = "the angles of the spokes and their order, and for motion"
     roughest = 1.3
     _slicewise = "hybrid_recon.mri.radial.splitter:RadialSlices"
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.core.noise import WhiteNoise
 from hybrid_recon.mri.calibration.cartesian import bright_tissue
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
@@ -24,7 +25,7 @@ CENTRE = 36  # the side of the Cartesian k-space that is fitted to the middle of
 _FEWEST_LINES, _MOST_LINES, _ENOUGH_LINES = 12, 28, 20
 _COVERED = 0.55  # of the density of a full scan, in the emptiest tenth of a ring of k-space
 _COARSE, _FEW_PLANES = 64, 4  # The maps of more planes are found on a grid of this side.
-_SPARSE_CENTRE = (
+_SPARSE_CENTRE = Caution(
     "The centre of k-space is undersampled, so the coil maps are rough and aliasing may remain. Add a calibration scan."
 )
 

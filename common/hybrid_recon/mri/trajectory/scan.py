@@ -44,6 +44,7 @@ class TrajectoryScan(Scan):
     """
 
     kind = "mri_trajectory"
+    suspects = "the trajectory's angles, units and order, and for motion"
     field_hz: Tensor | None = None
 
     def __init__(self, blocks: Sequence[Block], grid: ImageGrid, noise: Tensor | None = None) -> None:

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
+from hybrid_recon.core.caution import Caution
 from hybrid_recon.evaluation.fidelity import MOST_OUTSIDE_ATTENUATION
 from hybrid_recon.operators import PetGeometry
 from hybrid_recon.pet.calibration.attenuation import WATER_PER_MM
@@ -48,8 +49,10 @@ def outline_faults(
     width, depth = float(np.median(widths.max(1))), float(np.quantile(water_mm[bright], 0.95))
     if outside < 0.5 and not _LEAST_WATER * width < depth < _THICKEST_MM:
         return outside, [
-            f"The attenuation is that of {depth:.0f} mm of water, and the activity is {width:.0f} mm wide. Check the "
-            "units that it was made from."
+            Caution(
+                f"The attenuation is that of {depth:.0f} mm of water, and the activity is {width:.0f} mm wide. "
+                "Check the units that it was made from."
+            )
         ]
     if outside <= MOST_OUTSIDE_ATTENUATION and _has_cold_rim(
         rates - floor, np.where(seen, ndimage.uniform_filter(water_mm, pooled), 0)

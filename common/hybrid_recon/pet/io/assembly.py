@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 from hybrid_recon.core.accounts import Account
+from hybrid_recon.core.caution import graded
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.description import ImageSection
@@ -77,8 +78,11 @@ def assemble_pet(
     if not least >= 0 and (negative := np.count_nonzero(counts < 0)):
         np.maximum(counts, 0, out=counts)
         warnings.append(
-            f"{negative} bins hold negative counts, and were set to zero, which raises the image. If randoms were "
-            "subtracted, give the prompts and the `randoms`."
+            graded(
+                f"{negative} bins hold negative counts, and were set to zero, which raises the image. If randoms were "
+                "subtracted, give the prompts and the `randoms`.",
+                negative > 0.01 * counts.size,
+            )
         )
     if not efficiency.all():
         np.copyto(counts, 0, where=efficiency == 0)

@@ -57,7 +57,8 @@ def as_counts_show(raw: PetCounts, gains: np.ndarray, pairs_summed: bool | None)
     if raw.rows is not None:
         gains = gains * raw.spread(np.ones((1, 1, len(raw.rows), 1), np.float32))
     counts = np.nan_to_num(raw.counts.real.sum(0, dtype=np.float32), copy=False, posinf=0, neginf=0)
-    usable = gains.max(0) > 0
+    usable, unknown = gains.max(0) > 0, ~np.isfinite(raw.counts.real.sum(0))
+    usable = usable & ~unknown if unknown.any() else usable
     share = _live_share(raw, abs(counts), usable, uniform=gains.shape[1] == gains.shape[3] == 1)
     if (lost := int((np.broadcast_to(usable, counts.shape) & (share < 1)).sum())) > 0:
         raw.warnings.append(

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from hybrid_recon.core.caution import graded
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.arrays import locate
 from hybrid_recon.formats.description import validate
 from hybrid_recon.operators import PetGeometry
+from hybrid_recon.pet.calibration.moments import moment_faults
 from hybrid_recon.pet.calibration.outline import outline_faults
 from hybrid_recon.pet.io.assembly import assemble_pet, output_grid
 from hybrid_recon.pet.io.attenuation import Body, body_in_scanner, checked_factors, hardware_factors, placed_grid
@@ -57,7 +59,9 @@ def with_physics(raw: PetCounts, keys: InterfileDescription, folder: Path, longe
         efficiency = gains * np.float32((calibration or 1) * longer * surviving * raw.alive) * factors
         scan = assemble_pet(raw, geometry, grid, efficiency, background)
         if factors.shape[-1] > 1:
-            _check_outline(scan, gains, factors)
+            _check_attenuated(
+                scan, gains, factors, all(each is None for each in (keys.background, keys.additive, keys.scatter))
+            )
 
     scan.psf_fwhm_mm = tuple(np.broadcast_to(keys.psf_fwhm_mm, 3).tolist())
     if max(scan.psf_fwhm_mm) > geometry.field_radius_mm:
@@ -89,7 +93,9 @@ def _attenuation(
     if keys.attenuation_factors is not None:
         return checked_factors(read_companion("attenuation_factors", raw, keys, folder), raw.warnings), None, grid, {}
     if keys.attenuation is None:
-        raw.warnings.append("No attenuation is given, so the inside of a body reads too low.")
+        raw.warnings.append(
+            graded("No attenuation is given, so the inside of a body reads too low.", keys.calibration is not None)
+        )
         return np.ones((1, 1, 1, 1), np.float32), None, grid, {}
     image = read_patient(*locate(keys.attenuation, folder), keys.attenuation_units, grid, raw.warnings)
     grid = grid if keys.given("centre_mm") else placed_grid(image, raw, geometry, grid)
@@ -97,14 +103,15 @@ def _attenuation(
     return body.factors(), body, grid, image.tags
 
 
-def _check_outline(scan: PetScan, gains: np.ndarray, factors: np.ndarray) -> None:
+def _check_attenuated(scan: PetScan, gains: np.ndarray, factors: np.ndarray, scattered: bool) -> None:
     lines, bins = scan.counts.shape[-3:], scan.geometry.tof_bins
     counts, background = (part.numpy().reshape(-1, *part.shape[-3:]) for part in (scan.counts, scan.background))
     trues = counts.sum(0) - background.sum(0) * (bins // len(background))
     measured = (scan.efficiency.numpy() > 0).reshape(-1, *scan.efficiency.shape[-3:]).any(0)
     share, warnings = outline_faults(trues.reshape(lines), gains.mean(0) * measured, factors[0], scan.geometry)
     scan.facts["activity_outside_attenuation"] = round(share, 4)
-    scan.warnings += warnings
+    efficiency = scan.efficiency.numpy().reshape(-1, *scan.efficiency.shape[-3:]).mean(0)
+    scan.warnings += warnings or moment_faults(trues.reshape(lines), efficiency, factors[0], scan.geometry, scattered)
 
 
 def _add_corrections(
@@ -127,9 +134,8 @@ def _add_corrections(
         return
     if body is None or scan.geometry.radius_mm <= scan.geometry.field_radius_mm - scan.geometry.column_mm:
         needs = "an `attenuation` image" if body is None else "the scanner's `radius_mm`"
-        scan.warnings.append(
-            f"No scatter is given, and estimating it needs {needs}. A measured scan's activity is too high without it."
-        )
+        lacking = f"No scatter is given, and estimating it needs {needs}."
+        scan.warnings.append(graded(f"{lacking} A measured scan's activity is too high without it.", scan.calibrated))
     elif (coarse := body.coarse()) is not None:
         window = _energy_window(raw, keys, scan.warnings)
         scan.scatter_model = ScatterModel(*coarse, torch.from_numpy(factors[0]), window, randoms)
