@@ -49,8 +49,8 @@ def row(
     there, expected = here.to(device), work(here)
     with recording() as places:
         gap = float((work(there).cpu() - expected).norm() / expected.norm())
-    rivals = {"cpu": partial(work, here), "gpu": lambda: work(there).sum().item()} | ({"astra": peer} if peer else {})
-    seconds = best_times(rivals, _REPEATS)
+    rivals: dict[str, Callable[[], object]] = {"cpu": partial(work, here), "gpu": lambda: work(there).sum().item()}
+    seconds = best_times(rivals | ({"astra": peer} if peer else {}), _REPEATS)
     ratio = f"{seconds['astra'] / seconds['gpu']:.2f}" if peer else ""
     ran = " ".join([*(place for each in places.ran.values() for place in each), *places.warnings])
     return [name, f"{seconds['gpu']:.4f}", f"{seconds['cpu'] / seconds['gpu']:.1f}", ratio, f"{gap:.1e}", ran]

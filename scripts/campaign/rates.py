@@ -25,7 +25,7 @@ def _percent(cases: Sequence[bool]) -> float:
 
 def rates(seen: Sequence[Outcome]) -> Figures:
     """For all scans, and for each modality."""
-    figures = {}
+    figures = Figures()
     for group in ("all", "CT", "MRI", "PET"):
         own = [each for each in seen if group == "all" or group in each.scan]
         good, wrong = [each for each in own if not each.flaws], [each for each in own if each.flaws and each.wrong]

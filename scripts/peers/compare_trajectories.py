@@ -140,11 +140,11 @@ def _sense_score(bart: MultibandBart, truth: Tensor, weight: float) -> float:
 
 def multiband(data: Path, split: str = "test") -> Figures:
     """Every second line, against BART's SENSE. The leakage is of a lesion of 50% into the other slices, in percent."""
-    volume, figures = _volumes(data, split)[0], {}
+    volume, figures = _volumes(data, split)[0], Figures()
     ky, (y, x) = torch.arange(_SIDE) - _SIDE // 2, torch.meshgrid(*[torch.arange(_SIDE)] * 2, indexing="ij")
     mask, lesion = (y % 2 == 0), torch.hypot(y - 80.0, x - 110.0) < 4
     for bands in (2, 3):
-        planes = volume[np.linspace(0.3, 0.7, bands) * len(volume) // 1]
+        planes = volume[(torch.linspace(0.3, 0.7, bands) * len(volume)).long()]
         fulls = [
             simulate_kspace(each, np.random.default_rng(z), coils=16, matrix=(_SIDE,) * 2).truth
             for z, each in enumerate(planes)

@@ -102,7 +102,7 @@ def phantom(stir: Stir, tof: bool = False, priors: bool = True) -> Figures:
     stir.job("simulate", pet_spheres.TRUES, finer, int(tof))
     known = {"normalization": "gains.hs", "randoms": "randoms.hs", "calibration": 1, "image": _GRID}
     scan = stir.scan("prompts.hs", attenuation_factors="factors.hs", scatter="scatter.hs", **known)
-    side = _GRID["shape"][0]
+    side = pet_spheres.SCANNER.image_shape[0]
     # STIR's matrix ends a voxel inside the circle that the image holds.
     inside = np.hypot(*np.indices((side, side)) - side // 2) < side // 2 - 1
     np.save(stir.folder / "support.npy", Emission(scan).seen().numpy() & inside)
@@ -119,7 +119,7 @@ def phantom(stir: Stir, tof: bool = False, priors: bool = True) -> Figures:
         runs["stir_rdp_one_step_late"] = stir.image("osem", _ITERATIONS, _SUBSETS, *model)
         runs["stir_rdp"] = stir.image("maximum", _STIRS_STEPS, *model)
     runs |= {name: (result.image.numpy(), seconds) for name, (result, seconds) in results.items()}
-    body, figures = pet_spheres.truth() > 0.5, {}
+    body, figures = pet_spheres.truth() > 0.5, Figures()
     for name, (image, seconds) in runs.items():
         own = pet_spheres.figures_of(image) | {"seconds": seconds}
         if f"stir_{name}" in runs:

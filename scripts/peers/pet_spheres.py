@@ -84,7 +84,7 @@ def measure(runs: Mapping[str, Mapping[str, Any]], draws: int = 3, seed: int = 0
     rng, (activity, per_mm) = np.random.default_rng(seed), phantom()
     physics = {"trues": TRUES, "psf_fwhm_mm": PSF_MM, "background_share": 1 / 3}
     expected = expected_scan(activity, coarsened(per_mm, SCANNER), SCANNER, rng, **physics)
-    scans, figures = [with_noise(expected, rng) for _ in range(draws)], {}
+    scans, figures = [with_noise(expected, rng) for _ in range(draws)], Figures()
     for run, options in runs.items():
         each = [figures_of(reconstruct(scan, "hyper_dpr", **options).image.numpy()) for scan in scans]
         figures |= {f"{run}/{name}": float(np.mean([draw[name] for draw in each])) for name in each[0]}

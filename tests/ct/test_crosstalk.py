@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from hybrid_recon.ct.geometry import ParallelBeam
 from scipy import ndimage
 
-from ct_helpers import counts_of, scan_of
+from ct_helpers import HALF_TURN, counts_of, scan_of
 from helpers import error
 from hybrid_recon import reconstruct
 from hybrid_recon.core.crosstalk import Correlation, Crosstalk
@@ -37,11 +36,10 @@ def test_undoing_the_spread_whitens_the_noise():
 
 
 def test_a_method_gives_the_image_of_an_ideal_detector(tmp_path):
-    geometry = ParallelBeam(ANGLES, 96, 1.0)
-    counts = np.random.default_rng(0).poisson(counts_of(geometry)).astype(float)
+    counts = counts_of(HALF_TURN)
     spread = ndimage.convolve1d(counts, KERNEL, mode="reflect")
     ideal, modelled, ignored = (
-        reconstruct(scan_of(tmp_path, geometry, each, corrections=keys), "deep_ir", method="mbir").image
+        reconstruct(scan_of(tmp_path, HALF_TURN, each, corrections=keys), "deep_ir", method="mbir").image
         for each, keys in [(counts, {}), (spread, {}), (spread, {"crosstalk": False})]
     )
     assert error(modelled, ideal) < 0.5 * error(ignored, ideal)

@@ -58,8 +58,18 @@ def test_golden_angle_spokes_are_cut_into_frames(tmp_path):
 
 
 def test_acs_keeps_the_brightness_of_frames_that_lack_the_centre(tmp_path):
-    image = reconstruct(interleaved(tmp_path, frames=4), "acs").image
-    assert max(error(frame, right) for frame, right in zip(image, TRUTH, strict=False)) < 0.1
+    result = reconstruct(interleaved(tmp_path, 2, 4), "acs")
+    assert max(error(frame, right) for frame, right in zip(result.image, TRUTH, strict=False)) < 0.03
+    assert result.fidelity["verdict"] == "pass"
+    assert "lacks the centre" in reconstruct(interleaved(tmp_path, 4, 4), "acs").fidelity["cautions"][0]
+
+
+def test_compressed_sensing_takes_over_where_the_data_refutes_the_network(tmp_path, monkeypatch):
+    path = interleaved(tmp_path, 2, 2)
+    reconstruct(path, "acs")
+    monkeypatch.setattr("acs_bundle.network.AcsNetwork.reconstruct", lambda self, problem: 0.3 * problem.start)
+    taken_over, unaided = (reconstruct(path, "acs", method=name).image for name in ("acs", "compressed_sensing"))
+    assert error(taken_over, unaided) < 1e-4
 
 
 def test_temporal_variation_shrinks_a_step_by_its_weight():

@@ -47,7 +47,7 @@ class Server(socketserver.ThreadingTCPServer):
             super().__init__(address, socketserver.BaseRequestHandler)
         except (OSError, OverflowError) as error:
             raise SettingError(f"cannot listen on {address[0]}, port {address[1]}: {error}") from error
-        if not ipaddress.ip_address(self.server_address[0]).is_loopback:
+        if not ipaddress.ip_address(str(self.server_address[0])).is_loopback:
             _log.warning("warning: MRD has no authentication, so anyone who can reach this port can use the server.")
 
     def warm_up(self) -> None:

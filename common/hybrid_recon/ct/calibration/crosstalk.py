@@ -66,7 +66,7 @@ def _air(values: np.ndarray, noise: np.ndarray) -> np.ndarray:
 
 
 def _in_all_views(region: np.ndarray) -> np.ndarray:
-    return np.lib.stride_tricks.sliding_window_view(region, _VIEW_ORDER + 1, axis=1).all(-1)
+    return np.asarray(np.lib.stride_tricks.sliding_window_view(region, _VIEW_ORDER + 1, axis=1).all(-1))
 
 
 def _is_noise(differences: np.ndarray, region: np.ndarray) -> bool:

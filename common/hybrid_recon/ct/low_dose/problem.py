@@ -77,7 +77,9 @@ class Slab(Problem):
 
     @cached_property
     def _undone(self) -> Slab | None:
-        return self.crosstalk and replace(self, sinogram=self.crosstalk.undone(self.sinogram), crosstalk=None)
+        if self.crosstalk is None:
+            return None
+        return replace(self, sinogram=self.crosstalk.undone(self.sinogram), crosstalk=None)
 
     def holding(self, held: Tensor) -> Slab:
         measured = held.expand_as(self.sinogram) if self.measured is None else held & self.measured

@@ -27,7 +27,11 @@ from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.settings import as_count, as_number
 
 _LEAST_FOLDED = 0.005  # the share of the pixels with folded anatomy that earns a second set of maps
-_LEAST_CENTRE, _UNFOLDING_STEPS = 3, 20
+_LEAST_CENTRE, _UNFOLDING_STEPS, _LEAST_RECOVERED = 3, 20, 0.85
+_NO_CENTRE = Caution(
+    "An image lacks the centre of k-space, and the coils cannot recover it, so its brightness may be wrong. For "
+    "time-interleaved frames, use dip_multitasking."
+)
 _FEW_LINES = Caution(
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
     "are rough and aliasing may remain: supply `sensitivities`, or a calibration scan."
@@ -104,10 +108,16 @@ class Calibration:
 
 def _rescaled(problem: SenseProblem) -> SenseProblem:
     """Scaled by the unfolded image. Without the centre of k-space, the zero-filled one says little of brightness."""
-    unfolded = problem.least_squares(0 * problem.start, problem.fold_damping / 4, _UNFOLDING_STEPS)
+    nothing, damping = 0 * problem.start, problem.fold_damping / 4
+    unfolded = problem.least_squares(nothing, damping, _UNFOLDING_STEPS)
     factor = bright_tissue(unfolded.abs().amax(0), at_least=5 * problem.noise.deviation)
+    # The maps carry the coarse phase, so a real and even object lies in the centre of k-space, as any anatomy does.
+    even = (problem.eigenvalues > 0.95).to(nothing.dtype)
+    found = replace(problem, kspace=problem.operator(even)).least_squares(nothing, damping, _UNFOLDING_STEPS)
+    lost = bool((even.conj() * found).real.sum() < _LEAST_RECOVERED * even.real.sum())
     return replace(
         problem,
+        warnings=problem.warnings + (_NO_CENTRE,) * lost,
         kspace=problem.kspace / factor,
         noise=WhiteNoise(problem.noise.deviation / factor),
         scale=problem.scale * factor,

@@ -17,11 +17,7 @@ class Shelf:
     def __init__(self, paths: Sequence[Path], gigabytes: float, rng: np.random.Generator) -> None:
         self._paths, self._room, self._rng = paths, gigabytes * 2**30, rng
         self._held: dict[Path, list[Slice]] = {}
-        self._order, self._turn, self._draws_left = (
-            np.random.default_rng(rng.bit_generator.seed_seq).permutation(len(paths)),
-            0,
-            0,
-        )
+        self._order, self._turn, self._draws_left = rng.spawn(1)[0].permutation(len(paths)), 0, 0
         while len(self._held) < len(paths) and self._bytes() < self._room:
             self._take()
         if len(self._held) == len(paths):

@@ -47,11 +47,11 @@ class TracedFactors(FactorProblem):
     readouts: np.ndarray = field(kw_only=True)
 
     @cached_property
-    def operator(self) -> TracedSubspace:
+    def operator(self) -> TracedSubspace:  # type: ignore[override]
         return TracedSubspace(self.maps, self.weights, self.lines.cpu().numpy())
 
     @property
-    def compensated(self) -> TracedSubspace:
+    def compensated(self) -> TracedSubspace:  # type: ignore[override]
         return self.operator
 
     @cached_property

@@ -45,7 +45,7 @@ def moment_faults(
                 )
             ]
     lines = np.where(seen, trues / np.where(seen, efficiency, 1), 0).sum(1, dtype=float) / seen.sum(1).clip(1)
-    known = seen.any(1)
+    known = np.asarray(seen.any(1))
     lines = np.stack([np.interp(places, places[known[v]], lines[v, known[v]]) for v in views]) * np.gradient(places)
     if (sums := lines.sum(1)).min() <= 0:
         return []

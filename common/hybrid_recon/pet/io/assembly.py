@@ -75,7 +75,7 @@ def assemble_pet(
         efficiency = efficiency * ~unknown
         warnings.append(f"{int(unknown.sum())} bins hold NaN or infinite values, and were given no weight.")
         bins = bins.without("not finite", usable - (usable := _usable(efficiency, counts)), warns=False)
-    if not least >= 0 and (negative := np.count_nonzero(counts < 0)):
+    if not least >= 0 and (negative := int(np.count_nonzero(counts < 0))):
         np.maximum(counts, 0, out=counts)
         warnings.append(
             graded(

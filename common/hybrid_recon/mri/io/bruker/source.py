@@ -23,7 +23,8 @@ class BrukerSource:
     def __init__(self, path: Path, file: BinaryIO) -> None:
         parameters = Parameters(path)
         self._file, self.header = file, parameters.header()
-        self.header.encodings[0].require_single_band()
+        if (bands := self.header.encodings[0].multiband) > 1:
+            raise InputError(f"is a multiband scan of {bands} bands, which is read only from ISMRMRD and twix")
         encoded = np.append(parameters.numbers("PVM_EncMatrix", parameters.dimensions), 1)[:3].astype(int).tolist()
         # ParaVision 360 leaves the phase factor at 1.
         train = max(parameters.count("ACQ_phase_factor", 1), parameters.count("ACQ_rare_factor", 1))

@@ -58,6 +58,6 @@ def counter_accounts(header: Header, counters: np.ndarray) -> list[Account]:
         # A writer may count from 1, whatever its header says.
         missing = [] if declared and len(found) >= len(declared) else np.setdiff1d(wanted, found).tolist()
         if max(len(wanted), len(found)) > 1:
-            account = Account(what, len(found), declared and len(declared), len(missing), missing[:5])
+            account = Account(what, len(found), len(declared) if declared else None, len(missing), missing[:5])
             accounts.append(account.closed(len(found)))
     return accounts

@@ -83,7 +83,7 @@ def read_curved_mrd(readouts: Readouts, unit: str | None = None, dwell_us: float
             blocks = [replace(each, reference=references.get(each.slices)) for each in blocks]
         elif (lines := separate_calibration(readouts, slice_order)) is not None:
             lines = ifftc(lines, (0,)) if has_kz else lines
-            blocks = [replace(b, reference=own) if (own := lines[list(b.slices)]).any() else b for b in blocks]
+            blocks = [replace(b, reference=part) if (part := lines[list(b.slices)]).any() else b for b in blocks]
     if len(blocks[0].slices) > grid.shape[2]:  # A volume that is solved whole keeps its oversampling along z.
         encoding = encoding.resized(2, nz, image_fov_mm=encoding.fov_mm[2])
         grid = arrange_slices(heads[imaging], encoding, encoding.matrix)[0]
