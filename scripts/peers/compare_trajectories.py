@@ -176,8 +176,9 @@ def multiband(data: Path, split: str = "test") -> Figures:
     return figures
 
 
-def measured_spiral(folder: Path) -> Figures:
+def measured_spiral(data: Path, split: str = "test") -> Figures:
     """PSNR from every second arm, against the gridding of all. Both get the centre of all as a calibration scan."""
+    folder = data / "measured"
     kspace = (
         torch.from_numpy(scipy.io.loadmat(folder / "rawdata_spiral.mat")["dat"]).to(torch.complex64).permute(2, 1, 0)
     )
@@ -195,19 +196,15 @@ def measured_spiral(folder: Path) -> Figures:
 
 
 def main() -> None:
-    studies = {each.__name__: each for each in (in_a_plane, in_3d, speed_in_3d, multiband)}
+    studies = {each.__name__: each for each in (in_a_plane, in_3d, speed_in_3d, multiband, measured_spiral)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--split", default="test")
     parser.add_argument("--only", nargs="*", choices=studies, default=list(studies))
-    parser.add_argument("--octopus", type=Path, metavar="DIR", help="the sample_data of imr-framework/OCTOPUS")
     options = parser.parse_args()
     tune_process()
-    runs = {name: partial(studies[name], options.data, options.split) for name in options.only}
-    for name, run in (
-        runs | ({"measured": partial(measured_spiral, options.octopus)} if options.octopus else {})
-    ).items():
-        show(name, run())
+    for name in options.only:
+        show(name, studies[name](options.data, options.split))
 
 
 if __name__ == "__main__":

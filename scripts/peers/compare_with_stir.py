@@ -129,6 +129,14 @@ def phantom(stir: Stir, tof: bool = False, priors: bool = True) -> Figures:
     return figures
 
 
+def installed(data: Path) -> Figures:
+    """For the results page, with the installation that `STIR_DIR` names."""
+    if "STIR_DIR" not in os.environ:
+        raise SystemExit("error: set STIR_DIR to where STIR is installed")
+    with tempfile.TemporaryDirectory() as folder:
+        return phantom(Stir(Path(os.environ["STIR_DIR"]).absolute(), Path(folder)))
+
+
 def pack_cylinder(stir: Stir, pack: Path, tof: bool) -> Figures:
     """The cylinder of activity 1 that `recon_test_pack` simulates, in a Discovery STE, or with TOF in a Discovery 690.
 

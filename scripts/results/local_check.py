@@ -31,7 +31,7 @@ from hybrid_recon.pet.scan import PetScan
 from scripts.benchmarks.timing import Figures
 from scripts.peers.compare_measured_ct import first_slices
 from scripts.peers.measured_ct import load_quail
-from scripts.results.fidelity import GOOD_SCANS
+from scripts.results.good_scans import GOOD_SCANS
 
 _PIXELS = (3, 4, 6, 9)  # the lesions' diameters
 _DETECTABILITY = (8, 10)

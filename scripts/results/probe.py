@@ -21,7 +21,7 @@ from hybrid_recon.mri.dynamic.eval_data import DynamicCases
 from hybrid_recon.mri.guided.eval_data import GuidedCases
 from hybrid_recon.pet.eval_data import PetCases
 from scripts.benchmarks.timing import Figures
-from scripts.results.fidelity import as_scan
+from scripts.results.good_scans import as_scan
 
 _PIXELS = (3, 5, 8)  # the lesions' diameters
 # For each bundle: its cases, and by what share a lesion is brighter than its tissue.

@@ -11,9 +11,9 @@ from typing import Any
 from hybrid_recon.engine.bundles import available_bundles
 from scripts.benchmarks.timing import Figures, measure
 from scripts.results.evaluations import equal_budget, evaluation
-from scripts.results.fidelity import measure_check
 from scripts.results.fine_tuning import SCANNERS, gains
 from scripts.results.local_check import measure_spots
+from scripts.results.motion import measure_motion
 from scripts.results.probe import agreement
 from scripts.results.strengths import PRESETS
 
@@ -21,17 +21,17 @@ Study = Callable[[Path], Figures]
 
 # For each benchmark script: how often to repeat, and its entries.
 _BENCHMARKS = {
-    "acs": (2, ["lines", "points", "acs"]),
-    "dcnwpdc": (1, ["single", "array"]),
+    "dcnwpdc": (2, ["single"]),
     "dip": (1, ["paper"]),
     "low_dose": (1, ["fan", "spectral"]),
-    "pd_unet": (5, ["fan_23", "fan_90", "radial_1", "radial_8"]),
-    "pet": (1, ["direct", "clinical"]),
-    "projectors": (3, ["fan", "fan_32", "cone", "large"]),
-    "scaling": (2, list(available_bundles())),
-    "waits": (3, ["acs_beside_bart"]),
+    "pd_unet": (5, ["fan_90", "radial_8"]),
+    "pet": (1, ["clinical"]),
+    "projectors": (3, ["fan", "fan_32", "cone"]),
+    "server": (3, ["one_slice", "memory"]),
+    "waits": (1, ["start_up", "one_slice", "acs", "acs_beside_bart", "fan", "helix"]),
 }
 _FEW_SOURCES = ("ms", "head-ct", "lungdx", "acrin", "dcemri", None)
+_ANY_SOURCE = ("acs.in_a_plane", "acs.in_3d", "acs.multiband", "speed.in_3d")
 _BODY_SOURCES = ("scd", "spine-generic", "prostatex", "pulseq-physics")
 _WINDOWS = ["ram_lak", "shepp_logan", "cosine", "hann"]
 
@@ -53,9 +53,13 @@ def _benchmark(script: str, entry: str, repeats: int, data: Path) -> Figures:
     return measure(importlib.import_module(f"scripts.benchmarks.{script}").BENCHMARKS[entry], repeats)
 
 
-def _comparison(script: str, function: str, data: Path) -> Figures:
+def _imported(script: str, function: str, data: Path) -> Figures:
     """The script is imported only now, since its peer may not be installed."""
-    return getattr(importlib.import_module(f"scripts.peers.compare_{script}"), function)(data)
+    return getattr(importlib.import_module(f"scripts.{script}"), function)(data)
+
+
+def _comparison(script: str, function: str, data: Path) -> Figures:
+    return _imported(f"peers.compare_{script}", function, data)
 
 
 def _evaluation(bundle: str, by: str, metrics: str, **overrides: Any) -> Study:
@@ -79,6 +83,7 @@ def _noisy_views(data: Path) -> Figures:
     scans: dict[str, Any] = {"slices_per_file": 6, "sparsities": [8], "needle": False, "photons": 100_000}
     run = partial(evaluation, "pd_unet", {"method": "rmse_hu"}, data, **scans)
     figures = run(methods=["fbp", "tv", "pd_unet"])
+    figures["spread"] = run(methods=["pd_unet"], spread=0.15)["pd_unet/rmse_hu"]
     for weight in (0.006, 0.012, 0.024):
         figures[f"tv/{weight}"] = run(methods=["tv"], tv_weight=weight)["tv/rmse_hu"]
     return figures | {"best_tv": min(error for name, error in figures.items() if name.startswith("tv/"))}
@@ -89,8 +94,13 @@ _STUDIES: dict[str, Study] = {
     "acs.bart": partial(_comparison, "with_bart", "simulated"),
     "acs.measured": partial(_comparison, "with_bart", "measured"),
     "acs.lesions": _lesions(
-        "acs", [3, 5, 8], ["zero_filled", "compressed_sensing", "acs"], accelerations=[4], slices_per_file=2
+        "acs", [3, 5, 8] * 3, ["zero_filled", "compressed_sensing", "acs"], accelerations=[4], slices_per_file=2
     ),
+    **{
+        f"acs.{name}": partial(_comparison, "trajectories", name)
+        for name in ("in_a_plane", "in_3d", "multiband", "measured_spiral")
+    },
+    "speed.in_3d": partial(_comparison, "trajectories", "speed_in_3d"),
     "acs.baselines": partial(equal_budget, "acs", ["modl", "varnet"], 9, accelerations=[4]),
     "pd_unet.ct": _evaluation("pd_unet", "region sparsity", "rmse_hu ssim", slices_per_file=6),
     "pd_unet.noisy": _noisy_views,
@@ -108,9 +118,6 @@ _STUDIES: dict[str, Study] = {
     ),
     "pd_unet.bart": partial(_comparison, "radial_with_bart", "simulated"),
     "pd_unet.measured": partial(_comparison, "measured_ct", "measured"),
-    "pd_unet.lesions": _lesions(
-        "pd_unet", [4, 8, 16], ["fbp", "tv", "pd_unet"], sparsities=[8], needle=False, slices_per_file=3
-    ),
     "pd_unet.baselines": partial(
         equal_budget,
         "pd_unet",
@@ -139,11 +146,16 @@ _STUDIES: dict[str, Study] = {
         slices_per_file=5,
         most_files=2,
     ),
-    "deep_ir.detectable": _detectable(
-        ["fbp_hann", "mbir", "deep_ir", "smooth_weights"], slices_per_file=6, most_files=3
-    ),
-    "deep_ir.detectable_val": _detectable(
-        ["mbir", "deep_ir", "smooth_weights"], split="val", slices_per_file=4, most_files=2
+    "deep_ir.detectable": _detectable(["fbp_hann", "mbir", "deep_ir", "smooth_weights"], slices_per_file=6),
+    "deep_ir.spread": _evaluation(
+        "deep_ir",
+        "photons",
+        "rmse_hu",
+        study_scans=0,
+        most_files=2,
+        photons=[10_000],
+        spread=0.15,
+        methods=["mbir", "deep_ir"],
     ),
     "dir_pcct.quality": partial(
         evaluation,
@@ -168,6 +180,8 @@ _STUDIES: dict[str, Study] = {
         nema=False,
         methods=["osem", *PRESETS, "hyper_dpr"],
     ),
+    "hyper_dpr.spheres": partial(_imported, "peers.pet_spheres", "all_methods"),
+    "speed.stir": partial(_comparison, "with_stir", "installed"),
     "dcnwpdc.quality": _evaluation("dcnwpdc", "acceleration", "psnr", slices_per_file=4),
     "dcnwpdc.phase": _evaluation(
         "dcnwpdc", "coils", "psnr", slices_per_file=2, accelerations=[8], phases=[1], coils=[1, 8]
@@ -182,7 +196,7 @@ _STUDIES: dict[str, Study] = {
         guides=["exact", "registered", "moved"],
     ),
     "dcnwpdc.lesions": _lesions(
-        "dcnwpdc", [3, 5, 8], ["zero_filled", "tv", "dcnwpdc"], accelerations=[8], slices_per_file=4
+        "dcnwpdc", [3, 5, 8] * 3, ["zero_filled", "tv", "dcnwpdc"], accelerations=[8], slices_per_file=4
     ),
     "dcnwpdc.baselines": partial(
         equal_budget, "dcnwpdc", ["unet", "d5c5", "d5c5_ipdc"], 2, slices_per_file=4, accelerations=[8]
@@ -205,7 +219,7 @@ _STUDIES: dict[str, Study] = {
     **{f"{bundle}.fine_tuning": partial(gains, bundle) for bundle in SCANNERS},
     **{f"spots.{bundle}": partial(measure_spots, bundle, "test") for bundle in available_bundles()},
     **{f"probe.{bundle}": partial(agreement, bundle) for bundle in available_bundles()},
-    **{f"fidelity.{bundle}": partial(measure_check, bundle, "test") for bundle in available_bundles()},
+    "campaign": partial(_imported, "campaign.rates", "fresh"),
     **{
         f"speed.{script}.{entry}": partial(_benchmark, script, entry, repeats)
         for script, (repeats, entries) in _BENCHMARKS.items()
@@ -213,9 +227,21 @@ _STUDIES: dict[str, Study] = {
     },
 }
 STUDIES = {
-    name: study if name.startswith("deep_ir.") else partial(_on_few, _FEW_SOURCES, study)
+    name: study if name.startswith("deep_ir.") or name in _ANY_SOURCE else partial(_on_few, _FEW_SOURCES, study)
     for name, study in _STUDIES.items()
 } | {
+    "acs.motion": measure_motion,
+    "dip_multitasking.series": partial(_comparison, "series_with_bart", "measured"),
+    "pd_unet.lesions": _lesions(
+        "pd_unet",
+        [4, 8, 16] * 2,
+        ["fbp", "tv", "pd_unet"],
+        sparsities=[8],
+        needle=False,
+        slices_per_file=3,
+        photons=100_000,
+        tv_weight=0.012,
+    ),
     "pd_unet.bart_body": partial(_on_few, _BODY_SOURCES, partial(_comparison, "radial_with_bart", "dressed")),
     "acs.grappa": partial(_on_few, ("ms", "pulseq-physics"), partial(_comparison, "with_grappa", "margins")),
 }

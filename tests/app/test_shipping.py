@@ -163,7 +163,8 @@ def test_all_seven_run_in_one_process(tmp_path, capsys):
 
 def test_the_deploy_requirements_cover_the_library_and_every_reader():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = [each for name, needs in project["optional-dependencies"].items() if name != "dev" for each in needs]
+    optional = project["optional-dependencies"]
+    extras = [each for name in optional.keys() - {"dev", "gpu"} for each in optional[name]]
     lines = (ROOT / "scripts" / "deploy_app" / "requirements.txt").read_text().splitlines()
     pinned = dict(line.split("==") for line in lines if not line.startswith("#"))
     for needed in map(Requirement, project["dependencies"] + extras):

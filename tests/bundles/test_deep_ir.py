@@ -253,4 +253,6 @@ def test_the_default_weights_keep_what_the_data_shows(ct_volumes, tmp_path):
         np.mean([float(row["recovered_percent"]) for row in rows if row["method"] == name])
         for name in options["methods"]
     )
-    assert own > max(mbir, smooth + 10, 72)
+    assert own > max(mbir, smooth) + 10
+    spots = {row["method"]: float(row["false_spots"]) for row in read_scores(tmp_path, "detectable_curves.csv")[-3:]}
+    assert spots["deep_ir"] <= spots["mbir"]

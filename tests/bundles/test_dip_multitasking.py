@@ -136,7 +136,6 @@ def test_ismrmrd_with_flagged_navigators_and_time_stamps(tmp_path):
         ({"lines": LINES * [10**6, 1, 1]}, "frames allowed"),
         ({"lines": LINES * [1, 10**7, 1]}, "over the limit"),
         ({"image": {"shape": [32, 30]}}, "beyond the image.shape"),
-        ({"image": {"shape": [32, 78]}}, "through the centre of k-space"),
         ({"rank": 17}, "only 16 temporal components"),
         ({"basis": np.ones((2, FRAMES))}, "independent"),
     ],
@@ -144,6 +143,13 @@ def test_ismrmrd_with_flagged_navigators_and_time_stamps(tmp_path):
 def test_bad_descriptions(tmp_path, keys, cause):
     with pytest.raises(InputError, match=cause):
         load_scan(dynamic(tmp_path, **keys))
+
+
+@pytest.mark.slow
+def test_a_wrong_centre_fails_and_is_named(tmp_path):
+    result = tv(dynamic(tmp_path, image={"shape": [32, 78]}))
+    assert result.fidelity["verdict"] == "fail"
+    assert any("from the declared centre" in warning for warning in result.warnings)
 
 
 @pytest.mark.slow

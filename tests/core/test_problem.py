@@ -137,5 +137,5 @@ def test_a_new_kind_of_scan_needs_only_its_problem():
     assert error(result.image, scan.truth) < 0.2
     assert (result.fidelity["verdict"], result.fidelity["withheld"]["values"]) == ("pass", 2500)
     assert reconstruct(PosedSpiral(astray=1), method=method).fidelity["verdict"] == "fail"
-    with pytest.raises(InputError, match=r"is a spiral scan, and this bundle takes Cartesian MRI; .*`problem\(\)`"):
+    with pytest.raises(InputError, match=r"is a spiral scan, and this bundle takes Cartesian MRI.*`problem\(\)`"):
         reconstruct(Spiral(), method=method)

@@ -58,7 +58,7 @@ def test_the_pixel_size_does_not_change_the_values(tmp_path, subject, pixel_mm):
     path, truth = subject.write(tmp_path, scale=pixel_mm / scanner_of(subject).voxel_mm[0])
     result = subject.run(path)
     assert subject.error(result.image, truth) < subject.tolerance
-    assert result.fidelity["verdict"] == "caution" or pixel_mm == 5
+    assert result.fidelity["verdict"] == "pass"
 
 
 @sinograms

@@ -29,7 +29,7 @@ from hybrid_recon.evaluation.fidelity import Forecast, outside_training
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri import Calibration, calibration_region
 from hybrid_recon.mri.cartesian.problem import Plane
-from scripts.results.spoilers import WRONG_GEOMETRIES, scramble
+from spoilers import WRONG_GEOMETRIES, scramble
 from subjects import SUBJECTS, for_each, guide_of
 
 NOISE = torch.randn(3, 200, 4, 100, generator=torch.Generator().manual_seed(0))
@@ -110,7 +110,8 @@ def test_scrambled_weights_fail(tmp_path, subject):
     shipped = (
         bundle_root(subject.bundle) / "models" / ("model_radial.pt" if subject.kind == "mri_radial" else "model.pt")
     )
-    method = {"method": "supervised"} if subject.kind == "mri_dynamic" else {}
+    # The zero-shot fit has no weights, and ACS hands a refuted plane to compressed sensing.
+    method = {"dip_multitasking": {"method": "supervised"}, "acs": {"method": "network"}}.get(subject.bundle, {})
     scan = load_scan(subject.write(tmp_path)[0])
     result = subject.run(scan, weights=scramble(shipped, tmp_path / "a.pt"), verify=True, **method)
     assert result.fidelity["verdict"] == "fail"

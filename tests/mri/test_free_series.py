@@ -68,8 +68,9 @@ def test_compressed_sensing_takes_over_where_the_data_refutes_the_network(tmp_pa
     path = interleaved(tmp_path, 2, 2)
     reconstruct(path, "acs")
     monkeypatch.setattr("acs_bundle.network.AcsNetwork.reconstruct", lambda self, problem: 0.3 * problem.start)
-    taken_over, unaided = (reconstruct(path, "acs", method=name).image for name in ("acs", "compressed_sensing"))
-    assert error(taken_over, unaided) < 1e-4
+    taken_over, unaided = (reconstruct(path, "acs", method=name) for name in ("acs", "compressed_sensing"))
+    assert error(taken_over.image, unaided.image) < 1e-4
+    assert sum("compressed sensing took over" in warning for warning in taken_over.warnings) == 1
 
 
 def test_temporal_variation_shrinks_a_step_by_its_weight():

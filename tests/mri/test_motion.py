@@ -116,7 +116,7 @@ def test_one_movement_is_undone(tmp_path, line, coils, acceleration):
     )
     steady = steadied(scan)
     assert error(magnitude(steady)[0], still) < 0.3 * error(magnitude(scan)[0], still)
-    assert f"before line {line} of slice 0 in frame 0. That was undone." in steady.warnings[-1]
+    assert f"before line {line} of slice 0 in frame 0. That was undone" in steady.warnings[-1]
     assert float(steady.warnings[-1].split("by up to ")[1][:3]) == pytest.approx(4, abs=0.4)
 
 

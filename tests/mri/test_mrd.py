@@ -168,7 +168,7 @@ def test_a_point_lands_at_its_place_in_the_patient(write, tmp_path, axes):
 @pytest.mark.parametrize(
     ("xml", "flag", "cause"),
     [
-        (header(trajectory="spiral"), None, "only Cartesian and radial"),
+        (header(trajectory="spiral"), None, "that the file does not store"),
         (header((60000, 60000, 60000)), None, "declares a size"),
         (header()[:-30], None, "XML header is damaged"),
         (header(), ismrmrd.ACQ_IS_NOISE_MEASUREMENT, "no imaging readouts"),

@@ -56,12 +56,17 @@ def test_noise_is_not_taken_for_a_delay(tmp_path):
 
 @pytest.mark.slow
 def test_broken_samples_a_dead_coil_and_an_empty_slice(tmp_path):
-    kspace = np.concatenate([spokes(UNIFORM), np.zeros((1, 80, 96))]) * np.array([1, 0])[:, None, None, None]
-    kspace[0, 1, 5, 49], kspace[0, :, 20] = np.nan, np.inf
+    kspace = np.concatenate([spokes(UNIFORM), np.zeros((1, 80, 96))]) * np.array([0, 1])[:, None, None, None]
+    kspace[1, 1, 5, 49], kspace[1, :, 20] = np.nan, np.inf
     result = run(radial(tmp_path, kspace, UNIFORM, ("slice", "coil", "spoke", "sample")), "pd_unet")
-    assert error(result.image[:1], truth()) < 0.03
-    assert not result.image[1].any()
-    assert [warning[:16] for warning in result.warnings] == ["97 samples were ", "1 of the 5 coils", "1 slices have no"]
+    assert error(result.image[1:], truth()) < 0.03
+    assert not result.image[0].any()
+    assert [warning[:16] for warning in result.warnings] == [
+        "97 samples were ",
+        "1 of the 5 coils",
+        "1 slices have no",
+        "Left out as blan",
+    ]
 
 
 @pytest.mark.slow
@@ -171,8 +176,7 @@ def test_a_stack_of_stars(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_curved_readout_is_refused(tmp_path):
+def test_one_curved_readout_is_not_taken_for_a_spoke(tmp_path):
     rows = list(acquisitions(spokes(UNIFORM), UNIFORM, 0.5))
     rows[3].traj[:, 1] += np.sin(np.arange(96))
-    with pytest.raises(InputError, match="readout 3 is not an evenly sampled line"):
-        load_scan(write_mrd(tmp_path, header(80), rows))
+    assert load_scan(write_mrd(tmp_path, header(80), rows)).kind == "mri_trajectory"

@@ -83,16 +83,19 @@ def test_a_third_dimension_of_weights_is_no_kz(load):
 @pytest.mark.parametrize(
     ("xml", "path", "cause"),
     [
-        (header(), path_of(RADII, np.linspace(-1, 1, 34)[:, None] * RADII), "3D radial"),
-        (header(trajectory="other"), path_of(RADII * np.exp(0.3j * RADII)), "spiral"),
-        (header(trajectory="other"), path_of(RADII + 4j), "PROPELLER"),
+        (header(), path_of(RADII, np.linspace(-1, 1, 34)[:, None] * RADII), "give the volume's matrix"),
         (header((48, 34), trajectory="cartesian"), None, "give `trajectory.angles_deg`"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
-def test_other_trajectories_are_refused_by_name(load, xml, path, cause):
+def test_a_trajectory_that_lacks_something_is_refused(load, xml, path, cause):
     with pytest.raises(InputError, match=cause):
         load(xml, rows(KSPACE, traj=path))
+
+
+@pytest.mark.parametrize("points", [RADII * np.exp(0.3j * RADII), RADII + 4j], ids=["spiral", "blade"])
+def test_other_readouts_are_not_taken_for_spokes(load, points):
+    assert load(header(trajectory="other"), rows(KSPACE, traj=path_of(points))).kind == "mri_trajectory"
 
 
 @pytest.mark.parametrize("angles", [{"step": 111.246118}, ANGLES.tolist()], ids=["steps", "a list"])
@@ -138,8 +141,7 @@ def test_a_bart_trajectory_beside_its_kspace(tmp_path):
     assert tmp_path / "head_traj.cfl" not in find_scans(tmp_path)
     with pytest.raises(InputError, match="is a BART trajectory"):
         load_scan(tmp_path / "head_traj.cfl")
-    with pytest.raises(InputError, match="3D radial"):
-        load_scan(save_bart(tmp_path, RADII, RADII))
+    assert min(load_scan(save_bart(tmp_path, RADII, RADII)).grid.shape) > 1
     for name in ("head_traj.cfl", "knee_traj.cfl"):
         (tmp_path / name).unlink()
     with pytest.raises(InputError, match="put their trajectory beside it"):

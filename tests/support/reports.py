@@ -11,6 +11,7 @@ from hybrid_recon.core.grid import ImageGrid
 PASSED = {
     "verdict": "pass",
     "findings": {},
+    "cautions": [],
     "outside_training": {},
     "residual_over_noise": None,
     "change": 0.1,

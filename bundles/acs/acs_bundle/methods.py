@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
-from hybrid_recon.bundle import as_count, as_number, stateless, without_weights
+from hybrid_recon.bundle import as_count, as_number, note, stateless, without_weights
 from hybrid_recon.mri import MODEL_ERROR, SenseProblem
 from hybrid_recon.operators import Wavelet
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
@@ -59,7 +59,9 @@ def acs(
     )
     if _is_doubtful(problem, x_ai):
         unaided = compressed_sensing(problem, network, weight=0.35, crop=0.97, iterations=100)
-        x = torch.lerp(x, unaided, min(max(_better_fit(problem, unaided, x_ai) - 1, 0), 1))
+        if (share := min(_better_fit(problem, unaided, x_ai) - 1, 1)) > 0:
+            note("The data refuted the network's image of some planes, so compressed sensing took over there.")
+            x = torch.lerp(x, unaided, share)
     return x if strength == 1 else torch.lerp(problem.loosened(x), x, strength)
 
 

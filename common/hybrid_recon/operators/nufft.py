@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
-import finufft
 import numpy as np
 import torch
 from torch import Tensor
@@ -68,7 +67,9 @@ class Nufft(LinearOperator):
         return result.to(torch.promote_types(values.dtype, torch.complex64))
 
     @cached_property
-    def _plan(self) -> finufft.Plan:
+    def _plan(self) -> Any:
+        import finufft  # A Cartesian scan should not wait for it.
+
         options = {
             "dtype": "complex64" if self._coarse else "complex128",
             "upsampfac": 1.25 if self._coarse else 2.0,

@@ -108,3 +108,10 @@ def peak_offset(kspace: Tensor, volumetric: bool) -> tuple[int, int, int]:
     offsets = [int(index) - size // 2 for index, size in zip(peak, strength.shape, strict=True)]
     z, y, x = (offset if abs(offset) > PEAK_TOLERANCE else 0 for offset in offsets)
     return z, y, x
+
+
+def ends_at_its_centre(mask: Tensor) -> bool:
+    """Of (frame, z, ky, kx). Partial Fourier goes on for some lines, from which it takes the image's phase."""
+    lines = mask.any(3).flatten(0, 1).any(0).nonzero()[:, 0] - mask.shape[2] // 2
+    short, long = sorted((int(lines[-1]), -int(lines[0])))
+    return short < 2 and long >= mask.shape[2] // 4 > 1

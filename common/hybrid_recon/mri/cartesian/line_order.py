@@ -5,20 +5,44 @@ An object that leaves part of the field empty makes each line resemble the next,
 
 import math
 
+import torch
 from torch import Tensor
 
 from hybrid_recon.mri.cartesian.problem import Plane
 from hybrid_recon.operators.blur import blur
+from hybrid_recon.operators.fourier import ifftc, resize_centred
 
 _NEAR_CENTRE = 16  # lines to either side; those beyond are mostly noise
 _FEWEST_STEPS = 5
 _LEVEL_FWHM = 12.0  # in samples
 _LEAST_DIFFERENCE, _STANDARD_ERRORS = 0.15, 5.0  # of two correlations
+_FEWEST_LINES, _MOST_SAMPLES = 24, 96  # of the small image in which a ghost is sought
+_AIR, _LEAST_FREED = 0.03, 0.1  # of bright tissue; and of the image's area
 
 
 def has_misplaced_lines(plane: Plane) -> bool:
     """True if every other line is out of place or reversed. False also where too few lines are neighbours to tell."""
-    return _misplaced_columns(plane.kspace, plane.mask) or _misplaced_columns(plane.kspace.mT, plane.mask.T)
+    both = (plane.kspace, plane.mask), (plane.kspace.mT, plane.mask.T)
+    return any(test(*turned) for test in (_misplaced_columns, _ghost_in_the_air) for turned in both)
+
+
+def _ghost_in_the_air(kspace: Tensor, mask: Tensor) -> bool:
+    """Whether giving every other line a phase, or reversing it too, empties a part of the image."""
+    rows, columns = (min(size, most) // 4 * 4 for size, most in zip(mask.shape, (_MOST_SAMPLES, 48), strict=True))
+    whole = mask[mask.any(1)].float().mean(0) > 0.9
+    while columns >= _FEWEST_LINES and not resize_centred(whole, [columns]).all():
+        columns -= 4
+    if columns < _FEWEST_LINES or not kspace.any():
+        return False
+    kspace = resize_centred(kspace, [rows, columns]) * torch.hann_window(rows)[:, None] * torch.hann_window(columns)
+    kspace, odd = kspace / kspace.abs().max().clamp_min(1e-30), torch.arange(columns) % 2
+    one, other = ifftc(kspace * odd), ifftc(kspace * (1 - odd))
+    turns, empty = torch.exp(2j * torch.pi * torch.arange(64) / 64)[:, None, None], []
+    air = _AIR**2 * (one + other).abs().square().sum(0).quantile(0.95)
+    for half in (other, other.flip(1).roll(1, 1)):
+        power = (one.abs().square() + half.abs().square()).sum(0) + 2 * ((one.conj() * half).sum(0) * turns).real
+        empty.append((power < air).float().mean((1, 2)))
+    return float(torch.stack(empty).max() - empty[0][0]) > _LEAST_FREED
 
 
 def _misplaced_columns(kspace: Tensor, mask: Tensor) -> bool:

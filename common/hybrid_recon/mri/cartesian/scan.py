@@ -21,7 +21,7 @@ from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.espirit import MIN_CALIBRATION_LINES, calibration_lines, unit_vectors
 from hybrid_recon.mri.calibration.noise import noise_to_whiten_by, usable_noise
-from hybrid_recon.mri.calibration.sampling import clean_kspace, has_no_gaps, peak_offset
+from hybrid_recon.mri.calibration.sampling import clean_kspace, ends_at_its_centre, has_no_gaps, peak_offset
 from hybrid_recon.mri.cartesian.problem import Plane, SenseProblem
 from hybrid_recon.mri.cartesian.stand_ins import StandIns
 from hybrid_recon.mri.sequence import sequence_summary
@@ -33,6 +33,9 @@ from hybrid_recon.operators.fourier import resize_centred
 _MIN_MATRIX = 8
 _Z, _Y, _X = 0, 1, 2
 _SPACE = (0, 2, 3)  # the spatial axes of (z, coil, y, x)
+_HALF_MISSING = Caution(
+    "The lines stop at the centre of k-space, as if the scan had been stopped, or its file is still being copied."
+)
 
 
 class CartesianScan(Scan):
@@ -93,6 +96,8 @@ class CartesianScan(Scan):
                     "header's centre, and that the data is centred."
                 )
             )
+        if ends_at_its_centre(self.mask):
+            self.centre_warnings.append(_HALF_MISSING)
         self.warnings += self.centre_warnings
         if not self.volumetric and (empty := int((~self.mask.flatten(2).any(2)).sum())):
             self.warnings.append(f"{empty} slices have no data and are left at zero.")

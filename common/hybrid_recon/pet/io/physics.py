@@ -111,7 +111,7 @@ def _check_attenuated(scan: PetScan, gains: np.ndarray, factors: np.ndarray, sca
     share, warnings = outline_faults(trues.reshape(lines), gains.mean(0) * measured, factors[0], scan.geometry)
     scan.facts["activity_outside_attenuation"] = round(share, 4)
     efficiency = scan.efficiency.numpy().reshape(-1, *scan.efficiency.shape[-3:]).mean(0)
-    scan.warnings += warnings or moment_faults(trues.reshape(lines), efficiency, factors[0], scan.geometry, scattered)
+    scan.warnings += warnings + moment_faults(trues.reshape(lines), efficiency, factors[0], scan.geometry, scattered)
 
 
 def _add_corrections(

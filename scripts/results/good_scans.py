@@ -1,31 +1,21 @@
-"""How often the fidelity check fails a spoiled run, and a good one."""
+"""Scans with nothing wrong, of several samplings, coils and doses, for each bundle."""
 
-import tempfile
-from collections import Counter
 from collections.abc import Callable, Iterator
-from copy import copy
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from torch.nn.functional import interpolate
 
-from hybrid_recon import InputError, reconstruct
 from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.ct.low_dose.eval_data import LowDoseCases
 from hybrid_recon.ct.sparse_view.eval_data import CtCases
 from hybrid_recon.ct.spectral.eval_data import SpectralCases
-from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.mri.cartesian.eval_data import Case, EvaluationCases
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.dynamic.eval_data import DynamicCases
 from hybrid_recon.mri.guided.eval_data import GuidedCases
-from hybrid_recon.mri.guided.subjects import read_subjects
 from hybrid_recon.mri.radial.eval_data import RadialCases
 from hybrid_recon.pet.eval_data import PetCases
-from scripts.benchmarks.timing import Figures
-from scripts.results.spoilers import WRONG_GEOMETRIES, scramble
 
 Scans = Iterator[Scan]
 
@@ -88,54 +78,3 @@ GOOD_SCANS: dict[str, Callable[[Path, str, Path], Scans]] = {
     scans.__name__[1:]: scans
     for scans in (_acs, _dcnwpdc, _deep_ir, _dip_multitasking, _dir_pcct, _hyper_dpr, _pd_unet)
 }
-
-
-def _with_anothers_guide(scan: Any, data: Path, index: int, folder: Path) -> CartesianScan:
-    subjects = read_subjects(data, "train", "t1")
-    subject, scan = subjects[-1 - index % len(subjects)], copy(scan)
-    slices = subject.slices_with_anatomy()
-    guide = interpolate(
-        subject.guide[int(slices[len(slices) // 2])][None, None], scan.grid.shape[1::-1], mode="bilinear"
-    )
-    np.save(folder / "other.npy", guide[0].numpy())
-    scan.guide_file = folder / "other.npy", None
-    return scan
-
-
-def _runs(bundle: str, data: Path, split: str, folder: Path) -> Iterator[tuple[str, str, Scan, dict[str, Any]]]:
-    """Each run's class, what is wrong with it, its scan and its options."""
-    for index, scan in enumerate(GOOD_SCANS[bundle](data, split, folder)):
-        yield "good", "nothing", scan, {}
-        shipped = bundle_root(bundle) / "models" / ("model_radial.pt" if scan.kind == "mri_radial" else "model.pt")
-        # The zero-shot fit has no weights to scramble, and its supervised network has.
-        method = {"method": "supervised"} if scan.kind == "mri_dynamic" else {}
-        yield "weights", "scrambled", scan, {"weights": scramble(shipped, folder / "scrambled.pt", index), **method}
-        spoil = WRONG_GEOMETRIES[scan.kind][index % len(WRONG_GEOMETRIES[scan.kind])]
-        yield "geometry", spoil.__name__, spoil(scan), {}
-        if bundle == "dcnwpdc":
-            yield "guide", "another's", _with_anothers_guide(scan, data, index, folder), {}
-
-
-def measure_check(bundle: str, split: str, data: Path) -> Figures:
-    """For each class of run: how many there were, how many failed, and how many of those without `verify`."""
-    counts: Counter[str] = Counter()
-    with tempfile.TemporaryDirectory() as folder:
-        for group, fault, scan, options in _runs(bundle, data, split, Path(folder)):
-            try:
-                result = reconstruct(scan, bundle, verify=True, **options)
-                findings, withheld = list(result.fidelity["findings"]), result.fidelity["withheld"]
-                shown = {
-                    name: result.diagnostics.get(name, 0)
-                    for name in ("residual_over_noise", "unexplained_share", "guide_match", "ghost_share")
-                }
-                shown |= {name: withheld[name] for name in ("support", "support_uncertainty", "method_error")}
-            except InputError:  # An image that is not finite is refused outright.
-                findings, shown = ["refused"], {}
-            print(
-                f"  {scan.kind}, {group}, {fault}: {findings}",
-                *(f"{name} {value:.3g}" for name, value in shown.items()),
-                flush=True,
-            )
-            counts.update({f"{group}/runs": 1, f"{group}/failed": bool(findings)})
-            counts[f"{group}/failed_unverified"] += bool(set(findings) - {"withheld"})
-    return dict(counts)
