@@ -40,6 +40,15 @@ def against(make_peer: Callable[[XrayGeometry], Astra | Rtk], geometry: XrayGeom
     return race(partial(projector.gram, image), lambda: peer.adjoint(peer.forward(image.numpy())), repeats)
 
 
+def c_arm(repeats: int) -> Figures:
+    """The peer is the same cone on a circle."""
+    wobble = np.cos(np.radians(2 * CONE.angles_deg))
+    orbits = replace(CONE, source_scale=1 + 0.08 * wobble, source_z_mm=15 * wobble), CONE
+    image = torch.rand(CONE.image_shape[::-1])
+    own, peer = (partial(XrayProjector(orbit).gram, image) for orbit in orbits)
+    return race(own, peer, repeats + 1)
+
+
 def large_volume(repeats: int) -> Figures:
     """RTK takes minutes, so this is timed once. The peak memory is ours alone."""
     projector, image = XrayProjector(LARGE), torch.rand(LARGE.image_shape[::-1])
@@ -53,6 +62,7 @@ BENCHMARKS: dict[str, Benchmark] = {
     "fan": partial(against, Astra, FAN),
     "fan_32": partial(against, Astra, replace(FAN, image_shape=(256, 256, 32))),
     "cone": partial(against, Rtk, CONE),
+    "c_arm": c_arm,
     "large": large_volume,
 }
 

@@ -26,7 +26,7 @@ _BENCHMARKS = {
     "low_dose": (1, ["fan", "spectral"]),
     "pd_unet": (5, ["fan_90", "radial_8"]),
     "pet": (1, ["clinical"]),
-    "projectors": (3, ["fan", "fan_32", "cone"]),
+    "projectors": (3, ["fan", "fan_32", "cone", "c_arm"]),
     "server": (3, ["one_slice", "memory"]),
     "waits": (1, ["start_up", "one_slice", "acs", "acs_beside_bart", "fan", "helix"]),
 }

@@ -43,3 +43,9 @@ def test_a_method_gives_the_image_of_an_ideal_detector(tmp_path):
         for each, keys in [(counts, {}), (spread, {}), (spread, {"crosstalk": False})]
     )
     assert error(modelled, ideal) < 0.5 * error(ignored, ideal)
+
+
+@pytest.mark.parametrize(("kernel", "warned"), [(KERNEL, False), ([0.05, 0.25, 0.4, 0.25, 0.05], True)])
+def test_a_spread_that_cannot_be_undone_gets_a_warning(tmp_path, kernel, warned):
+    scan = scan_of(tmp_path, HALF_TURN, ndimage.convolve1d(counts_of(HALF_TURN), kernel, mode="reflect"))
+    assert any("too widely" in warning for warning in scan.warnings) == warned

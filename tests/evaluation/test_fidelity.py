@@ -193,3 +193,8 @@ def test_misplaced_lines_of_one_coil_fail(tmp_path, spoil, acceleration, gain):
     scan = load_scan(describe(tmp_path, kspace))
     assert not reconstruct(scan, method="zero_filled").fidelity["findings"]
     assert "lines" in reconstruct(spoil(scan), method="zero_filled").fidelity["findings"]
+
+
+def test_a_faint_ghost_of_one_coil_fails(tmp_path):
+    kspace = full_kspace((48, 48), 1) * np.exp(0.3j * (np.arange(48) % 2))[:, None]
+    assert "lines" in reconstruct(describe(tmp_path, kspace), method="zero_filled").fidelity["findings"]

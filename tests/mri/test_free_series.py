@@ -1,11 +1,15 @@
 """Series in which no readout is repeated: time-interleaved lines, and golden-angle spokes."""
 
+import json
+
+import ismrmrd
 import numpy as np
 import pytest
 import torch
 
-from helpers import describe, error, fft
+from helpers import describe, error, fft, mrd_header, read_nifti, write_mrd
 from hybrid_recon import InputError, reconstruct
+from hybrid_recon.app.cli import main
 from hybrid_recon.solvers import temporal_variation
 from mri_helpers import coil_images, radial
 
@@ -46,6 +50,22 @@ def test_interleaved_lines_give_the_time_course(tmp_path, method):
     assert error(result.image, TRUTH) < 0.04
     assert enhancement(result) == pytest.approx(CURVE, abs=0.12)
     assert result.fidelity["verdict"] == "pass"
+
+
+def test_a_flow_cine_keeps_the_phase_between_its_sets(tmp_path):
+    flow, rows = np.exp(0.8j * SPOT), []
+    for phase, encoding in np.ndindex(FRAMES, 2):
+        kspace = noisy(fft(SERIES[phase] * flow**encoding)).astype(np.complex64)
+        for line in range(phase % 4, SIDE, 4):
+            rows.append(row := ismrmrd.Acquisition.from_array(kspace[:, line], center_sample=SIDE // 2))
+            row.idx.phase, row.idx.set, row.idx.kspace_encode_step_1 = phase, encoding, line
+    path, out = write_mrd(tmp_path, mrd_header((SIDE, SIDE, 1)), rows), tmp_path / "out" / "scan"
+    main(["run", "dip_multitasking", str(path), "--complex", "--set=iterations=20", f"--output_dir={out.parent}"])
+    sidecar = json.loads((out / "image.json").read_text())
+    assert sidecar["FrameSet"] == [0] * FRAMES + [1] * FRAMES
+    assert error(read_nifti(out / "image.nii.gz"), TRUTH[sidecar["FramePhase"]]) < 0.04
+    still, flowing = np.split(np.asarray(read_nifti(out / "phase.nii.gz"))[:, 0, SIDE // 2 + 4, SIDE // 2 - 3], 2)
+    assert np.angle(np.exp(1j * (flowing - still))) == pytest.approx(0.8, abs=0.08)
 
 
 def test_golden_angle_spokes_are_cut_into_frames(tmp_path):

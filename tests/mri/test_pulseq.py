@@ -10,7 +10,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from helpers import DATA, error, mrd_header, needs_data, rss
-from hybrid_recon import InputError, load_scan
+from hybrid_recon import InputError, load_scan, reconstruct
 from hybrid_recon.formats.readers import reader_of
 from hybrid_recon.mri.io.pulseq import finding
 from raw_files import ellipse, magnitude, rows, save_mrd, save_twix, twix_measurement
@@ -161,6 +161,22 @@ def test_spokes_take_their_angles_from_the_sequence(tmp_path):
     scan = load_scan(script.scan(tmp_path))
     assert (scan.kind, scan.grid.shape, scan.grid.voxel_mm[0]) == ("mri_radial", (N, N, 1), pytest.approx(10, rel=1e-3))
     assert np.corrcoef(scan.operator.H(scan.data).abs().ravel(), TRUTH.ravel())[0, 1] > 0.9
+
+
+@pytest.mark.slow
+def test_a_spiral_takes_its_path_from_the_sequence(tmp_path):
+    script, time = Script(), np.linspace(0, 1, 201)
+    for arm in range(6):
+        path = N / 2 / FOV * np.sin(np.pi / 2 * time) ** 2 * np.exp(2j * np.pi * (1.6 * time + arm / 6))
+        strengths = np.diff(path) / 1e-5
+        lobes = (
+            pp.make_arbitrary_grad(axis, part, first=0, last=0, max_slew=np.inf)
+            for axis, part in zip("xy", (strengths.real, strengths.imag), strict=True)
+        )
+        script.excite().sequence.add_block(pp.make_adc(200, duration=2e-3), *lobes)
+    result = reconstruct(script.scan(tmp_path), "acs")
+    assert result.grid.voxel_mm[:2] == pytest.approx((10, 10))
+    assert error(result.image[0], TRUTH) < 0.2
 
 
 @pytest.mark.slow

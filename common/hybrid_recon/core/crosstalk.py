@@ -47,6 +47,11 @@ class Crosstalk:
     columns: Correlation = Correlation()
     rows: Correlation = Correlation()
 
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether over a fifth of the frequencies cannot be restored."""
+        return any(np.mean(axis.amplitude(_FREQUENCIES) < 1 / _MOST_GAIN) > 0.2 for axis in (self.columns, self.rows))
+
     def spread(self, data: Tensor) -> Tensor:
         return self._filtered(data, 1)
 

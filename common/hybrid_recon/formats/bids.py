@@ -19,6 +19,7 @@ _SAME = {
     **{key: key for key in ("ScanningSequence", "MRAcquisitionType", "FlipAngle", "EchoTrainLength", "PixelBandwidth")},
     "SliceThickness": "SliceThickness",
     "DiffusionBValue": "DiffusionBValue",
+    **{key: key for key in ("FrameRepetition", "FramePhase", "FrameSet", "FrameContrast")},  # our own
 }
 _TIMES = {"EchoTime": "EchoTime", "InversionTime": "InversionTime", "RepetitionTime": "RepetitionTimeExcitation"}
 _PARAMETERS = ("iterations", "subsets", "beta", "gamma", "strength")

@@ -16,7 +16,12 @@ BINARY_SUFFIXES = (".raw", ".bin", ".dat", ".img", ".prj", "")
 
 
 class BinarySection(Section):
-    """`frame` is [rows, columns]. `header_bytes` come before a file's first frame."""
+    """The layout of such a file.
+
+    Attributes:
+        type, frame, byte_order, header_bytes: For headerless files: a type such as `uint16`, [rows, columns], `little`
+            or `big`, and the bytes to skip in each file.
+    """
 
     type: Annotated[
         Literal["uint8", "uint16", "int16", "uint32", "int32", "float32", "float64"], BeforeValidator(lower)

@@ -82,14 +82,25 @@ def _options(annotation: Any) -> list[Any]:
 
 
 class ImageSection(Section):
-    """In x, y, z order; z may be left out."""
+    """The output grid.
+
+    Attributes:
+        shape, voxel_mm: The output grid, as (x, y, z). You may leave z out.
+    """
 
     shape: Annotated[list[Count], Field(min_length=2, max_length=3)] | None = None
     voxel_mm: Annotated[list[Millimetres], Field(min_length=2, max_length=3)] | None = None
 
 
 class Description(Section):
-    """The keys of every kind."""
+    """The keys of every kind.
+
+    Attributes:
+        format: The version of the description's format.
+        kind: One of `mri`, `mri_radial`, `mri_trajectory`, `mri_dynamic`, `ct` and `pet`.
+        data: The array, or a scanner's own file.
+        axes: The axes of an array, in their stored order. You may leave out one of length 1.
+    """
 
     format: Count = FORMAT
     kind: Word

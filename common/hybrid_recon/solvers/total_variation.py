@@ -38,13 +38,16 @@ def total_variation(weight: float, non_negative: bool = False, steps: int = 4) -
 
 
 def temporal_variation(basis: Tensor, weight: float, steps: int = 4) -> Proximal:
-    """The same for the mean over time of weight · Σ|xₜ₊₁ − xₜ|, where x = `basis` (frame, rank) times u (rank, ...)."""
-    changes, dual = basis.diff(dim=0), None
+    """The same for the mean over time of weight · Σ|xₜ₊₁ − xₜ|, where x = `basis` (frame, rank) times u (rank, ...).
+
+    A basis (course, frame, rank) has several time courses, of which none goes on in the next.
+    """
+    changes, dual = basis.diff(dim=-2).flatten(0, -2), None
     rate = 1.9 / max(float(torch.linalg.matrix_norm(changes, 2)) ** 2, 1e-12)
 
     def prox(u: Tensor, step: float) -> Tensor:
         nonlocal dual
-        flat, radius = u.reshape(len(u), -1), step * weight / len(basis)
+        flat, radius = u.reshape(len(u), -1), step * weight / basis.shape[:-1].numel()
         dual = flat.new_zeros(len(changes), flat.shape[1]) if dual is None else dual
         for _ in range(steps if radius > 0 else 0):
             dual = dual + rate * changes @ (flat - changes.mH @ dual)

@@ -10,11 +10,11 @@ class Limits:
     """A client that passes one loses its own scan.
 
     Attributes:
-        message_mb: of one message.
-        scan_gb: of all of a scan's messages, which are held on disk.
-        kept_gb: of the folder of raw data that could not be reconstructed.
-        connections: that are open at once.
-        idle_seconds: for a message to arrive whole, or to be taken whole.
+        message_mb: The size of one message.
+        scan_gb: The size of all of a scan's messages, which are held on disk.
+        kept_gb: The size of the folder of raw data that could not be reconstructed.
+        connections: How many may be open at once.
+        idle_seconds: How long a message may take to arrive, or to be taken.
     """
 
     message_mb: float = 64.0

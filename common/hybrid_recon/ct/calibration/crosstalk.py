@@ -17,7 +17,7 @@ from hybrid_recon.core.crosstalk import Correlation, Crosstalk
 
 _LAGS = np.arange(1, 7)
 _VIEW_ORDER = 4  # of the differences between views
-_MOST_VALUES, _FEWEST_VALUES, _BLOCKS = 2**19, 200, 8
+_MOST_VALUES, _FEWEST_VALUES, _BLOCKS = 2**19, 96, 8
 _RUN_OF_VIEWS, _RUN_OF_ROWS = 16, 24
 _DENSE_COLUMNS = 4.0  # the most that the edge of the field may move from one view to the next
 _LEAST_CORRELATION, _LEAST_ERRORS = 0.07, 4.0  # Less than the first does no harm. The second is in standard errors.

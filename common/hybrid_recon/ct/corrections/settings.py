@@ -23,18 +23,26 @@ _Setting = BeforeValidator(_switch)
 
 
 class Corrections(Section):
-    """Each is a switch, or else:
+    """Each is `auto`, `off`, or has a setting.
 
     Attributes:
-        frames: the numbers, from 0, of the views to leave out.
-        zingers: how many deviations of the noise one stands out by.
-        flux: how many columns at each edge see only air.
-        rings: the least error of a pixel's gain to correct, such as 0.005; or `strong` for algotom's filters.
-        drift: `always` moves each frame as the data suggests, however weakly.
-        scatter: its ratio to the primary beam behind the thickest part; or `uniform` for an object of one material.
-        hardening: `uniform` likewise; or with `spectra`, the name or formula of the material.
-        metal: its attenuation in 1/mm.
-        truncation: the diameter in mm of the circle that the object sweeps.
+        flats: Leaves out flats and darks that are empty or unlike the rest.
+        frames: Leaves out dark and stray frames. You may list the views, from 0.
+        zingers: Leaves out bright specks. You may say how many deviations of the noise count as one.
+        flux: Follows the beam's brightness by the air at the edges. You may say how many columns are air.
+        rings: Removes miscalibrated pixels and soft stripes. You may give the least error of a gain, such as 0.005, or
+            `strong` for algotom's filters, which also smooth centred detail.
+        axis: Finds where the rotation axis is, and how it leans.
+        drift: Moves drifting or jittering frames back. `always` does so on weak evidence too.
+        scatter: Estimates a cone beam's scatter. You may give its ratio to the primary beam behind the thickest part,
+            or `uniform` for an object of one material.
+        hardening: Undoes beam hardening at one energy. You may say `uniform`, or with `spectra` name the material, such
+            as `titanium` or `CaCO3`.
+        metal: Fills in rays that nothing gets through, as if the metal were solid. You may give its attenuation in
+            1/mm.
+        truncation: Extends a shadow that runs off the detector. For an object over twice as wide, give its diameter in
+            mm.
+        crosstalk: Models how the detector spreads light and noise over neighbouring pixels.
     """
 
     flats: Annotated[Switch, _Setting] = True

@@ -77,6 +77,11 @@ def assemble_ct(
     scan.region = region_of(scan.grid, wanted) if zoomed else None
     if not corrections.crosstalk:
         scan.crosstalk = None
+    elif scan.crosstalk and scan.crosstalk.is_too_wide:
+        scan.warnings.append(
+            "The detector spreads its noise too widely for that to be undone in full, so blobs of noise may pass for "
+            "pores or grains. Try `binning: 2`."
+        )
     scan.added_columns, scan.doubtful_geometry = corrected.added_columns, corrected.doubtful
     scan.covered = None if covered is None else torch.from_numpy(covered)
     views = _account_of_views(data.views, blank, _unweighted(corrected.data))

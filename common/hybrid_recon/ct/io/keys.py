@@ -35,7 +35,19 @@ Rows = Annotated[list[Annotated[int, Field(ge=0)]], Field(min_length=2, max_leng
 
 
 class GeometryChanges(Section):
-    """Those that are given take the place of what a scanner's file says."""
+    """Those that are given take the place of what a scanner's file says.
+
+    Attributes:
+        beam: `parallel` or `fan`, where each row is one slice, or `cone`.
+        angles_deg: A list, `{start, step}`, an array or a text file.
+        reverse_angles: Negates the angles.
+        source_to_center_mm, source_to_detector_mm: The distances of a fan or cone.
+        detector: `flat` or `arc`.
+        column_mm, row_mm: The size of the detector's pixels.
+        column_offset_mm, tilt_deg: Where the axis lies on the detector, and how it leans. `auto` finds them.
+        row_offset_mm: How far the detector is raised.
+        feed_mm_per_turn: Makes a cone helical, with z = 0 halfway through the scan.
+    """
 
     beam: Beam | None = None
     angles_deg: Angles | None = None
@@ -58,13 +70,25 @@ class GeometrySection(GeometryChanges):
 
 
 class CtImage(ImageSection):
-    """With `centre_mm`, in LPS, it is a region of the whole image."""
+    """By default it spans the detector, with a voxel for each pixel.
+
+    Attributes:
+        centre_mm: Makes the image a region around that point, in LPS.
+    """
 
     centre_mm: Annotated[list[Offset], Field(min_length=2, max_length=3)] | None = None
 
 
 class ScanKeys(Section):
-    """What may be asked of a scan in any format."""
+    """What may be asked of a scan in any format.
+
+    Attributes:
+        rows, columns, views: Reads only `[first, stop]`, counted from 0. The image stays in its place.
+        binning: Averages so many pixels a side.
+        electronic_noise: A standard deviation in counts.
+        energies_kev: Each bin's effective energy, for material maps.
+        water_per_mm: Puts the image in HU. Without it, or with several energies, it is in 1/mm.
+    """
 
     rows: Rows | None = None
     columns: Rows | None = None
@@ -78,6 +102,21 @@ class ScanKeys(Section):
 
 
 class CtKeys(Description, ScanKeys):
+    """Arrays that go with the data are in its axis order, less the axes that they do not vary along.
+
+    Attributes:
+        values: `counts`, `transmission` or `line_integral`. If left out, it is told from the numbers.
+        photons: What the detector reads with nothing in the beam: a number, one for each energy, an array or a stack of
+            flats. `auto` takes the frames' brightest parts.
+        dark: What it reads with the beam off.
+        bad_pixels: An array that is non-zero where a pixel is not to be used.
+        spectra: An array (energy, keV) of what photons of 1, 2, 3… keV add to each bin in air. It lets beam hardening
+            be undone, so leave it out for data that is already linear.
+        scatter: What scatter adds to the readings, if you know it.
+        shifts: How many pixels the object has moved in each view, toward the last column. An array (view, 2) gives
+            rows, then columns.
+    """
+
     image: CtImage = CtImage()
     binary: BinarySection | None = None
     values: Annotated[Literal["counts", "transmission", "line_integral"], BeforeValidator(lower)] | None = None
@@ -94,7 +133,13 @@ class CtDescription(CtKeys):
 
 
 class ViewByView(Section):
-    """One of the two files."""
+    """One of the two files.
+
+    Attributes:
+        matrices: In place of all the above, an array (view, 3, 4) that takes (x, y, z, 1) in mm to a multiple of
+            (column, row, 1).
+        vectors: Or ASTRA's `cone_vec` or `fanflat_vec`, in mm.
+    """
 
     matrices: str | None = None
     vectors: str | None = None

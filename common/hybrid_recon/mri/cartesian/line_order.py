@@ -17,7 +17,7 @@ _FEWEST_STEPS = 5
 _LEVEL_FWHM = 12.0  # in samples
 _LEAST_DIFFERENCE, _STANDARD_ERRORS = 0.15, 5.0  # of two correlations
 _FEWEST_LINES, _MOST_SAMPLES = 24, 96  # of the small image in which a ghost is sought
-_AIR, _LEAST_FREED = 0.03, 0.1  # of bright tissue; and of the image's area
+_AIR, _LEAST_FREED = 0.03, 0.06  # of bright tissue; and of the image's area
 
 
 def has_misplaced_lines(plane: Plane) -> bool:

@@ -13,6 +13,7 @@ from torch import Tensor
 from hybrid_recon.core.noise import ROUNDING, WhiteNoise, white_like
 from hybrid_recon.core.problem import Problem
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
+from hybrid_recon.mri.calibration.first_series import time_courses
 from hybrid_recon.mri.calibration.noise import whitening_matrix
 from hybrid_recon.mri.calibration.phase import combined_phase, referred_to
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series
@@ -42,8 +43,8 @@ class FactorProblem(Problem):
         folded: (z, y, x), on that scale: anatomy from outside the field of view, which was taken out of b. It follows
             the scan's `brightness`.
         coil_phase: (z, y, x), which turns U to the phase that the given maps, or else the reference coil, give it.
-        free_basis: (frame, rank), from U to the frames. It is there only where no navigator fixed it, so that a
-            method should constrain the time courses itself.
+        free_basis: (course, frame, rank), from U to the frames. It is there only where no navigator fixed it, so
+            that a method should constrain the time courses itself.
     """
 
     data: Tensor
@@ -104,7 +105,7 @@ class FactorProblem(Problem):
             folded_image,
             tuple(warnings),
             None if coil is None else _coil_phase(scan, coil, mix_coils(unmixing, maps)),
-            math.sqrt(scan.frames) * scan.basis.T if free else None,
+            math.sqrt(scan.frames) * scan.basis.T.unflatten(0, (time_courses(scan.acquisition), -1)) if free else None,
         )
         first = problem.start[int(strengths.argmax())].abs().flatten()
         scale = float(first.kthvalue(math.ceil(_BRIGHT_TISSUE * len(first))).values) or 1.0

@@ -17,7 +17,7 @@ from hybrid_recon.core.grid import ImageGrid
 from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.formats.files import check_size
-from hybrid_recon.mri.calibration.first_series import first_series
+from hybrid_recon.mri.calibration.first_series import first_series, time_courses
 from hybrid_recon.mri.calibration.noise import usable_noise
 from hybrid_recon.mri.calibration.temporal_basis import navigator_series, temporal_basis
 from hybrid_recon.mri.cartesian.scan import CartesianScan
@@ -174,7 +174,9 @@ class DynamicScan(Scan):
         def back(hybrid: Tensor) -> Tensor:
             return (maps.conj() * ifftc(hybrid, (2, 3))).sum(1)
 
-        return first_series(lambda x: back(mask * fftc(maps * x[:, None], (2, 3))), back(kspace))
+        return first_series(
+            lambda x: back(mask * fftc(maps * x[:, None], (2, 3))), back(kspace), time_courses(self.acquisition)
+        )
 
     @property
     def brightness(self) -> Tensor:

@@ -18,7 +18,7 @@ from hybrid_recon.core.scan import Scan
 from hybrid_recon.errors import InputError
 from hybrid_recon.mri.calibration.coils import mix_coils
 from hybrid_recon.mri.calibration.espirit import enlarged, unit_vectors
-from hybrid_recon.mri.calibration.first_series import first_series
+from hybrid_recon.mri.calibration.first_series import first_series, time_courses
 from hybrid_recon.mri.calibration.temporal_basis import temporal_basis
 from hybrid_recon.mri.dynamic.problem import WEAKEST, FactorProblem
 from hybrid_recon.mri.dynamic.scan import check_series_size, frame_spacing
@@ -129,7 +129,7 @@ class TracedSlice:
                 [(maps.conj() * grams[t](maps * x)).sum(0) if t in grams else 0 * x for t, x in enumerate(series)]
             )
 
-        return first_series(gram, data)
+        return first_series(gram, data, time_courses(self.source.acquisition))
 
     def problem(self, coil: Tensor | None) -> TracedFactors:
         mean, first = self.mean, self.blocks[0]
@@ -147,7 +147,7 @@ class TracedSlice:
             torch.zeros_like(mean.gain),
             mean.warnings,
             None if coil is None else mix_coils(coil[None], mean.scanner_maps)[0].angle(),
-            math.sqrt(self.frames) * self.basis.T,
+            math.sqrt(self.frames) * self.basis.T.unflatten(0, (time_courses(self.source.acquisition), -1)),
             readouts=numbers,
         )
 

@@ -22,6 +22,17 @@ from hybrid_recon.mri.io.raw_description import read_raw_description
 
 
 class MriDescription(Description):
+    """Arrays that go with the data are in its axis order.
+
+    Attributes:
+        mask: Non-zero where k-space was sampled. By default, zeros were not sampled.
+        sensitivities: Coil maps, at any scale.
+        noise: Noise samples, a coil covariance, a raw file of noise, or one standard deviation.
+        guide: For `dcnwpdc`, an image of another contrast.
+        field_map, echo_spacing_ms: For EPI, the off-resonance in Hz, and the time from one line of the matrix to the
+            next.
+    """
+
     mask: str | None = None
     sensitivities: str | None = None
     noise: str | float | None = None

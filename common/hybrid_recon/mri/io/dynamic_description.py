@@ -25,6 +25,15 @@ MAX_FRAMES = 5000
 
 
 class DynamicDescription(Description):
+    """A list of readouts, each with its place.
+
+    Attributes:
+        lines: An array with each readout's frame, ky and kz, from 0. A fourth column numbers 2D slices.
+        frame_seconds, frame_times_s: The time between frames, or each frame's time.
+        rank, basis: The number of temporal components, or the components themselves. By default the data gives them.
+        sensitivities, noise: Coil maps (coil, z, y, x), and noise samples or a covariance.
+    """
+
     lines: str
     frame_seconds: Positive | None = None
     frame_times_s: list[Number] | None = None

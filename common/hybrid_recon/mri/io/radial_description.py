@@ -22,12 +22,26 @@ _ORDER = ("frame", "slice", "coil", "spoke", "sample")
 
 
 class TrajectorySection(Section):
+    """A spoke runs along (cos a, sin a) in (kx, ky).
+
+    Attributes:
+        angles_deg: A list, `{start, step}` or an array.
+        oversampling: Of the readout.
+        delays_samples: The gradient delays [Sxx, Syy, Sxy]. By default the data gives them.
+    """
+
     angles_deg: Angles
     oversampling: Oversampling = 1.0
     delays_samples: Delays = None
 
 
 class RadialDescription(Description):
+    """Spokes with their centre at n // 2.
+
+    Attributes:
+        noise: As for Cartesian scans.
+    """
+
     trajectory: TrajectorySection
     noise: str | float | None = None
 

@@ -33,6 +33,14 @@ class RawTrajectorySection(Section):
 
 
 class RawDescription(Description):
+    """Its other keys are as for bare arrays.
+
+    Attributes:
+        measurement: Which of the file's measurements to read, from 1.
+        fov_mm: The image's field of view. In 2D, z is the slice's thickness.
+        sequence: The Pulseq file that the scan played.
+    """
+
     axes: Annotated[list[Word], Field(max_length=0)] = Field([])
     measurement: Count | None = None
     fov_mm: Annotated[list[Millimetres], Field(min_length=2, max_length=3)] | None = None

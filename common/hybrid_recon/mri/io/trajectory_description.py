@@ -25,12 +25,27 @@ _ORDER = ("frame", "slice", "coil", "readout", "sample")
 
 
 class PointsSection(Section):
+    """Where and when each sample was read.
+
+    Attributes:
+        points: An array of kx + i·ky, or with a last axis of kx, ky and any kz.
+        units: Such as `cycles/fov`, `rad/pixel` or `1/m`. By default it is the one that fills the matrix.
+        dwell_us: The time between samples, for a field map.
+    """
+
     points: str
     units: Unit = None
     dwell_us: Positive | None = None
 
 
 class TrajectoryDescription(Description):
+    """It needs `image.shape`.
+
+    Attributes:
+        noise: As for Cartesian scans.
+        field_map: The off-resonance in Hz, as NIfTI or as an array (z, y, x).
+    """
+
     trajectory: PointsSection
     noise: str | None = None
     field_map: str | None = None

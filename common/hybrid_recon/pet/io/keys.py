@@ -26,6 +26,18 @@ Level = Annotated[Number | str, Field(union_mode="left_to_right")]
 
 
 class GeometrySection(Section):
+    """Of a bare array.
+
+    Attributes:
+        beam: `parallel` for direct planes, or `cylinder` for oblique ones.
+        angles_deg, column_mm, row_mm, column_offset_mm: As for CT.
+        arc_corrected: If false, `column_mm` is the width of the central bin.
+        radius_mm, rings, ring_mm: The cylinder, out to where photons are absorbed. Direct planes need the radius only
+            for scatter.
+        span, max_ring_difference: The rows hold the segments 0, −1, +1, −2 and so on, each from low z to high.
+        tof_bin_ps, tof_fwhm_ps: The width and resolution of time-of-flight bins.
+    """
+
     beam: Annotated[Literal["parallel", "cylinder"], BeforeValidator(lower)]
     angles_deg: Angles
     column_mm: Millimetres
@@ -42,13 +54,45 @@ class GeometrySection(Section):
 
 
 class GatesSection(Section):
+    """Of list mode.
+
+    Attributes:
+        count: The number of gates.
+        signal: A file of times and values. Each gate is a range of values with an equal share of the time.
+        triggers: Or `cardiac` or `respiratory` for the file's own triggers, or a file of times. Each gate is an equal
+            part of a cycle.
+    """
+
     count: Annotated[Count, Field(ge=2, le=64)]
     signal: str | None = None
     triggers: str | None = None
 
 
 class InterfileDescription(Description):
-    """The data is an Interfile header or a PETSIRD file, which has its own axes and geometry."""
+    """The data is an Interfile header or a PETSIRD file, which has its own axes and geometry.
+
+    Attributes:
+        attenuation, attenuation_units: A CT or an attenuation image, in `HU`, `1/mm` or `1/cm`.
+        hardware_attenuation, hardware_units: Images of the couch and coils, which are added to it.
+        attenuation_factors: In place of an image, the share of the photon pairs that survives on each line.
+        normalization, normalization_inverted: Each line's efficiency, or an mMR's `.n.hdr`. STIR's factors divide, so
+            they are inverted.
+        ring_pairs_summed: Whether a row is the sum of its ring pairs. By default the counts tell.
+        randoms, scatter: In counts. `scatter: false` turns the estimate off.
+        background: In place of those two, their sum.
+        additive: Or STIR's additive term.
+        energy_window_kev, energy_resolution: For scatter: [425, 650] and 0.13, unless the file gives them.
+        psf_fwhm_mm: The scanner's resolution, as one number or (x, y, z).
+        calibration: The counts over the whole scan for each Bq/mL and mm, without decay. It puts the image in Bq/mL.
+        calibration_nuclide, positron_fraction: The nuclide that it was measured with, if that is another; and the
+            positron fraction of a nuclide that is not known.
+        centre_mm: The scanner's centre in the CT's coordinates.
+        start_s, duration_s: Of the whole scan, from time zero.
+        window_s: Uses only `[start, end]` of list mode.
+        tracer, nuclide, half_life_s: Such as `FDG` and `F-18`. A dose with no nuclide is fluorine.
+        injected_mbq, uptake_min: The dose, and how long before time zero it was given, which may be negative.
+        weight_kg, height_cm: For SUV, and for SUL in a viewer.
+    """
 
     axes: list[str] = Field([], max_length=0)
     attenuation: str | None = None

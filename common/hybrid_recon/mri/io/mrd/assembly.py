@@ -63,7 +63,7 @@ def assemble(
         )
     if curved:
         fit_slices(readouts)
-        return _accounted(read_curved_mrd(readouts, curves.unit, curves.dwell_us), readouts)
+        return _accounted(read_curved_mrd(readouts, curves.unit, curves.dwell_us, dynamic), readouts)
     if said == "spiral" and paths is None:
         readouts.encoding.require_cartesian()
     radial = angles_for is not None or (said in _RADIAL if paths is None else not paths.parallel)
@@ -76,7 +76,7 @@ def assemble(
             number_steps(readouts, paths.rows, paths.depths, 2)
         fit_partitions(readouts)
         add_table_offset(readouts)
-        return _accounted(read_radial_mrd(readouts, paths, angles_for, oversampling, delays), readouts)
+        return _accounted(read_radial_mrd(readouts, paths, angles_for, oversampling, delays, dynamic), readouts)
     check_size((readouts.coils, *readouts.encoding.matrix[::-1]), 8)
     if paths is None:
         readouts.encoding.require_cartesian()

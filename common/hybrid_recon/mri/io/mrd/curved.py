@@ -24,7 +24,9 @@ from hybrid_recon.operators.fourier import centre_slice
 _SAME_POINT = 0.01  # in cycles over the field of view
 
 
-def read_curved_mrd(readouts: Readouts, unit: str | None = None, dwell_us: float | None = None) -> TrajectoryScan:
+def read_curved_mrd(
+    readouts: Readouts, unit: str | None = None, dwell_us: float | None = None, dynamic: bool = False
+) -> TrajectoryScan:
     """The image has the header's `reconSpace`. Averages become further samples, and the other repeats frames."""
     heads, imaging = readouts.heads, readouts.imaging
     check_size((readouts.coils, int(lengths(heads[imaging]).sum())), 24)
@@ -47,7 +49,7 @@ def read_curved_mrd(readouts: Readouts, unit: str | None = None, dwell_us: float
     )
     paths = dict(zip(paths, np.split(points, np.cumsum([len(each) for each in paths.values()])[:-1]), strict=True))
     grid, slice_order, geometry_warnings = arrange_slices(heads[imaging], encoding, encoding.matrix)
-    series, (nx, ny, nz) = Frames.of(readouts, radial=True), encoding.matrix.tolist()
+    series, (nx, ny, nz) = Frames.of(readouts, radial=True, dynamic=dynamic), encoding.matrix.tolist()
     depths = np.zeros(len(heads), int)
     if stacked:
         depths[traced] = place(heads["idx"][STEPS[1]][traced], encoding, encoding.matrix, 2)

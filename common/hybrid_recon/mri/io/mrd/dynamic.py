@@ -29,8 +29,6 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan | DynamicStack:
     matrix, series = encoding.padded_matrix(), Frames.of(readouts, dynamic=True)
     if "slice" in series.labels:
         raise InputError("has several 3D slabs; give each a file of its own, or use acs")
-    if len(series.labels) > 1:
-        raise InputError(f"varies in both {' and '.join(series.labels)}; a dynamic series has one axis of time")
     grid, slice_order, warnings = arrange_slices(heads[imaging], encoding, matrix)
     navigators, frames = _navigators(readouts, series)
     depths, lines = line_indices(readouts, imaging, slice_order)
@@ -53,7 +51,9 @@ def read_dynamic_mrd(readouts: Readouts) -> DynamicScan | DynamicStack:
         data, wanted = data[imaging[wanted]], imaging
 
     if (times := series.times(readouts)) is None:
-        warnings.append("The readouts have no time stamps, so the frames were taken to be 1 s apart.")
+        several = f"The frames differ in {' and '.join(series.labels)}, as image.json lists"
+        cause = several if len(series.labels) > 1 else "The readouts have no time stamps"
+        warnings.append(f"{cause}, so the frames were taken to be 1 s apart.")
     return split_slices(
         torch.from_numpy(data),
         torch.from_numpy(np.column_stack([frames, lines, depths])[wanted]),
@@ -81,10 +81,10 @@ def _navigators(readouts: Readouts, series: Frames) -> tuple[np.ndarray, np.ndar
         alike = np.all([own[name] == first[name] for name in ("active_channels", "number_of_samples")], 0)
         alike &= (np.abs(own["position"] - first["position"]) < _SAME_PLACE_MM).all(1)
         usable[rows] = alike & (np.abs(directions(own) - directions(first)) < _SAME_DIRECTION).all((1, 2))
-    ((name, values),) = series.labels.items()
-    if name in FRAME_COUNTERS:
-        usable &= np.isin(heads["idx"][name], values)
-        frames[usable] = np.searchsorted(values, heads["idx"][name][usable])
+    if series.labels.keys() <= set(FRAME_COUNTERS):
+        same = np.all([heads["idx"][name][usable, None] == values for name, values in series.labels.items()], 0)
+        frames[usable] = same.argmax(1)
+        usable[np.flatnonzero(usable)] = same.any(1)
     else:
         rows = np.flatnonzero(imaging)
         frames[usable] = frames[rows[np.searchsorted(rows, np.flatnonzero(usable)).clip(max=len(rows) - 1)]]

@@ -43,7 +43,9 @@ class Frames:
         labels |= _unknown_labels(readouts, heads, labels, others, radial)
         if not radial and not (dynamic and any(np.ptp(values) for values in labels.values())):
             labels |= _unlabelled_repeats(readouts, heads, labels)
-        labels["contrast"] = labels.pop("contrast")
+        # Echoes stay together, but for a method whose prior joins each frame to the next in time.
+        for fastest in ("repetition", "phase") if dynamic else ("contrast",):
+            labels[fastest] = labels.pop(fastest)
         numbers = np.zeros(len(readouts.heads), int)
         numbers[readouts.imaging] = group_numbers(*labels.values())
         firsts = np.unique(numbers[readouts.imaging], return_index=True)[1]
@@ -91,6 +93,8 @@ class Frames:
                 facts[key] = value
         if "contrast" in self.labels:
             facts["EchoNumbers"] = (self.labels["contrast"].astype(int) + 1).tolist()
+        for name in self.labels.keys() & FRAME_COUNTERS:
+            facts[f"Frame{name.title()}"] = self.labels[name].tolist()
         facts["MRAcquisitionType"] = "3D" if encoding.matrix[2] > 1 else "2D"
         if encoding.matrix[2] == 1 and encoding.has_thickness:
             thickness, slices = float(encoding.image_fov_mm[2]), grid.shape[2]

@@ -29,6 +29,7 @@ def read_radial_mrd(
     angles_for: Callable[[int], np.ndarray] | None = None,
     oversampling: float | None = None,
     delays: np.ndarray | None = None,
+    dynamic: bool = False,
 ) -> RadialScan:
     """Averages become further spokes, and the other repeats become frames.
 
@@ -49,7 +50,7 @@ def read_radial_mrd(
     square = encoding.with_plane(side, encoding.image_fov_mm[0] * side * oversampling / (2 * half))
     grid, slice_order, geometry_warnings = arrange_slices(heads, square, square.matrix)
 
-    series = Frames.of(readouts, radial=True)
+    series = Frames.of(readouts, radial=True, dynamic=dynamic)
     frames = series.numbers[readouts.imaging]
     if volumetric:
         depths = place(heads["idx"][STEPS[1]], encoding, encoding.matrix, 2)

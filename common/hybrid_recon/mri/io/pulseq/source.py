@@ -143,6 +143,13 @@ class SequencedSource:
         path = self._path(rows[0])[:, :2]
         step = max(np.linalg.norm(np.diff(path, axis=0), axis=1).max(), SAME_K)
         axes, centres = [Axis(len(path), step, min(fov[0] or np.inf, 1 / step))] * 2, [0]
+        if not _are_spokes(path, points[..., :2], step):
+            if not fov[0]:
+                raise InputError(
+                    "its sequence has readouts that are neither lines nor spokes, and no definition of FOV"
+                )
+            side = 2 * round(np.linalg.norm(points[..., :2], axis=2).max() * fov[0])
+            axes = [Axis(side, 1 / fov[0], fov[0])] * 2
         if np.ptp(points[:, 1, 2]) > SAME_K >= np.ptp(points[..., 2], axis=1).max():
             self.heads["idx"][STEPS[1]][rows], centre, axis = number_lines(points[:, 1, 2], fov[2])
             axes, centres = [*axes, axis], [*centres, centre]
@@ -175,6 +182,14 @@ class SequencedSource:
         return {"EchoTime": echo_times} | (
             {"RepetitionTime": round(1000 * float(np.median(repeats)), 3)} if len(repeats) else {}
         )
+
+
+def _are_spokes(path: np.ndarray, points: np.ndarray, step: float) -> bool:
+    """By one whole `path` (sample, axis), and three `points` of every readout."""
+    across = (
+        (ends := points[:, 2] - points[:, 0])[:, ::-1] * [1, -1] / np.linalg.norm(ends, axis=1)[:, None].clip(SAME_K)
+    )
+    return bool(max(abs(path @ across[0]).max(), abs(np.einsum("rpa,ra->rp", points, across)).max()) < 2 * step)
 
 
 def _matched(heads: np.ndarray, playout: Playout, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
