@@ -33,17 +33,16 @@ nav:
       - docs/tutorials/training.md
       - docs/tutorials/method.md
   - Using it:
-      - docs/how-to.md
       - docs/running.md
       - docs/fidelity.md
+      - docs/troubleshooting.md
       - docs/results.md
+      - docs/deploying.md
       - docs/speed.md
       - docs/training.md
       - docs/data.md
-      - docs/deploying.md
   - Inputs:
       - docs/inputs.md
-      - docs/mri-files.md
       - docs/mri-inputs.md
       - docs/ct-inputs.md
       - docs/ct-corrections.md
@@ -58,7 +57,7 @@ nav:
       - HYPER DPR: bundles/hyper_dpr/docs/README.md
   - Programming:
       - docs/library.md
-      - docs/projectors.md
+      - docs/extending.md
       - docs/api.md
       - docs/glossary.md
       - CONTRIBUTING.md

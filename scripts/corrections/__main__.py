@@ -1,4 +1,4 @@
-"""Prints the figures of docs/ct-corrections.md."""
+"""Prints the figures of the CT corrections in docs/results.md."""
 
 import argparse
 from pathlib import Path

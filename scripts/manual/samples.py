@@ -1,4 +1,4 @@
-"""Writes the made-up data that the tutorials run on: `meas.h5`, `tomo/` and `images/`."""
+"""Writes the made-up data that the tutorials run on: `meas.h5`, `tomo/`, `pet/` and `images/`."""
 
 import argparse
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 import tifffile
 import torch
 
+from hybrid_recon import load_scan
 from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.ct.simulate.anatomy import random_phantom
 from hybrid_recon.ct.simulate.sinograms import simulate_sinogram
@@ -16,14 +17,40 @@ from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators import XrayGeometry
+from hybrid_recon.pet import attenuation_factors, attenuation_from_ct, coarsened, expected_scan, nema_phantom
+from hybrid_recon.pet.scan import PetScan
 
-_SIDE = 160
+_SIDE, _CALIBRATION = 160, 2.5e-4
 _SPACE = f"""<matrixSize><x>{_SIDE}</x><y>{_SIDE}</y><z>1</z></matrixSize>
 <fieldOfView_mm><x>240</x><y>240</y><z>4</z></fieldOfView_mm>"""
 _HEADER = f"""<?xml version="1.0"?><ismrmrdHeader xmlns="http://www.ismrm.org/ISMRMRD"><encoding>
 <encodedSpace>{_SPACE}</encodedSpace><reconSpace>{_SPACE}</reconSpace><encodingLimits><kspace_encoding_step_1>
 <minimum>0</minimum><maximum>{_SIDE - 1}</maximum><center>{_SIDE // 2}</center>
 </kspace_encoding_step_1></encodingLimits><trajectory>cartesian</trajectory></encoding></ismrmrdHeader>"""
+_INTERFILE = """!INTERFILE :=
+name of data file := {}.s
+imagedata byte order := LITTLEENDIAN
+number format := float
+number of bytes per pixel := 4
+number of dimensions := 4
+matrix axis label [1] := tangential coordinate
+matrix size [1] := 97
+matrix axis label [2] := axial coordinate
+matrix size [2] := {{15}}
+matrix axis label [3] := view
+matrix size [3] := 120
+matrix axis label [4] := segment
+matrix size [4] := 1
+minimum ring difference per segment := {{-1}}
+maximum ring difference per segment := {{1}}
+patient orientation := head_in
+patient rotation := supine
+applied corrections := {{arc correction}}
+number of rings := 8
+distance between rings (cm) := 0.6
+inner ring diameter (cm) := 80
+default bin size (cm) := 0.35
+"""
 
 
 def write_kspace(path: Path, rng: np.random.Generator) -> None:
@@ -61,6 +88,28 @@ def write_projections(folder: Path, rng: np.random.Generator) -> None:
             tifffile.imwrite(folder / f"{name}_{number:04}.tif", (rng.poisson(frame) + 100).astype(np.uint16))
 
 
+def write_sinograms(folder: Path, rng: np.random.Generator) -> None:
+    """STIR's prompts, background and efficiencies for 40 s of a torso at 5.3 kBq/mL, with its CT."""
+
+    def write(name: str, values: torch.Tensor) -> None:
+        values.expand(120, 15, 97).numpy().astype("<f4").tofile(folder / f"{name}.s")
+        (folder / f"{name}.hs").write_text(_INTERFILE.format(name))
+
+    folder.mkdir()
+    write("prompts", torch.ones(1))
+    blank = load_scan(folder / "prompts.hs")
+    assert isinstance(blank, PetScan)
+    activity, hounsfield, _ = nema_phantom((30, 194, 194), (1.75, 1.75, 1.5))
+    per_mm = coarsened(attenuation_from_ct(hounsfield), blank.geometry)
+    scan = expected_scan(5300 * activity, per_mm, blank.geometry, rng, trues=4e6)
+    gains = scan.efficiency / attenuation_factors(per_mm, blank.geometry)
+    gains, scale = gains / gains.mean(), _CALIBRATION / gains.mean()
+    write("prompts", torch.from_numpy(rng.poisson(scale * scan.counts)))
+    write("background", scale * scan.background)
+    write("norm", gains)
+    write_nifti(folder / "ct.nii.gz", coarsened(hounsfield, blank.geometry).numpy(), blank.grid.affine)
+
+
 def write_images(folder: Path, rng: np.random.Generator) -> None:
     """A few small heads in each split."""
     for split, count in {"train": 3, "val": 1, "test": 2}.items():
@@ -76,6 +125,7 @@ def write_samples(folder: Path) -> None:
     folder.mkdir(parents=True)
     write_kspace(folder / "meas.h5", np.random.default_rng(0))
     write_projections(folder / "tomo", np.random.default_rng(3))
+    write_sinograms(folder / "pet", np.random.default_rng(0))
     write_images(folder / "images", np.random.default_rng(0))
 
 

@@ -1,6 +1,6 @@
 """Measures every figure, keeps them in docs/results.json, and writes the page and the pictures.
 
-All of it takes about four hours on two cores. Run it on a quiet machine.
+All of it takes about three hours on two cores. Run it on a quiet machine.
 """
 
 import argparse
@@ -16,6 +16,7 @@ import torch
 from hybrid_recon.engine.runtime import tune_process
 from hybrid_recon.formats.files import replacing
 from scripts.benchmarks.timing import show
+from scripts.manual import tables
 from scripts.results.page import render_page
 from scripts.results.picture import draw
 from scripts.results.strengths import draw_strengths
@@ -54,6 +55,7 @@ def main() -> None:
         lines = (
             f"{json.dumps(key)}: {json.dumps(each)}"
             for key, each in sorted((stored(options.docs) | {name: entry}).items())
+            if key in STUDIES
         )
         with replacing(options.docs / "results.json") as path:
             path.write_text("{\n" + ",\n".join(lines) + "\n}\n", "utf-8")
@@ -66,6 +68,7 @@ def main() -> None:
         path.write_text(render_page(stored(options.docs)), "utf-8")
     if options.docs.resolve() == DOCS:
         draw_strengths(stored(DOCS))
+        tables.main()
 
 
 if __name__ == "__main__":

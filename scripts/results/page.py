@@ -1,6 +1,7 @@
-"""Fills the page's template with the studies' figures."""
+"""Fills the templates of the results page and of the README's table with the studies' figures."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +11,34 @@ from hybrid_recon.evaluation.comparison import markdown
 
 Results = Mapping[str, Mapping[str, Any]]
 
+_BUNDLES = {
+    "acs": "ACS",
+    "dcnwpdc": "DCNwPDC",
+    "dip_multitasking": "DIP multitasking",
+    "pd_unet": "PD-UNet",
+    "deep_ir": "Deep IR",
+    "dir_pcct": "DIR-PCCT",
+    "hyper_dpr": "HYPER DPR",
+}
+
 
 def _number(value: float, digits: int = 1) -> str:
-    return f"{value:.{digits}f}".replace("-", "−")
-
-
-def _figure(what: str, value: float, digits: int, unit: str = "", paper: str = "") -> str:
-    """A row of a table of single figures."""
-    return f"| {what} | {_number(value, digits)}{unit} | {paper} |"
+    return f"{value:z.{digits}f}".replace("-", "−")
 
 
 def _grid(
-    figures: Mapping[str, float], corner: str, rows: Sequence[str], columns: Mapping[str, str], digits: int = 1
+    figures: Mapping[str, float],
+    corner: str,
+    rows: Mapping[str, str],
+    columns: Mapping[str, str],
+    digits: Sequence[int] = (),
 ) -> str:
-    """Each column's heading leads to the name of its figure, with `{}` for the row."""
-    body = [[f"`{row}`", *(_number(figures[name.format(row)], digits) for name in columns.values())] for row in rows]
+    """`rows` have a key and its words. A column's heading leads to its figure's name, with `{}` for that key."""
+    formats = list(zip(columns.values(), digits or [1] * len(columns), strict=True))
+    body = [
+        [words, *(_number(figures[name.format(key)], places) for name, places in formats)]
+        for key, words in rows.items()
+    ]
     return markdown([[corner, *columns], *body]).rstrip()
 
 
@@ -33,8 +47,20 @@ def _across(heading: str, name: str, values: Sequence[Any]) -> dict[str, str]:
     return {heading.replace("#", str(value)): name.replace("#", str(value)) for value in values}
 
 
-def render_page(results: Results) -> str:
+def _best_tv(figures: Mapping[str, float], source: str) -> float:
+    return max(psnr for name, psnr in figures.items() if name.startswith(f"{source}/admm_tv") and name.endswith("psnr"))
+
+
+def _over_svmbir(figures: Mapping[str, float]) -> list[float]:
+    return [figures[name.replace("svmbir", "deep_ir")] / figures[name] for name in figures if name.endswith("/svmbir")]
+
+
+def _render(name: str, results: Results) -> str:
     environment = jinja2.Environment(undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     environment.filters["n"] = _number
-    template = environment.from_string(Path(__file__).with_name("results.md.jinja").read_text("utf-8"))
-    return template.render(r=results, figure=_figure, grid=_grid, across=_across)
+    template = environment.from_string(Path(__file__).with_name(f"{name}.md.jinja").read_text("utf-8"))
+    helpers = {"grid": _grid, "across": _across, "best_tv": _best_tv, "over_svmbir": _over_svmbir}
+    return template.render(r=results, bundles=_BUNDLES, **helpers)
+
+
+render_page, render_headline = partial(_render, "results"), partial(_render, "headline")

@@ -107,15 +107,6 @@ _STUDIES: dict[str, Study] = {
     "pd_unet.best_tv": _evaluation(
         "pd_unet", "", "rmse_hu", slices_per_file=6, sparsities=[16], needle=False, methods=["tv"], tv_weight=0.0012
     ),
-    "pd_unet.radial": _evaluation(
-        "pd_unet",
-        "sparsity",
-        "psnr ssim",
-        modality="mri_radial",
-        slices_per_file=2,
-        sparsities=[8, 16],
-        tv_iterations=60,
-    ),
     "pd_unet.bart": partial(_comparison, "radial_with_bart", "simulated"),
     "pd_unet.measured": partial(_comparison, "measured_ct", "measured"),
     "pd_unet.baselines": partial(

@@ -9,6 +9,7 @@ import sys
 import tomllib
 from types import ModuleType
 
+import numpy as np
 import pytest
 import torch
 
@@ -17,21 +18,46 @@ from helpers import ROOT, describe, error, full_kspace, read_nifti, rss
 from hybrid_recon import reconstruct
 from hybrid_recon.app import api
 from hybrid_recon.app.cli import main
+from hybrid_recon.engine.bundles import available_bundles
 from hybrid_recon.formats import readers
 from hybrid_recon.formats.table import Format
 from hybrid_recon.operators import linear
+from scripts.manual.tables import OPTIONS, PAGES, SECTIONS, filled, meanings, options_of
 from scripts.results.page import render_page
 from scripts.results.studies import STUDIES
 
-PAGES = [page for pattern in ("*.md", "docs/**/*.md", "bundles/*/docs/*.md") for page in sorted(ROOT.glob(pattern))]
+FIGURES = json.loads((ROOT / "docs" / "results.json").read_text("utf-8"))
 
 
 def test_the_results_page_is_made_from_the_figures_of_every_study():
-    figures = json.loads((ROOT / "docs" / "results.json").read_text("utf-8"))
-    assert figures.keys() == STUDIES.keys()
-    assert render_page(figures) == (ROOT / "docs" / "results.md").read_text("utf-8")
-    figures["speed.dip.paper"]["seconds"] = 3600
-    assert "| 60.0 min | 20 min |" in render_page(figures)
+    assert FIGURES.keys() == STUDIES.keys()
+    assert render_page(FIGURES) == (ROOT / "docs" / "results.md").read_text("utf-8")
+    assert "| 60 min |" in render_page(FIGURES | {"speed.dip.paper": FIGURES["speed.dip.paper"] | {"seconds": 3600}})
+
+
+def test_the_tables_are_those_of_the_code():
+    texts = {page: page.read_text("utf-8") for page in PAGES}
+    assert [page for page, text in texts.items() if filled(text, FIGURES) != text] == []
+    assert all(f"<!--keys:{name}-->" in "".join(texts.values()) for name in SECTIONS)
+
+
+def test_every_key_of_a_description_is_explained():
+    explained = {
+        prefix + name
+        for each in SECTIONS.values()
+        for prefix, owner in each
+        for names, _ in meanings(owner)
+        for name in names
+    }
+    declared = {prefix + name for each in SECTIONS.values() for prefix, owner in each for name in owner.model_fields}
+    assert declared - explained == {"image", "binary", "trajectory", "gates", "corrections"}  # which are sections
+    assert explained <= declared
+
+
+@pytest.mark.parametrize("bundle", available_bundles())
+def test_every_option_is_explained(bundle):
+    own, *shared = ({key for keys in OPTIONS[group] for key in keys.split(", ")} for group in (bundle, "all", "slabs"))
+    assert own <= options_of(bundle).keys() <= own.union(*shared)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
@@ -48,8 +74,8 @@ def test_links_and_paths_lead_somewhere(page):
 
 
 def code_under(heading):
-    """The fenced blocks of a section of the how-to."""
-    section = (ROOT / "docs" / "how-to.md").read_text("utf-8").partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    """The fenced blocks of a section of the page on extending."""
+    section = (ROOT / "docs" / "extending.md").read_text("utf-8").partition(f"## {heading}\n")[2].partition("\n## ")[0]
     return re.findall(r"(?s)```\w+\n(.*?)```", section)
 
 
@@ -72,6 +98,18 @@ def test_a_method_is_one_function_and_one_line(tmp_path, monkeypatch):
     added = {"methods#adjoint": json.loads(f"{{{line}}}")["adjoint"], "method": "adjoint"}
     result = reconstruct(describe(tmp_path, kspace := full_kspace((32, 24), 4)), "acs", keep_measured=False, **added)
     assert 1e-4 < error(result.image[0], rss(kspace)) < 0.1
+
+
+@pytest.mark.slow
+def test_a_trajectory_is_only_data(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec(*code_under("Add a trajectory"), {})
+    path, (y, x) = np.load("k.npy")[..., None, None], np.mgrid[-16:16, -16:16]
+    blob = np.exp(-((x - 4) ** 2 + (y + 2) ** 2) / 30)
+    np.save("petals.npy", (blob * np.exp(-2j * np.pi * (path.real * x + path.imag * y) / 32)).sum((2, 3)) / 32)
+    keys = "data: petals.npy, axes: [readout, sample], trajectory: {points: k.npy}, image: {shape: [32, 32]}"
+    (tmp_path / "scan.yaml").write_text(f"{{kind: mri_trajectory, {keys}}}")
+    assert error(reconstruct(tmp_path / "scan.yaml", "acs").image[0], blob) < 0.05
 
 
 def test_the_docstrings_examples_run():

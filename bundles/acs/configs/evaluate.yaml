@@ -21,9 +21,9 @@ most_files: null  # only the largest so many
 masks: [random_1d]  # patterns, or files of your own
 fastmri_metrics: false  # also scores whole volumes of raw scans as that challenge does
 accelerations: [2, 4, 8]
-centre_lines: 24
+centre_lines: 24  # random masks count these in, and uniform masks add them on top
 coils: 8
-snr: [15, 60]
+snr: [15, 60]  # the mean signal over one coil's noise
 lesion_mm: []  # such as [3, 5, 8], to measure how much of a lesion is kept
 lesion_contrast: 0.5
 seed: 0

@@ -7,11 +7,11 @@ device: auto
 model: acs  # or acs_large, modl, varnet
 weights: null  # to start from
 max_epochs: 1000
-epoch_length: 50
-max_minutes: 95
-val_interval: 20
+epoch_length: 50  # steps between checkpoints
+max_minutes: 95  # the run ends at this or at max_epochs
+val_interval: 20  # epochs between validations
 learning_rate: 0.0025
-bfloat16: auto
+bfloat16: auto  # for convolutions, where the hardware has it
 fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list

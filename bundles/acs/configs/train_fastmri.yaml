@@ -5,7 +5,7 @@ workers: 8
 patch_pixels: 102400
 dressed_share: 0
 validation_files: 20
-epoch_length: 1000
-val_interval: 5
-max_minutes: 2880
+epoch_length: 1000  # steps between checkpoints
+val_interval: 5  # epochs between validations
+max_minutes: 2880  # the run ends at this or at max_epochs
 learning_rate: 0.001

@@ -16,15 +16,15 @@ presets:  # names for sets of inference.json's keys
   strength_50: {method: dcnwpdc, strength: 0.5}
 
 split: test
-guide_contrast: t1
+guide_contrast: t1  # the ending of the guides' names
 slices_per_file: 6
 accelerations: [4, 8, 12]
-centre_lines: 24
+centre_lines: 24  # random masks count these in, and uniform masks add them on top
 coils: [1]
 phases: [0]  # 0 is a real object, as in the paper; 1 has the phase of a measured scan
-snr: 50
+snr: 50  # the mean signal over one coil's noise
 guides: [exact]  # or registered, moved, unregistered
-shift_mm: 3
+shift_mm: 3  # with turn_deg, how far a moved guide moves
 turn_deg: 3
 lesion_mm: []  # such as [3, 5, 8], to measure how much of a lesion is kept, and how much the guide's shows
 lesion_contrast: 0.5

@@ -7,15 +7,15 @@ device: auto
 model: dcnwpdc  # or unet, d5c5, d5c5_ipdc
 weights: null  # to start from
 max_epochs: 1000
-epoch_length: 50
-max_minutes: 45
-val_interval: 20
+epoch_length: 50  # steps between checkpoints
+max_minutes: 45  # the run ends at this or at max_epochs
+val_interval: 20  # epochs between validations
 learning_rate: 0.002
-bfloat16: auto
+bfloat16: auto  # for convolutions, where the hardware has it
 fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
-guide_contrast: t1
+guide_contrast: t1  # the ending of the guides' names
 lesion_weight: 4  # how many times more an error counts within a lesion of either image
 
 networks:

@@ -26,7 +26,7 @@ split: test
 slices_per_file: 16
 most_files: null  # only the largest
 photons: [10000, 100000]  # for each ray
-electronic_noise: 3
+electronic_noise: 3  # in counts
 spread: 0  # the share of its light that a detector column hands to each neighbour, such as 0.15
 beam: fan  # or parallel, cone, helical
 side: 256

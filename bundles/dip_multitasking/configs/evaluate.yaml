@@ -19,13 +19,13 @@ presets:  # names for sets of inference.json's keys
   strength_50: {method: dip, strength: 0.5}
 
 split: test
-abdomens: 1
+abdomens: 1  # simulated; each split has its own
 shape: [96, 64, 32]
 frames: 60
 acceleration: 20  # of each frame
-series_acceleration: 10
+series_acceleration: 10  # of each frame of the folder's series
 coils: 8
-snr: 20
+snr: 20  # the mean signal over one coil's noise
 lesion_mm: []  # such as [8, 12, 20], to measure how much of a lesion is kept
 lesion_contrast: 0.5
 seed: 0

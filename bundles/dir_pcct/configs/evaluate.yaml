@@ -21,12 +21,12 @@ split: test
 slices_per_file: 12
 photons: 20000  # for each ray, in all bins together
 kvp: 120
-thresholds_kev: [24, 34, 42, 51, 68]
-gaps: true
+thresholds_kev: [24, 34, 42, 51, 68]  # each bin's lower edge
+gaps: true  # 2 columns in 48 are missing, and 1 pixel in 200
 beam: cone  # or fan, parallel, helical
 side: 128
 views: 360
-field_mm: 120
+field_mm: 120  # the images are shrunk to this, the size of a limb
 lesion_mm: []  # such as [2, 4, 8], to measure how much of a lesion is kept
 lesion_contrast: 0.1  # 100 HU in soft tissue
 seed: 0

@@ -21,16 +21,16 @@ presets:  # names for sets of inference.json's keys, with which methods can be s
 split: test
 kinds: [pet]  # with ct, activity phantoms are built on the CT volumes too
 most_files: null  # only the largest so many
-seconds: [120, 90, 60, 40, 30]
+seconds: [120, 90, 60, 40, 30]  # shorter scans are thinned from the longest
 counts_per_plane: 400000  # trues, in the longest scan
 psf_fwhm_mm: 5
 tof_fwhm_ps: 0  # 0 is without time of flight
 smoothing_mm: 6  # of the images, before they serve as the truth
 lesion_mm: [6, 8, 10, 12, 14, 20, 28]
 lesions_per_size: 10
-contrast: 4
+contrast: 4  # a lesion's uptake over that of contrast_to
 contrast_to: liver  # or surroundings
-nema: true
+nema: true  # adds a torso phantom with six spheres at 4:1
 seed: 0
 
 dataset:

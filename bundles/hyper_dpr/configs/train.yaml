@@ -6,19 +6,19 @@ output_dir: runs/hyper_dpr
 device: auto
 weights: null  # to start from
 max_epochs: 1000
-epoch_length: 50
-max_minutes: 40
-val_interval: 20
+epoch_length: 50  # steps between checkpoints
+max_minutes: 40  # the run ends at this or at max_epochs
+val_interval: 20  # epochs between validations
 learning_rate: 0.003
-bfloat16: auto
+bfloat16: auto  # for convolutions, where the hardware has it
 fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 voxel_mm: [2, 5.6]
 counts: [3, 2000]  # true counts for each voxel of tissue
 cylinder_share: 0.25  # of the scans, which have oblique planes
-peak_weight: 1.4
-false_weight: 0.5
+peak_weight: 1.4  # of the error of lesions' peaks
+false_weight: 0.5  # of the height of false hot spots
 false_share: 0.25  # of the patches, which are placed on a false hot spot
 fusion: 0.6  # kept with the weights, as their default
 

@@ -22,7 +22,7 @@ presets:  # names for sets of inference.json's keys
 split: test
 slices_per_file: 4
 most_files: null  # only the largest so many
-sparsities: [4, 8, 16]
+sparsities: [4, 8, 16]  # each keeps every nth of 360 fan views, 180 parallel views or 512 spokes
 side: 256
 labels_dir: null  # label maps named as their images are; each label is a region of interest
 label_names: {}  # such as {1: liver, 2: spleen}
@@ -33,11 +33,11 @@ seed: 0
 beam: fan  # or parallel
 photons: null  # for each ray; null is no noise
 spread: 0  # the share of its light that a detector column hands to each neighbour, such as 0.15
-needle: true
+needle: true  # adds each slice with a steel needle, scored around its tip
 # Radial MRI
 angles: uniform  # or golden
 coils: 8
-snr: [15, 60]
+snr: [15, 60]  # the mean signal over one coil's noise
 dressed: false  # takes the coil maps, phase and noise of a measured scan of the split
 
 cases:

@@ -9,11 +9,11 @@ modality: ct  # or mri_radial
 model: pd_unet  # or paper_pd_unet, primal_dual, reconstruction_unet, sinogram_unet
 weights: $@source["weights"]  # to start from
 max_epochs: 1000
-epoch_length: 50
+epoch_length: 50  # steps between checkpoints
 max_minutes: $@source["max_minutes"]
 val_interval: $@source["val_interval"]
 learning_rate: $@source["learning_rate"]
-bfloat16: auto
+bfloat16: auto  # for convolutions, where the hardware has it
 fast_convolutions: true  # our CPU kernels, in float32
 seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
