@@ -12,6 +12,7 @@ import numpy as np
 import scipy.io
 import torch
 from torch import Tensor
+from torch.nn.functional import max_pool2d
 
 from hybrid_recon import ImageGrid, reconstruct
 from hybrid_recon.core.fields import resample, squared
@@ -28,6 +29,7 @@ from hybrid_recon.mri.trajectory.scan import TrajectoryScan
 from hybrid_recon.operators import Nufft, fftc, ifftc
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
+from hybrid_recon.solvers import conjugate_gradient
 from scripts.benchmarks.cost import peak_memory_gb
 from scripts.benchmarks.timing import Figures, show
 from scripts.peers.bart import MultibandBart, TrajectoryBart, best_weight
@@ -106,9 +108,9 @@ def in_a_plane(data: Path, split: str = "test") -> Figures:
 
 def _koosh_ball(data: Path, split: str, side: int) -> tuple[TrajectoryScan, Tensor]:
     fine, volume = 5 * side // 4, max(_volumes(data, split), key=len)
-    volume = resize_centred(
-        resample(volume, (min(round(len(volume) * fine / volume.shape[-1]), fine), fine, fine)), (fine,) * 3
-    )
+    # Slices are several times as thick as pixels are wide.
+    volume = resample(resample(volume, (fine, fine)).transpose(0, 1), (3 * fine // 4, fine)).transpose(0, 1)
+    volume = resize_centred(volume.clamp_min(0), (fine,) * 3)
     x = torch.linspace(-1, 1, fine)
     corners = 1.1 * (torch.tensor(list(np.ndindex(2, 2, 2))) - 0.5) * 2
     squares = [(x[:, None, None] - c) ** 2 + (x[:, None] - b) ** 2 + (x - a) ** 2 for c, b, a in corners]
@@ -176,13 +178,20 @@ def multiband(data: Path, split: str = "test") -> Figures:
     return figures
 
 
+def _coil_by_coil(scan: TrajectoryScan) -> Tensor:
+    """Least squares with no coil maps and no prior, for an object that fills so little of the field."""
+    path, kspace = scan.trajectory_of(block := scan.blocks[0]), block.kspace
+    plain = volume_rss(path.gridded(kspace))
+    near = max_pool2d((plain > 0.2 * plain.max()).float(), 9, 1, 4)
+    target = near * path.spread(kspace * path.weights)
+    return volume_rss(conjugate_gradient(lambda x: near * path.gram(x) + 1e-3 * x, target, iterations=30)) * block.unit
+
+
 def measured_spiral(data: Path, split: str = "test") -> Figures:
-    """PSNR from every second arm, against the gridding of all. Both get the centre of all as a calibration scan."""
+    """PSNR from every second arm, against the fit to all. Both get the centre of all as a calibration scan."""
     folder = data / "measured"
-    kspace = (
-        torch.from_numpy(scipy.io.loadmat(folder / "rawdata_spiral.mat")["dat"]).to(torch.complex64).permute(2, 1, 0)
-    )
-    path = np.load(folder / "ktraj.npy").T * 0.384
+    kspace = torch.from_numpy(scipy.io.loadmat(folder / "acrph_noncart_ksp.mat")["dat"].T).to(torch.complex64)
+    path = np.load(folder / "ktraj_noncart.npy").T * 0.384
     (block,), grid = (
         of_arrays(kspace[None, None], np.stack([path.real, path.imag], -1), (192, 192, 1)),
         ImageGrid.centred((192, 192, 1)),
@@ -191,7 +200,7 @@ def measured_spiral(data: Path, split: str = "test") -> Figures:
     problem, even = whole.problem_of(block), block.readouts % 2 == 0
     centre = fftc(problem.scanner_maps * problem.start)
     half = TrajectoryScan([replace(block.only(even), reference=resize_centred(centre, (24, 24)).transpose(0, 1))], grid)
-    reference = reconstruct(whole, method="zero_filled").image
+    reference = _coil_by_coil(whole)
     return {"acs": _psnr(reconstruct(half).image, reference), "bart": _best_of_bart(half, reference, "WT", 100)}
 
 

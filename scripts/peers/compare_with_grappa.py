@@ -22,7 +22,7 @@ def margins(data: Path, split: str = "test", weights: Path | None = None) -> Fig
     """In dB of PSNR, the mean and the least at each acceleration: on images (`mri`) and on measured `kspace`."""
     acs = build(bundle_root("acs"), "reconstructor", {"weights": weights})
     grappa = build(bundle_root("acs"), "methods", {})["grappa"]
-    calibration = build(bundle_root("acs"), "inferer::splitters::calibration", {})
+    calibration = build(bundle_root("acs"), "inferer::splitters::0::calibration", {})
 
     def margin(case: Case) -> float:
         problem = calibration(case.plane)

@@ -81,7 +81,7 @@ def detectability(scan: Any, image: Tensor, change: Tensor) -> float:
     noise = scan.calibration_data()["noise"] if isinstance(scan, CartesianScan) else scan.noise
     if noise is None:
         return math.nan
-    return math.sqrt(2 * inner(signal, CoilNoise(noise).weigh(signal)))
+    return math.sqrt(2 * inner(signal, CoilNoise(noise, 1 if scan.kind == "mri_dynamic" else -3).weigh(signal)))
 
 
 def _trials(scan: Scan, result: Reconstruction, rng: np.random.Generator) -> Iterator[tuple[str, bool]]:

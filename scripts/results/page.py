@@ -55,9 +55,14 @@ def _over_svmbir(figures: Mapping[str, float]) -> list[float]:
     return [figures[name.replace("svmbir", "deep_ir")] / figures[name] for name in figures if name.endswith("/svmbir")]
 
 
+def _under(figures: Mapping[str, float], prefix: str) -> list[float]:
+    return [value for name, value in figures.items() if name.startswith(prefix)]
+
+
 def _render(name: str, results: Results) -> str:
     environment = jinja2.Environment(undefined=jinja2.StrictUndefined, trim_blocks=True, keep_trailing_newline=True)
     environment.filters["n"] = _number
+    environment.filters["under"] = _under
     template = environment.from_string(Path(__file__).with_name(f"{name}.md.jinja").read_text("utf-8"))
     helpers = {"grid": _grid, "across": _across, "best_tv": _best_tv, "over_svmbir": _over_svmbir}
     return template.render(r=results, bundles=_BUNDLES, **helpers)

@@ -222,6 +222,10 @@ STUDIES = {
     for name, study in _STUDIES.items()
 } | {
     "acs.motion": measure_motion,
+    **{
+        f"corrections.{name}": partial(_imported, "results.corrections", name)
+        for name in ("no_harm", "stripes", "drift", "hardening", "scatter", "agents", "real_scans")
+    },
     "dip_multitasking.series": partial(_comparison, "series_with_bart", "measured"),
     "pd_unet.lesions": _lesions(
         "pd_unet",

@@ -33,7 +33,7 @@ def main() -> None:
     candidates = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     method = build(bundle_root("acs"), "methods", {})[options.method]
     network = build(bundle_root("acs"), "reconstructor", {"weights": options.weights}).network
-    calibration = build(bundle_root("acs"), "inferer::splitters::calibration", {})
+    calibration = build(bundle_root("acs"), "inferer::splitters::0::calibration", {})
 
     def psnr_of_each(case: Case) -> list[float]:
         # The settings change neither the calibration nor the network's image, so each is computed once.

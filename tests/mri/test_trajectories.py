@@ -53,6 +53,18 @@ def test_a_stored_spiral_is_read_in_any_usual_unit(tmp_path, per_cycle):
     assert (scan.grid.shape, scan.grid.voxel_mm, scan.warnings) == ((SIDE, SIDE, 1), (2, 2, 5), [])
 
 
+def test_a_gridded_spiral_has_true_values_and_its_noise_is_that_of_the_weighted_samples(tmp_path):
+    noise = 0.02 * np.random.default_rng(0).normal(size=(*KSPACE.shape, 2)) @ [1, 1j]
+    scan = load_scan(described(tmp_path, KSPACE + noise))
+    image, tissue = reconstruct(scan, method="zero_filled").image[0].numpy(), 0.3 * TRUTH.max() < TRUTH
+    assert image[tissue].mean() == pytest.approx(TRUTH[tissue].mean(), rel=0.05)
+    problem = scan.problem_of(scan.blocks[0])
+    path, draw = problem.trajectory, torch.randn_like(problem.kspace) * problem.sample_deviation
+    seen = path.spread(draw * path.weights).std() / path.sampled_fraction**0.5
+    assert problem.noise.deviation == pytest.approx(float(seen), rel=0.1)
+    assert problem.noise.deviation < 0.8 * problem.sample_deviation
+
+
 def test_a_unit_that_fits_nothing_is_asked_for(tmp_path):
     with pytest.raises(InputError, match=r"give `trajectory\.units`"):
         load_scan(described(tmp_path, points=ARMS * 1e5))

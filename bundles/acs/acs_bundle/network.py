@@ -91,7 +91,9 @@ class AcsNetwork(nn.Module):
         support = (problem.maps != 0).any(1)
         confidence = (problem.eigenvalues**3 * support)[:, None]
         noise_level = math.log10(max(problem.noise.deviation, 1e-3)) + 2
-        sparsity = math.log2(problem.sampled_fraction) / 2 + 1
+        # A plane of a thick volume is about as hard as a lone one that has the root of its sampled fraction.
+        sparsity = math.log2(problem.sampled_fraction) / (4 if len(space) > 2 and space[0] >= _THICK else 2) + 1
+        steps = self.cg_iterations * (len(space) - 1)  # Off the Cartesian grid they converge more slowly.
         unused_sets = confidence.new_zeros(5 * (_SETS - sets), *space)
         memory = confidence.new_zeros(_MEMORY, *space)
         for index in range(self.passes):
@@ -104,6 +106,6 @@ class AcsNetwork(nn.Module):
             for_sets = output[: 3 * sets].view(sets, 3, *space)
             prior = (x - 0.1 * to_complex(for_sets)) * support
             trust = base_trust * torch.exp(5 * torch.tanh(for_sets[:, 2] / 5))
-            x = data_consistency(problem, prior, trust, self.cg_iterations)
+            x = data_consistency(problem, prior, trust, steps)
             memory = torch.tanh(output[-_MEMORY:])
         return x

@@ -8,11 +8,14 @@ import operator
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import config, types
 from numba.core import cgutils
+from numba.core.codegen import get_host_cpu_features
 from numba.extending import intrinsic, models, overload, register_model
 
-WINDOW = 16  # the width of the vectors that `pick` and `spread` take
+WINDOW = 16  # the widest vector that `pick` and `spread` take
+_FEATURES = (get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES).split(",")
+REGISTER = WINDOW if "+avx512f" in _FEATURES else WINDOW // 2  # the widest that one instruction permutes
 _FAST = ("fast",)
 _INT = ir.IntType(32)
 
@@ -74,9 +77,15 @@ def prefetch(typing: Any, array: Any, index: Any) -> Any:
     return types.none(array, types.int64), generate
 
 
-def _splat(builder: Any, value: Any, width: int = WINDOW) -> Any:
+def _splat(builder: Any, value: Any, width: int) -> Any:
     first = builder.insert_element(ir.Constant(ir.VectorType(value.type, width), None), value, _INT(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_INT, width), None))
+
+
+def _call(builder: Any, name: str, *values: Any) -> Any:
+    """An LLVM function whose result has the type of its first argument."""
+    signature = ir.FunctionType(values[0].type, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
@@ -91,13 +100,14 @@ def _at_most(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered("<", a, b, flags=_FAST), a, b)
 
 
-def _permute(context: Any, builder: Any, values: Any, indices: Any) -> Any:
+def _permute(builder: Any, values: Any, indices: Any) -> Any:
     """values[indices], which must be in range. LLVM turns this pattern into one instruction where there is one."""
-    features = context.codegen().magic_tuple()[2].split(",")
-    if "+avx2" in features and "+avx512f" not in features:
+    if "+avx2" in _FEATURES and values.type.count == WINDOW // 2:
+        return _call(builder, "llvm.x86.avx2.permps", values, indices)
+    if "+avx2" in _FEATURES and REGISTER < WINDOW:
         return _permute_by_halves(builder, values, indices)
     result = values
-    for lane in map(_INT, range(WINDOW)):
+    for lane in map(_INT, range(values.type.count)):
         picked = builder.extract_element(values, builder.extract_element(indices, lane))
         result = builder.insert_element(result, picked, lane)
     return result
@@ -106,23 +116,28 @@ def _permute(context: Any, builder: Any, values: Any, indices: Any) -> Any:
 def _permute_by_halves(builder: Any, values: Any, indices: Any) -> Any:
     """AVX2 permutes only eight lanes, and left to itself LLVM would move all sixteen one by one."""
     half = WINDOW // 2
-    floats, ints = ir.VectorType(ir.FloatType(), half), ir.VectorType(_INT, half)
-    signature = ir.FunctionType(floats, [floats, ints])
-    permute = cgutils.get_or_insert_function(builder.module, signature, "llvm.x86.avx2.permps")
+    ints = ir.VectorType(_INT, half)
 
     def halves(vector: Any) -> list[Any]:
         return [builder.shuffle_vector(vector, vector, ir.Constant(ints, [*range(at, at + half)])) for at in (0, half)]
 
     picked = []
     for wanted in halves(indices):
-        low, high = (builder.call(permute, [source, wanted]) for source in halves(values))
+        low, high = (_permute(builder, source, wanted) for source in halves(values))
         picked.append(builder.select(builder.icmp_signed("<", wanted, ir.Constant(ints, [half] * half)), low, high))
-    return builder.shuffle_vector(*picked, ir.Constant(_INTS, [*range(WINDOW)]))
+    return builder.shuffle_vector(*picked, ir.Constant(ir.VectorType(_INT, WINDOW), [*range(WINDOW)]))
 
 
-_FLOATS, _INTS = ir.VectorType(ir.FloatType(), WINDOW), ir.VectorType(_INT, WINDOW)
-_COUNTING = ir.Constant(_FLOATS, [float(lane) for lane in range(WINDOW)])
-_NOUGHTS, _ONES = ir.Constant(_FLOATS, None), ir.Constant(_FLOATS, [1.0] * WINDOW)
+def _filled(like: Any, value: float) -> Any:
+    return ir.Constant(like.type, [value] * like.type.count)
+
+
+def _numbered(width: int) -> Any:
+    return ir.Constant(ir.VectorType(ir.FloatType(), width), [float(lane) for lane in range(width)])
+
+
+def _indices(builder: Any, positions: Any) -> Any:
+    return builder.fptosi(positions, ir.VectorType(_INT, positions.type.count))
 
 
 @intrinsic
@@ -167,30 +182,31 @@ _define(operator.mul, "fmul")
 
 def _hat(builder: Any, distance: Any) -> Any:
     """The weight of linear interpolation, max(1 − |distance|, 0)."""
-    absolute = cgutils.get_or_insert_function(builder.module, ir.FunctionType(_FLOATS, [_FLOATS]), "llvm.fabs.v16f32")
-    return _at_least(builder, builder.fsub(_ONES, builder.call(absolute, [distance])), _NOUGHTS)
+    absolute = _call(builder, f"llvm.fabs.v{distance.type.count}f32", distance)
+    return _at_least(builder, builder.fsub(_filled(distance, 1.0), absolute), _filled(distance, 0.0))
 
 
 @intrinsic
-def counting(typing: Any, start: Any, stride: Any) -> Any:
+def counting(typing: Any, start: Any, stride: Any, width: Any) -> Any:
     """Lane j is start + j · stride."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _multiply_add(builder, _COUNTING, _splat(builder, values[1]), _splat(builder, values[0]))
+        first, step = (_splat(builder, value, len(width)) for value in values[:2])
+        return _multiply_add(builder, _numbered(len(width)), step, first)
 
-    return _Lanes(WINDOW)(types.float32, types.float32), generate
+    return _Lanes(len(width))(types.float32, types.float32, width), generate
 
 
 @intrinsic
 def pick(typing: Any, window: Any, positions: Any) -> Any:
-    """`window`, interpolated at each position, or at 0 if that is less. Beyond 14.99 it is junk."""
+    """`window`, interpolated at each position, or at 0 if that is less. From its last lane on it is junk."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        position = _at_most(builder, _at_least(builder, values[1], _NOUGHTS), ir.Constant(_FLOATS, [14.99] * WINDOW))
-        index = builder.fptosi(position, _INTS)
-        fraction = builder.fsub(position, builder.sitofp(index, _FLOATS))
-        below = _permute(context, builder, values[0], index)
-        above = _permute(context, builder, values[0], builder.add(index, _splat(builder, _INT(1))))
+        position = _at_least(builder, values[1], _filled(values[1], 0.0))
+        position = _at_most(builder, position, _filled(position, window.width - 1.01))
+        index = _indices(builder, position)
+        fraction = builder.fsub(position, builder.sitofp(index, window.llvm))
+        below, above = (_permute(builder, values[0], at) for at in (index, builder.add(index, _filled(index, 1))))
         return _multiply_add(builder, fraction, builder.fsub(above, below), below)
 
     return window(window, positions), generate
@@ -201,7 +217,7 @@ def shift(typing: Any, lanes: Any, amount: Any) -> Any:
     """lanes − amount."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.fsub(values[0], _splat(builder, values[1]))
+        return builder.fsub(values[0], _splat(builder, values[1], lanes.width))
 
     return lanes(lanes, types.float32), generate
 
@@ -212,21 +228,21 @@ def spread(typing: Any, lanes: Any, positions: Any, nearest: Any, taps: Any) -> 
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         lanes, positions, nearest, taps = values
+        width, noughts = lanes.type.count, _filled(lanes, 0.0)
 
         def term(total: Any, index: Any) -> Any:
-            weight = _hat(builder, builder.fsub(_permute(context, builder, positions, index), _COUNTING))
-            return _multiply_add(builder, weight, _permute(context, builder, lanes, index), total)
+            weight = _hat(builder, builder.fsub(_permute(builder, positions, index), _numbered(width)))
+            return _multiply_add(builder, weight, _permute(builder, lanes, index), total)
 
         # Most windows need three taps, so those run without a loop.
-        last = builder.sub(_INT(WINDOW), builder.select(builder.icmp_signed(">", taps, _INT(3)), taps, _INT(3)))
-        limit = _splat(builder, builder.sitofp(last, ir.FloatType()))
-        first = builder.fptosi(_at_most(builder, _at_least(builder, nearest, _NOUGHTS), limit), _INTS)
-        total = _NOUGHTS
+        last = builder.sub(_INT(width), builder.select(builder.icmp_signed(">", taps, _INT(3)), taps, _INT(3)))
+        limit = _splat(builder, builder.sitofp(last, ir.FloatType()), width)
+        first, total = _indices(builder, _at_most(builder, _at_least(builder, nearest, noughts), limit)), noughts
         for tap in range(3):
-            total = term(total, builder.add(first, _splat(builder, _INT(tap))))
+            total = term(total, builder.add(first, _filled(first, tap)))
         result = cgutils.alloca_once_value(builder, total)
         with cgutils.for_range(builder, taps, _INT(3)) as loop:
-            builder.store(term(builder.load(result), builder.add(first, _splat(builder, loop.index))), result)
+            builder.store(term(builder.load(result), builder.add(first, _splat(builder, loop.index, width))), result)
         return builder.load(result)
 
     return lanes(lanes, positions, nearest, types.int32), generate

@@ -11,17 +11,12 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hybrid_recon.operators._lanes import _FAST, _INT, _address, _at_least, _at_most, _Lanes, _splat
+from hybrid_recon.operators._lanes import _FAST, _INT, _address, _at_least, _at_most, _call, _hat, _Lanes, _splat
 
 EIGHT = 8
 SPARE = 2 * EIGHT  # `take` may load, but does not use, so many values after the lowest place
 _LANES = _Lanes(EIGHT)
 _FLOATS, _INTS = _LANES.llvm, ir.VectorType(_INT, EIGHT)
-
-
-def _call(builder: Any, name: str, *values: Any) -> Any:
-    signature = ir.FunctionType(_FLOATS, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), values)
 
 
 @intrinsic
@@ -67,12 +62,7 @@ def whole(typing: Any, lanes: Any) -> Any:
 @intrinsic
 def hat(typing: Any, distance: Any) -> Any:
     """The weight of linear interpolation, max(1 − |distance|, 0)."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        weight = builder.fsub(ir.Constant(_FLOATS, [1.0] * EIGHT), _call(builder, "llvm.fabs.v8f32", values[0]))
-        return _at_least(builder, weight, ir.Constant(_FLOATS, None))
-
-    return _LANES(_LANES), generate
+    return _LANES(_LANES), lambda context, builder, signature, values: _hat(builder, values[0])
 
 
 @intrinsic

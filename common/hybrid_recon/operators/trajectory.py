@@ -43,6 +43,10 @@ class Trajectory:
 
     Args:
         field_hz, seconds: each voxel's off-resonance, and each sample's time. They add the phase −2π f t.
+
+    Attributes:
+        areas: each sample's `density_weights`, under which gridding gives true values.
+        weights: W, those scaled down until gradient steps of 1 converge.
     """
 
     def __init__(
@@ -55,14 +59,14 @@ class Trajectory:
         self.shape, self.points, self._field, self._seconds = tuple(shape), points, field_hz, seconds
         self._modes, self._nuffts = self.shape[-points.shape[1] :], dict[int, Nufft]()
         self._terms = None if field_hz is None or seconds is None else _separated(field_hz, seconds)
-        weights = density_weights(self._modes, points)
-        self.roots, self._gain = Resident(weights.sqrt()), 1.0
-        self._toeplitz = None if self._terms else Toeplitz(self._modes, points, weights)
+        self.areas = density_weights(self._modes, points)
+        self.roots, self._gain = Resident(self.areas.sqrt()), 1.0
+        self._toeplitz = None if self._terms else Toeplitz(self._modes, points, self.areas)
         x = torch.randn(1, *self.shape, dtype=torch.complex64, generator=torch.Generator().manual_seed(0))
         for _ in range(_POWER_STEPS):
             x = self.gram(x / x.norm())
         self._gain = min(_LARGEST_GAIN / float(x.norm()), 1)
-        self.weights = weights * self._gain
+        self.weights = self.areas * self._gain
         self.roots = Resident(self.weights.sqrt())
 
     def twin(self) -> Trajectory:
@@ -101,6 +105,19 @@ class Trajectory:
     @cached_property
     def sampled_fraction(self) -> float:
         return float(self.weights.sum()) / math.prod(self.shape)
+
+    def gridded(self, samples: Tensor) -> Tensor:
+        """Each coil's direct image."""
+        return self.spread(samples * self.areas)
+
+    @property
+    def acceleration(self) -> float:
+        return math.prod(self.shape) / float(self.areas.sum())
+
+    @cached_property
+    def noise_share(self) -> float:
+        """What W leaves of a sample's noise at a typical frequency, since samples that overlap are averaged."""
+        return math.sqrt(self.weights.square().sum() / self.weights.sum())
 
     def _nufft(self, count: int) -> Nufft:
         if count not in self._nuffts:

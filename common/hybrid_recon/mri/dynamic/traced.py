@@ -142,7 +142,7 @@ class TracedSlice:
             math.sqrt(self.frames) * self.basis.T[self.lines[:, 0]] * roots,
             torch.from_numpy(mean.trajectory.points),
             (strengths / strengths.max()).clamp_min(WEAKEST),
-            WhiteNoise(max(mean.noise.deviation, ROUNDING)),
+            WhiteNoise(max(mean.sample_deviation, ROUNDING)),
             mean.gain * first.unit * math.sqrt(self.frames),
             torch.zeros_like(mean.gain),
             mean.warnings,

@@ -40,7 +40,7 @@ def calibrate(
     compression = compression_matrix(whitened * trajectory.weights.sqrt(), virtual_coils)
     kspace = mix_coils(compression, whitened)
     deviation = _noise_level(kspace, block.points / block.shape[: -block.points.shape[1] - 1 : -1])
-    scale = bright_tissue(volume_rss(trajectory.spread(trajectory.weights * kspace)), at_least=5 * deviation)
+    scale = bright_tissue(volume_rss(trajectory.gridded(kspace)), at_least=5 * deviation)
     mixing, warnings = compression @ whitening / (scale * first_scale), tuple[str, ...]()
 
     if block.reference is not None:
@@ -53,7 +53,7 @@ def calibrate(
         reference = fitted_centre(source, mixing, max(lines, _FEWEST_LINES))
     maps, eigenvalues = _maps(reference, block.plane)
     unmixing = torch.linalg.solve(whitening, compression.mH) * scale * first_scale
-    known = WhiteNoise(deviation / scale), scale * first_scale, mixing, unmixing, warnings
+    known = WhiteNoise(deviation * trajectory.noise_share / scale), scale * first_scale, mixing, unmixing, warnings
     everywhere = torch.ones(1, dtype=torch.bool)
     return TrajectoryProblem(
         kspace / scale, everywhere, maps, eigenvalues, *known, trajectory=trajectory, readouts=block.readouts

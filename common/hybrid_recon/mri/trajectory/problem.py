@@ -34,6 +34,7 @@ class TrajectoryProblem(SenseProblem):
 
     `data` and `operator` carry the root of each sample's density weight. So EᴴE passes each frequency about once where
     k-space is dense, as that of a Cartesian mask does, and the same network and the same weights serve both.
+    `noise` is that of the weighted data.
 
     Attributes:
         readouts: the number of each sample's.
@@ -54,6 +55,11 @@ class TrajectoryProblem(SenseProblem):
     def sampled_fraction(self) -> float:
         return self.trajectory.sampled_fraction
 
+    @property
+    def sample_deviation(self) -> float:
+        """The noise of `kspace`."""
+        return self.noise.deviation / self.trajectory.noise_share
+
     @cached_property
     def scanner_maps(self) -> Tensor:
         """(coil, z, y, x) on the CPU: what the scanner's own coils see of x, over `scale`."""
@@ -71,7 +77,7 @@ class TrajectoryProblem(SenseProblem):
         return mix_coils(self.unmixing, self.trajectory.sampled(self.maps[0] * x).cpu())
 
     def pulls(self, x: Tensor, draws: torch.Generator) -> Tensor:
-        deviation = self.noise.deviation + MODEL_ERROR
+        deviation = self.sample_deviation + MODEL_ERROR
         pulls = torch.stack([self.descent(x)[0] / deviation, self.operator.H(white_like(self.kspace, draws))[0]])
         return along_phase(x[0], pulls / deviation)
 

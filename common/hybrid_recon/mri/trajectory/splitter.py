@@ -74,19 +74,19 @@ class Trajectories(Splitter[TrajectoryScan, _Part]):
 
     def assess(self, part: _Part, problem: TrajectoryProblem, x: Tensor, draws: torch.Generator) -> _Solved:
         (scan, block), path = part, problem.trajectory
-        note(*problem.warnings, virtual_coils=len(problem.kspace), acceleration=round(1 / path.sampled_fraction, 2))
+        note(*problem.warnings, virtual_coils=len(problem.kspace), acceleration=round(path.acceleration, 2))
         misfit = problem.misfit(x).cpu()
-        variance = problem.noise.deviation**2 * len(misfit) * float(path.weights.sum())
+        variance = problem.sample_deviation**2 * len(misfit) * float(path.weights.sum())
         residual = Residual.of(misfit, problem.data.cpu(), variance).times(problem.scale)
         frame, first, last = block.frame if scan.frames > 1 else None, min(block.slices), max(block.slices)
         name = "" if last - first < len(block.slices) else f"slices {' and '.join(map(str, block.slices))}"
-        left = volume_rss(path.spread(mix_coils(problem.unmixing, misfit) * path.weights.sqrt()))
+        left = volume_rss(path.gridded(mix_coils(problem.unmixing, misfit) / path.weights.sqrt()))
         pulls = problem.pulls(x, draws).cpu() / problem.gain / block.unit**2
         images = Images(x[0].abs().cpu() * problem.gain, self._gridded(block.kspace, problem), left, *pulls)
         return _Solved(images, [Fit(Place.of(first, last, frame, name=name), residual)], self._phase(part, problem, x))
 
     def _gridded(self, kspace: Tensor, problem: TrajectoryProblem) -> Tensor:
-        return volume_rss(problem.trajectory.spread(kspace * problem.trajectory.weights))
+        return volume_rss(problem.trajectory.gridded(kspace))
 
     def _phase(self, part: _Part, problem: TrajectoryProblem, x: Tensor) -> Tensor | None:
         if not self._complex:

@@ -157,8 +157,8 @@ def _scatter_cone(
                 depth, density = np.int32(max(start, _ZERO)), _ONE / stride
                 start -= np.float32(depth)
                 taps = np.int32(min(np.float32(2) * density + _ONE, np.float32(run)))
-                nearest = counting(_ONE - (_ONE + start) * density, density)
-                line = spread(values, counting(start, stride), nearest, taps)
+                nearest = counting(_ONE - (_ONE + start) * density, density, _WINDOW)
+                line = spread(values, counting(start, stride, _WINDOW), nearest, taps)
                 at = lines[entry] * depths + depth
                 store(source, at, add_scaled(load(source, at, _WINDOW), table[0, entry], line))
                 store(source, at + depths, add_scaled(load(source, at + depths, _WINDOW), table[1, entry], line))

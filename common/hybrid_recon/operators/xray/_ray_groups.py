@@ -1,7 +1,7 @@
 """Joseph's projector for a single slice, which has no depth to fill a vector with.
 
-Up to 16 neighbouring rays fill it instead. At each step they cross a short stretch of one line of voxels, so one load
-holds all that they read.
+Neighbouring rays fill it instead, as many as a register holds. At each step they cross a short stretch of one line of
+voxels, so one load holds all that they read.
 """
 
 from typing import Any, NamedTuple
@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from hybrid_recon.operators._lanes import WINDOW, add_scaled, counting, load, pick, shift, spread, store, zeros
+from hybrid_recon.operators._lanes import REGISTER, add_scaled, counting, load, pick, shift, spread, store, zeros
 from hybrid_recon.operators.xray._kernels import kernel, part
 from hybrid_recon.operators.xray.walks import FIXED_POINT, RayWalk
 
-_WINDOW = (0,) * WINDOW
+_WIDTH = (0,) * REGISTER
 _ONE, _ZERO = np.float32(1), np.float32(0)
-_WIDEST = 13.9  # with its two neighbours, such a stretch fits a vector
+_WIDEST = REGISTER - 2.1  # with its two neighbours, such a stretch fits a vector
 _UNEVENNESS = 0.15  # how far a ray may lie from an even spacing, in rays
 
 
@@ -24,8 +24,8 @@ class RayGroups(NamedTuple):
 
     Attributes:
         spans: int32 (group, 3): the first step, the one after the last, and the number of rays.
-        rays: int32 (group, 16), each lane's ray.
-        starts, changes: float32 (group, 16), each lane's position at the first step, and its change in a step.
+        rays: int32 (group, lane), each lane's ray.
+        starts, changes: float32 (group, lane), each lane's position at the first step, and its change in a step.
     """
 
     spans: np.ndarray
@@ -39,7 +39,7 @@ def group_rays(walk: RayWalk, ny: int) -> RayGroups:
     lines = walk.lines / FIXED_POINT
     first_ray, count, first, stop = _find_groups(walk.spans, lines, ny).T
     start, change = lines.T
-    last_ray, lane = first_ray + count - 1, np.minimum(np.arange(WINDOW), count[:, None] - 1)
+    last_ray, lane = first_ray + count - 1, np.minimum(np.arange(REGISTER), count[:, None] - 1)
     rising = start[last_ray] + first * change[last_ray] >= start[first_ray] + first * change[first_ray]
     rays = np.where(rising[:, None], first_ray[:, None] + lane, last_ray[:, None] - lane)
     starts, changes = start[rays] + first[:, None] * change[rays], change[rays]
@@ -67,7 +67,7 @@ def _find_groups(spans: np.ndarray, lines: np.ndarray, ny: int) -> np.ndarray:
         if spans[ray, 0] >= spans[ray, 1]:
             ray += 1
             continue
-        count, limit = 1, min(WINDOW, len(spans) - ray)
+        count, limit = 1, min(REGISTER, len(spans) - ray)
         while count < limit and spans[ray + count, 0] < spans[ray + count, 1]:
             if (spans[ray + count, 0] < ny) != (spans[ray, 0] < ny):
                 break
@@ -87,36 +87,36 @@ def _find_groups(spans: np.ndarray, lines: np.ndarray, ny: int) -> np.ndarray:
 def gather(groups: Any, source: np.ndarray, cells: np.ndarray) -> None:
     """Fills the cells of the grouped rays from source (step, position, 1), whose lines end in 16 spare zeros."""
     pitch = source.shape[1]
-    border, sums = np.float32(pitch - WINDOW), np.empty(groups.rays.shape, np.float32)
+    border, sums = np.float32(pitch - REGISTER), np.empty(groups.rays.shape, np.float32)
     for index in numba.prange(len(sums)):
         group = np.int64(index)
         first, stop, count = groups.spans[group]
-        starts, changes = load(groups.starts, group * WINDOW, _WINDOW), load(groups.changes, group * WINDOW, _WINDOW)
-        lowest, rate, total = groups.starts[group, 0], groups.changes[group, 0], zeros(_WINDOW)
+        starts, changes = load(groups.starts, group * REGISTER, _WIDTH), load(groups.changes, group * REGISTER, _WIDTH)
+        lowest, rate, total = groups.starts[group, 0], groups.changes[group, 0], zeros(_WIDTH)
         for step in range(stop - first):
             base = np.int32(min(max(lowest + np.float32(step) * rate, _ZERO), border))
-            window = load(source, (first + step) * pitch + base, _WINDOW)
+            window = load(source, (first + step) * pitch + base, _WIDTH)
             positions = add_scaled(starts, np.float32(step), changes)
             total = add_scaled(total, _ONE, pick(window, shift(positions, np.float32(base))))
-        store(sums, group * WINDOW, total)
+        store(sums, group * REGISTER, total)
         for lane in range(count):
             cells[groups.rays[group, lane], 0] = sums[group, lane]
 
 
 @part
 def _scatter_band(groups: Any, source: np.ndarray, cells: np.ndarray, first_step: int, band: int) -> None:
-    pitch, gathered = source.shape[1], np.empty(WINDOW, np.float32)
+    pitch, gathered = source.shape[1], np.empty(REGISTER, np.float32)
     bases, densities, nearests = np.empty(band, np.float32), np.empty(band, np.float32), np.empty(band, np.float32)
     taps = np.empty(band, np.int32)
-    border, slack = np.float32(pitch - WINDOW), np.float32(_UNEVENNESS)
+    border, slack = np.float32(pitch - REGISTER), np.float32(_UNEVENNESS)
     for group in range(len(groups.spans)):
         first, stop, count = groups.spans[group]
         if stop <= first_step or first >= first_step + band:
             continue
-        for lane in range(WINDOW):
+        for lane in range(REGISTER):
             gathered[lane] = cells[groups.rays[group, lane], 0] if lane < count else _ZERO
-        values, gaps = load(gathered, 0, _WINDOW), np.float32(count - 1)
-        starts, changes = load(groups.starts, group * WINDOW, _WINDOW), load(groups.changes, group * WINDOW, _WINDOW)
+        values, gaps = load(gathered, 0, _WIDTH), np.float32(count - 1)
+        starts, changes = load(groups.starts, group * REGISTER, _WIDTH), load(groups.changes, group * REGISTER, _WIDTH)
         lowest, rate = groups.starts[group, 0], groups.changes[group, 0]
         width, widening = groups.starts[group, -1] - lowest, groups.changes[group, -1] - rate
         skipped = max(first_step - first, 0)
@@ -131,9 +131,9 @@ def _scatter_band(groups: Any, source: np.ndarray, cells: np.ndarray, first_step
             taps[entry] = np.int32(min(np.float32(2) * (density + slack), gaps) + _ONE)
         for entry in range(steps):
             positions = shift(add_scaled(starts, np.float32(skipped + entry), changes), bases[entry])
-            line = spread(values, positions, counting(nearests[entry], densities[entry]), taps[entry])
+            line = spread(values, positions, counting(nearests[entry], densities[entry], _WIDTH), taps[entry])
             at = (first + skipped + entry) * pitch + np.int32(bases[entry])
-            store(source, at, add_scaled(load(source, at, _WINDOW), _ONE, line))
+            store(source, at, add_scaled(load(source, at, _WIDTH), _ONE, line))
 
 
 @kernel
