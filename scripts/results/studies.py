@@ -162,6 +162,7 @@ _STUDIES: dict[str, Study] = {
             "region seconds method": "snr true_snr false_spots mean_error nrmse suv_max",
             "region seconds method diameter_mm": "peak_recovery contrast_recovery",
         },
+        methods=["osem", "rdp", "rdp_heavier", "hyper_dpr"],
     ),
     "hyper_dpr.strength": partial(
         evaluation,

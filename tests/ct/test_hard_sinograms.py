@@ -58,7 +58,10 @@ def test_the_pixel_size_does_not_change_the_values(tmp_path, subject, pixel_mm):
     path, truth = subject.write(tmp_path, scale=pixel_mm / scanner_of(subject).voxel_mm[0])
     result = subject.run(path)
     assert subject.error(result.image, truth) < subject.tolerance
-    assert result.fidelity["verdict"] == "pass"
+    # CT networks see only pixels. PET's has learned a scanner's resolution in mm.
+    strange = subject.kind == "pet" and pixel_mm < 1
+    assert result.fidelity["verdict"] == ("caution" if strange else "pass")
+    assert any("trained" in warning for warning in result.warnings) == strange
 
 
 @sinograms

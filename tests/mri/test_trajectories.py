@@ -56,7 +56,7 @@ def test_a_stored_spiral_is_read_in_any_usual_unit(tmp_path, per_cycle):
 def test_a_gridded_spiral_has_true_values_and_its_noise_is_that_of_the_weighted_samples(tmp_path):
     noise = 0.02 * np.random.default_rng(0).normal(size=(*KSPACE.shape, 2)) @ [1, 1j]
     scan = load_scan(described(tmp_path, KSPACE + noise))
-    image, tissue = reconstruct(scan, method="zero_filled").image[0].numpy(), 0.3 * TRUTH.max() < TRUTH
+    image, tissue = reconstruct(scan, method="zero_filled").image.numpy(), 0.3 * TRUTH.max() < TRUTH
     assert image[tissue].mean() == pytest.approx(TRUTH[tissue].mean(), rel=0.05)
     problem = scan.problem_of(scan.blocks[0])
     path, draw = problem.trajectory, torch.randn_like(problem.kspace) * problem.sample_deviation
