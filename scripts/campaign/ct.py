@@ -71,7 +71,7 @@ def _draw(rng: Rng) -> Ct:
     arc = 360 if beam != "parallel" or rng.random() < 0.4 else 180
     views = int((rng.uniform(0.3, 0.5) if sparse else rng.uniform(1, 1.3)) * side * arc / 180)
     angles = float(rng.uniform(0, 360)) + np.arange(views) * arc / views
-    lengths = {"column_mm": zoom * pixel, "row_mm": zoom * pixel}
+    lengths: dict[str, Any] = {"column_mm": zoom * pixel, "row_mm": zoom * pixel}
     if beam != "parallel":
         radius = side * pixel * float(rng.uniform(2, 4))
         lengths |= {"source_to_center_mm": radius, "source_to_detector_mm": zoom * radius}

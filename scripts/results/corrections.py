@@ -36,7 +36,7 @@ def drift(data: Path) -> Figures:
 
 
 def hardening(data: Path) -> Figures:
-    figures = {}
+    figures: Figures = {}
     for material, mm in (("water", 2.0), ("aluminum", 0.2)):
         settings: dict[str, dict[str, Any]] = {
             "off": {"corrections": "off"},
@@ -53,7 +53,7 @@ def hardening(data: Path) -> Figures:
 
 def scatter(data: Path) -> Figures:
     """The model of scatter was set on other bodies than these."""
-    figures = {}
+    figures: Figures = {}
     for half_axes in ((55, 55), (65, 45), (80, 80), (95, 65), (115, 90)):
         ratio, off, _ = flaws.water_in_scatter(half_axes, corrections="off")
         default, given = (flaws.water_in_scatter(half_axes, scatter=each)[1] for each in (None, True))

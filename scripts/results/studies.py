@@ -218,7 +218,7 @@ _STUDIES: dict[str, Study] = {
         for entry in entries
     },
 }
-STUDIES = {
+STUDIES: dict[str, Study] = {
     name: study if name.startswith("deep_ir.") or name in _ANY_SOURCE else partial(_on_few, _FEW_SOURCES, study)
     for name, study in _STUDIES.items()
 } | {
