@@ -76,7 +76,8 @@ def _draw(rng: Rng) -> Ct:
         radius = side * pixel * float(rng.uniform(2, 4))
         lengths |= {"source_to_center_mm": radius, "source_to_detector_mm": zoom * radius}
     sizes: dict[str, Any] = {"columns": side + 12, "image_shape": (side, side, slices), "voxel_mm": (pixel,) * 3}
-    true = XrayGeometry(angles_deg=angles, **sizes | lengths | {"beam": beam} | ({"rows": 8} if beam == "cone" else {}))
+    sizes |= {"beam": beam} | ({"rows": 8} if beam == "cone" else {})
+    true = XrayGeometry(angles_deg=angles, **sizes, **lengths)
     per_mm = rng.uniform(1, 4) / (side * pixel)
     parts = [(*part[:4], part[4] * per_mm) for part in random_object(side * pixel / 2, rng)]
     truth = np.tile(drawn(parts, centred_positions(side, pixel), pixel), (slices, 1, 1))
