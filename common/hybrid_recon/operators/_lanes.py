@@ -101,10 +101,15 @@ def _at_most(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _permute(builder: Any, values: Any, indices: Any) -> Any:
-    """values[indices], which must be in range. LLVM turns this pattern into one instruction where there is one."""
-    if "+avx2" in _FEATURES and values.type.count == WINDOW // 2:
-        return _call(builder, "llvm.x86.avx2.permps", values, indices)
-    if "+avx2" in _FEATURES and REGISTER < WINDOW:
+    """values[indices], which wrap around among eight lanes, and must be in range among sixteen.
+
+    LLVM turns this pattern into one instruction where there is one.
+    """
+    if values.type.count < WINDOW:
+        if "+avx2" in _FEATURES:
+            return _call(builder, "llvm.x86.avx2.permps", values, indices)
+        indices = builder.and_(indices, _filled(indices, values.type.count - 1))
+    elif "+avx2" in _FEATURES and REGISTER < WINDOW:
         return _permute_by_halves(builder, values, indices)
     result = values
     for lane in map(_INT, range(values.type.count)):
@@ -134,6 +139,10 @@ def _filled(like: Any, value: float) -> Any:
 
 def _numbered(width: int) -> Any:
     return ir.Constant(ir.VectorType(ir.FloatType(), width), [float(lane) for lane in range(width)])
+
+
+def _counting(builder: Any, start: Any, stride: Any, width: int) -> Any:
+    return _multiply_add(builder, _numbered(width), _splat(builder, stride, width), _splat(builder, start, width))
 
 
 def _indices(builder: Any, positions: Any) -> Any:
@@ -191,8 +200,7 @@ def counting(typing: Any, start: Any, stride: Any, width: Any) -> Any:
     """Lane j is start + j · stride."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, step = (_splat(builder, value, len(width)) for value in values[:2])
-        return _multiply_add(builder, _numbered(len(width)), step, first)
+        return _counting(builder, values[0], values[1], len(width))
 
     return _Lanes(len(width))(types.float32, types.float32, width), generate
 

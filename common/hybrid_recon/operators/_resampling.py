@@ -11,7 +11,18 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from hybrid_recon.operators._lanes import _FAST, _INT, _address, _at_least, _at_most, _call, _hat, _Lanes, _splat
+from hybrid_recon.operators._lanes import (
+    _INT,
+    _address,
+    _at_least,
+    _at_most,
+    _call,
+    _counting,
+    _hat,
+    _Lanes,
+    _permute,
+    _splat,
+)
 
 EIGHT = 8
 SPARE = 2 * EIGHT  # `take` may load, but does not use, so many values after the lowest place
@@ -24,9 +35,7 @@ def ramp(typing: Any, start: Any, stride: Any) -> Any:
     """Lane j is start + j · stride."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        first, step = (_splat(builder, value, EIGHT) for value in values)
-        steps = builder.fmul(ir.Constant(_FLOATS, [float(lane) for lane in range(EIGHT)]), step, flags=_FAST)
-        return builder.fadd(steps, first, flags=_FAST)
+        return _counting(builder, values[0], values[1], EIGHT)
 
     return _LANES(types.float32, types.float32), generate
 
@@ -77,17 +86,6 @@ def divide(typing: Any, a: Any, b: Any) -> Any:
     return a(a, b), lambda context, builder, signature, values: builder.fdiv(*values)
 
 
-def _permute(context: Any, builder: Any, window: Any, indices: Any) -> Any:
-    """window[indices mod 8]."""
-    if "+avx2" in context.codegen().magic_tuple()[2].split(","):
-        return _call(builder, "llvm.x86.avx2.permps", window, indices)
-    indices, result = builder.and_(indices, _splat(builder, _INT(EIGHT - 1), EIGHT)), window
-    for lane in map(_INT, range(EIGHT)):
-        picked = builder.extract_element(window, builder.extract_element(indices, lane))
-        result = builder.insert_element(result, picked, lane)
-    return result
-
-
 def _taker(lowest_lane: int) -> Any:
     @intrinsic
     def take(typing: Any, array: Any, offset: Any, places: Any, span: Any) -> Any:
@@ -102,7 +100,7 @@ def _taker(lowest_lane: int) -> Any:
 
             def from_window(number: int) -> Any:
                 window = builder.load(address(builder.add(lowest, _INT(number * EIGHT))), align=4)
-                return _permute(context, builder, window, relative)
+                return _permute(builder, window, relative)
 
             def fits(windows: int) -> Any:
                 return builder.fcmp_ordered("<", values[3], ir.FloatType()(windows * EIGHT - 1.0078125))
