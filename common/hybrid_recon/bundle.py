@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from hybrid_recon.app.results import ResultFolders
     from hybrid_recon.app.scan_files import ScanFiles
     from hybrid_recon.core.head_phantom import head_phantom
-    from hybrid_recon.core.method import note, report_progress, stateless, without_weights
+    from hybrid_recon.core.method import joint, note, report_progress, stateless, without_weights
     from hybrid_recon.core.slices import Slice, SliceProblem
     from hybrid_recon.core.threads import solve_each
     from hybrid_recon.engine.bundles import root_of

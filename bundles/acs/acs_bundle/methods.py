@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from acs_bundle.network import AcsNetwork
-from hybrid_recon.bundle import as_count, as_number, note, stateless, without_weights
+from hybrid_recon.bundle import as_count, as_number, joint, note, stateless, without_weights
 from hybrid_recon.mri import MODEL_ERROR, SenseProblem
 from hybrid_recon.operators import Wavelet
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
@@ -26,25 +26,35 @@ def _noise(problem: SenseProblem) -> float:
 
 
 @stateless
+@joint
 def acs(
-    problem: SenseProblem,
+    problem: SenseProblem | list[SenseProblem],
     network: AcsNetwork,
     *,
     wavelet_weight: float,
     prior_weight: float,
     iterations: int,
     strength: float = 1.0,
-) -> Tensor:
+) -> Any:
     """Equation 1: argmin ‖Ex − y‖² + λ₁‖Φx‖₁ + λ₂‖x − x_AI‖₁.
 
     Where the plane's own data refutes x_AI, the image moves toward that of λ₂ = 0, which is compressed sensing.
     A lower `strength` gives back that much of what the image leaves unexplained, noise included.
     """
-    strength, x_ai = as_number("strength", strength, 0, 1), network.reconstruct(problem)
+    weights = as_number("wavelet_weight", wavelet_weight), as_number("prior_weight", prior_weight)
+    settings = *weights, as_count("iterations", iterations), as_number("strength", strength, 0, 1)
+    x_ai = network.reconstruct(problem)
+    if isinstance(problem, list):
+        return [_equation_1(*pair, *settings) for pair in zip(problem, x_ai, strict=True)]
+    return _equation_1(problem, x_ai, *settings)
+
+
+def _equation_1(
+    problem: SenseProblem, x_ai: Tensor, wavelet_weight: float, prior_weight: float, iterations: int, strength: float
+) -> Tensor:
     # Where anatomy folds in, the network leaves a ghost that clean data can resolve if it is given more say.
     easing = min(_noise(problem) / _CLEAN_SCAN, 1) if len(problem.maps) > 1 else 1
-    lambda_1 = as_number("wavelet_weight", wavelet_weight) * _noise(problem) * easing
-    lambda_2 = as_number("prior_weight", prior_weight) * _noise(problem) * easing
+    lambda_1, lambda_2 = wavelet_weight * _noise(problem) * easing, prior_weight * _noise(problem) * easing
     phi = Wavelet(x_ai.shape)
     # The solver's data term is ½‖Ex − y‖², hence the halves.
     penalties = [wavelet_l1(phi, lambda_1 / 2), l1_distance(x_ai, lambda_2 / 2)]
@@ -53,12 +63,12 @@ def acs(
         problem.adjoint_data,
         penalties,
         start=x_ai,
-        iterations=as_count("iterations", iterations),
+        iterations=iterations,
         coupling=0.25 * easing**2,
         cg_iterations=2,
     )
     if _is_doubtful(problem, x_ai):
-        unaided = compressed_sensing(problem, network, weight=0.35, crop=0.97, iterations=100)
+        unaided = compressed_sensing(problem, None, weight=0.35, crop=0.97, iterations=100)
         if (share := min(_better_fit(problem, unaided, x_ai) - 1, 1)) > 0:
             note("The data refuted the network's image of some planes, so compressed sensing took over there.")
             x = torch.lerp(x, unaided, share)
@@ -80,7 +90,8 @@ def _is_doubtful(problem: SenseProblem, x_ai: Tensor) -> bool:
 
 
 @stateless
-def network_alone(problem: SenseProblem, network: Any) -> Tensor:
+@joint
+def network_alone(problem: SenseProblem | list[SenseProblem], network: Any) -> Any:
     """x_AI, or the image of a learned baseline."""
     return network.reconstruct(problem)
 

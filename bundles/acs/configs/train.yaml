@@ -18,6 +18,8 @@ transform: null  # for each training subject, such as {_target_: torchio.RandomB
 kinds: [mri, dce, ct, kspace]  # the entries of a manifest to train on; CT is given an MRI-like contrast
 dressed_share: 0.35  # of the images, which get the coil maps, phase and noise of a scan in the folder
 bare_share: 0.2  # of the masks, which have no centre
+related_share: $0.35 if @model.startswith('acs') else 0  # of the samples: neighbouring planes, or echoes
+trajectory_share: $0.25 if @model.startswith('acs') else 0  # of the rest: spirals, blades, spokes and multiband
 workers: 0  # processes that prepare samples
 memory_gb: 4  # for the files that each of them holds at a time
 patch_pixels: 12288
@@ -86,6 +88,8 @@ train:
     dressed_share: "@dressed_share"
     memory_gb: "@memory_gb"
     bare_share: "@bare_share"
+    related_share: "@related_share"
+    trajectory_share: "@trajectory_share"
     patch_pixels: "@patch_pixels"
     masks: [random_1d, random_1d, random_1d, random_1d, uniform_1d, uniform_1d, random_2d, random_2d, uniform_2d]
     seed: "@seed"

@@ -31,6 +31,15 @@ def stateless(method: _Function) -> _Function:
     return method
 
 
+def joint(method: _Function) -> _Function:
+    """Marks a method that may be handed a list of related problems, and then returns a list of their images.
+
+    That happens only if its network says that it `takes_groups()`.
+    """
+    vars(method)["joint"] = True
+    return method
+
+
 def without_weights(method: _Function) -> _Function:
     """Marks a method that needs no trained network. It may be handed None, and no weights are loaded for it."""
     vars(method)["without_weights"] = True

@@ -1,7 +1,8 @@
 """How a kind of scan is split into problems, and how their images are judged and joined."""
 
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
@@ -24,6 +25,32 @@ class Parts(NamedTuple, Generic[_Part]):
     items: Iterable[_Part]
     total: int
     voxels: int
+
+
+class Group(NamedTuple, Generic[_Part]):
+    """Parts with like images on one grid, in order. Those beyond its `own` are another group's, and only lend data."""
+
+    parts: Sequence[_Part]
+    own: range
+
+    @classmethod
+    def of_one(cls, part: _Part) -> "Group[_Part]":
+        return cls([part], range(1))
+
+
+def runs(count: int, longest: int) -> list[range]:
+    """The fewest runs of about equal length that cover `count` items."""
+    total = -(-count // longest)
+    return [range(count * index // total, count * (index + 1) // total) for index in range(total)]
+
+
+def overlapping(items: Iterable[_Part], owned: Sequence[range]) -> Iterator[Group[_Part]]:
+    """A group for each of the `runs`, with one more item at either end. Items are drawn only as they are needed."""
+    held, stream = list[_Part](), iter(items)
+    for run in owned:
+        lead, held = int(run.start > 0), held[-2:]
+        held += itertools.islice(stream, lead + len(run) + 1 - len(held))
+        yield Group(held, range(lead, lead + len(run)))
 
 
 class Images(NamedTuple):
@@ -64,6 +91,10 @@ class Splitter(ABC, Generic[_Scan, _Part]):
     @abstractmethod
     def split(self, scan: _Scan) -> Parts[_Part]: ...
 
+    def groups(self, scan: _Scan) -> Parts[Group[_Part]] | None:
+        """The same parts, for a `joint` method; None if they have nothing to learn from each other."""
+        return None
+
     def has_data(self, part: _Part) -> bool:
         """A part without any is not handed to the method."""
         return True
@@ -82,7 +113,7 @@ class Splitter(ABC, Generic[_Scan, _Part]):
 
     @abstractmethod
     def join(self, scan: _Scan, solved: Iterator[tuple[_Part, Any]]) -> Reconstruction:
-        """Of the parts with their outcomes, in order. The loop adds their fits and the scan's warnings."""
+        """Of the parts with their outcomes, in the order of their groups. The loop adds fits and warnings."""
 
     def settings(self) -> dict[str, Any]:
         """The options in force, for reports."""

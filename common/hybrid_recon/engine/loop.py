@@ -14,11 +14,11 @@ import torch
 from monai.inferers import Inferer
 from torch import Tensor
 
-from hybrid_recon.core.method import Method, Notes, Progress, is_marked, listening, note, settings_of, stateless
+from hybrid_recon.core.method import Method, Notes, Progress, is_marked, joint, listening, note, settings_of, stateless
 from hybrid_recon.core.problem import Problem
 from hybrid_recon.core.residual import Fit, Residual
 from hybrid_recon.core.scan import Reconstruction, Scan
-from hybrid_recon.core.splitter import Outcome, Parts, Splitter, Whole
+from hybrid_recon.core.splitter import Group, Outcome, Parts, Splitter, Whole
 from hybrid_recon.core.threads import side_by_side
 from hybrid_recon.engine.batching import Batching
 from hybrid_recon.engine.runtime import pick_device
@@ -71,10 +71,21 @@ class ScanInferer(Inferer):
 
     def solve(self, problem: Problem, network: Any) -> Tensor:
         """The method's image, of a problem that is on the `device`."""
-        x = problem.start if self.method is None else self.method(problem, network)
-        if (found := getattr(x, "shape", None)) != (shape := problem.operator.domain_shape):
-            raise SettingError(f"the method must return a tensor of shape {shape}, not {found or type(x).__name__}")
-        return x
+        return _checked(problem, problem.start if self.method is None else self.method(problem, network))
+
+    def _solve_all(self, problems: list[Problem], network: Any) -> list[Tensor]:
+        if self.method is not None and len(problems) > 1 and self._is_joint(network):
+            return [_checked(*pair) for pair in zip(problems, self.method(problems, network), strict=True)]
+        return [self.solve(problem, network) for problem in problems]
+
+    def _is_joint(self, network: Any) -> bool:
+        return is_marked(self.method, joint) and getattr(network, "takes_groups", bool)()
+
+    def _groups(self, splitter: Splitter[Any, Any], scan: Scan, network: Any) -> Parts[Group[Any]]:
+        if self._is_joint(network) and (groups := splitter.groups(scan)):
+            return groups
+        parts = splitter.split(scan)
+        return Parts(map(Group.of_one, parts.items), parts.total, parts.voxels)
 
     @torch.no_grad()
     def __call__(self, scan: Scan, network: Any, progress: Progress | None = None) -> Reconstruction:  # type: ignore[override]
@@ -82,32 +93,39 @@ class ScanInferer(Inferer):
         batching = Batching(network) if self._batches(network) else None
         spare = cache(lambda: network and deepcopy(network).cpu())
 
-        def outcome_of(part: Any, number: int) -> Outcome:
+        def on(device: Any, group: Group[Any], number: int, network: Any, turn: Any) -> list[Outcome]:
             draws = torch.Generator().manual_seed(number)  # So a scan gets the same marks on any number of cores.
-            if self.method is None or not splitter.has_data(part):
-                return splitter.direct(part, draws)
+            posed = {} if self.method is None else _posed(splitter, group, device)
+            with turn:
+                images = dict(zip(posed, self._solve_all(list(posed.values()), network), strict=True))
+            return [
+                splitter.assess(group.parts[at], posed[at], images[at], draws)
+                if at in posed
+                else splitter.direct(group.parts[at], draws)
+                for at in group.own
+            ]
+
+        def outcomes_of(group: Group[Any], number: int) -> list[Outcome]:
             try:
-                problem = splitter.pose(part).to(self.device)
-                with batching.solving() if batching else nullcontext():
-                    x = self.solve(problem, batching.network if batching else network)
-                return splitter.assess(part, problem, x, draws)
+                if batching:
+                    return on(self.device, group, number, batching.network, batching.solving())
+                return on(self.device, group, number, network, nullcontext())
             except torch.OutOfMemoryError:
                 if self.device.type == "cpu":
                     raise
             note(f"Some of the scan was solved on the CPU, since {self.device} ran out of memory.")
-            problem = splitter.pose(part)
-            return splitter.assess(part, problem, self.solve(problem, spare()), draws.manual_seed(number))
+            return on("cpu", group, number, spare(), nullcontext())
 
-        def solved(parts: Parts[Any]) -> Iterator[tuple[Any, Outcome]]:
-            for part, outcome, notes in self._each(outcome_of, parts, [self.method], progress, batching is not None):
-                fits.extend(outcome.fits)
+        def solved(groups: Parts[Group[Any]]) -> Iterator[tuple[Any, Outcome]]:
+            for group, own, notes in self._each(outcomes_of, groups, [self.method], progress, batching is not None):
+                fits.extend(fit for outcome in own for fit in outcome.fits)
                 said.append(notes)
-                yield part, outcome
-                del part, outcome  # The next part may need their memory.
+                yield from zip(group.parts[group.own.start : group.own.stop], own, strict=True)
+                del group, own  # The next may need their memory.
 
         with listening() as own:
             scan = splitter.prepare(scan)
-            with closing(solved(splitter.split(scan))) as outcomes:  # type: ignore[type-var]
+            with closing(solved(self._groups(splitter, scan, network))) as outcomes:  # type: ignore[type-var]
                 result = splitter.join(scan, outcomes)
         noted: dict[str, Any] = {}
         for name, value in (each for notes in (*said, own) for each in notes.diagnostics.items()):
@@ -129,14 +147,16 @@ class ScanInferer(Inferer):
         """How well its method and `baseline` predict a share of each part's data, which is kept from both."""
         splitter, rivals = self._splitter_of(scan), (self, self.with_method(baseline))
 
-        def forecast_of(part: Any, _: int) -> Forecast:
-            if not (shares := splitter.has_data(part) and splitter.pose(part).to(self.device).withhold(WITHHELD_SHARE)):
-                return Forecast()
-            images = [rival.solve(shares[0], network) for rival in rivals]
-            return sum((Forecast.of(*piece) for piece in shares[1].errors(*images)), Forecast())
+        def forecast_of(group: Group[Any], _: int) -> Forecast:
+            posed = _posed(splitter, group, self.device).items()
+            shares = {at: pair for at, problem in posed if (pair := problem.withhold(WITHHELD_SHARE))}
+            del posed
+            images = [rival._solve_all([rest for rest, _ in shares.values()], network) for rival in rivals]
+            own = (shares[at][1].errors(*found) for at, *found in zip(shares, *images, strict=True) if at in group.own)
+            return sum((Forecast.of(*piece) for pieces in own for piece in pieces), Forecast())
 
-        parts, methods = splitter.split(splitter.prepare(scan)), [rival.method for rival in rivals]
-        return sum((each for _, each, _ in self._each(forecast_of, parts, methods, None)), Forecast())
+        groups, methods = self._groups(splitter, splitter.prepare(scan), network), [rival.method for rival in rivals]
+        return sum((each for _, each, _ in self._each(forecast_of, groups, methods, None)), Forecast())
 
     def _each(
         self,
@@ -185,3 +205,14 @@ class ScanInferer(Inferer):
         if sum(each.default is each.empty and each.kind <= each.POSITIONAL_OR_KEYWORD for each in arguments) == 3:
             return import_module("hybrid_recon.compat.methods").with_its_tool(method)
         return method
+
+
+def _posed(splitter: Splitter[Any, Any], group: Group[Any], device: torch.device | str) -> dict[int, Problem]:
+    """The problems of the parts that have data, by their places in the group."""
+    return {at: splitter.pose(part).to(device) for at, part in enumerate(group.parts) if splitter.has_data(part)}
+
+
+def _checked(problem: Problem, x: Any) -> Tensor:
+    if (found := getattr(x, "shape", None)) != (shape := problem.operator.domain_shape):
+        raise SettingError(f"the method must return a tensor of shape {shape}, not {found or type(x).__name__}")
+    return x

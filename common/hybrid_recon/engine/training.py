@@ -61,12 +61,15 @@ def trainable(
     module = _Unrolled(network, device, as_flag("bfloat16", bfloat16)).to(device)
     if as_flag("fast_convolutions", fast_convolutions):
         accelerate(network)
-    return nn.parallel.DistributedDataParallel(module) if torch.distributed.is_initialized() else module
+    if not torch.distributed.is_initialized():
+        return module
+    # The weights that relate the problems of a group are idle on a lone one.
+    return nn.parallel.DistributedDataParallel(module, find_unused_parameters=hasattr(network, "takes_groups"))
 
 
 def to_device(sample: Iterable[Any], device: torch.device, non_blocking: bool = False) -> tuple[Any, ...]:
-    """The `prepare_batch` for samples of (problem, target)."""
-    return tuple(part.to(device) for part in sample)
+    """The `prepare_batch` for samples of (problem, target), or of a list of each."""
+    return tuple([each.to(device) for each in part] if type(part) is list else part.to(device) for part in sample)
 
 
 def _psnr(output: Mapping[str, Tensor]) -> Tensor:

@@ -17,8 +17,8 @@ from hybrid_recon.engine.validation import ValidationShare
 from hybrid_recon.errors import InputError, SettingError, WrongBundleError
 from hybrid_recon.evaluation.comparison import Score
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
-from hybrid_recon.formats.dataset import dataset_files, is_image, largest
-from hybrid_recon.formats.images import read_image, read_spacing
+from hybrid_recon.formats.dataset import dataset_files, is_image, largest, read_volume
+from hybrid_recon.formats.images import read_spacing
 from hybrid_recon.formats.readers import load_scan
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.calibration.coils import mix_coils
@@ -36,14 +36,17 @@ Slice = Tensor | FullKspace
 MIN_SIDE = 32
 
 
+def read_magnitudes(path: Path) -> Tensor:
+    """An image's (slice, y, x). CT is given an MRI-like contrast."""
+    volume = read_volume(path)
+    return mri_like(volume) if volume.min() < -900 else volume.clamp_min(0)
+
+
 def read_slices(path: Path, most: int) -> list[Slice]:
     """Up to `most` evenly spaced slices that hold anatomy: magnitude (y, x) of an image, or k-space of a scan."""
     slices: Sequence[Slice]
     if is_image(path):
-        voxels = np.nan_to_num(read_image(path), posinf=0, neginf=0)
-        volume = torch.from_numpy((abs(voxels) if np.iscomplexobj(voxels) else voxels).astype(np.float32))
-        volume = mri_like(volume) if volume.min() < -900 else volume.clamp_min(0)
-        slices = list(volume.reshape(-1, *volume.shape[-2:]))
+        slices = list(volume := read_magnitudes(path))
         strengths = volume.mean((-2, -1)).flatten().numpy()
         shape = volume.shape[-2:]
     else:

@@ -54,6 +54,18 @@ class Plane:
     transposed: bool = False
     frame: int = 0
 
+    def turned(self) -> Plane:
+        """With its rows and columns exchanged."""
+        return replace(
+            self,
+            kspace=self.kspace.mT.contiguous(),
+            mask=self.mask.T.contiguous(),
+            reference=self.reference and self.reference.turned(),
+            sensitivities=None if self.sensitivities is None else self.sensitivities.mT,
+            guide=None if self.guide is None else self.guide.T,
+            transposed=not self.transposed,
+        )
+
     def completed_image(self, estimate: Tensor) -> Tensor:
         """The magnitude image (row, column) once the gaps in k-space are filled from an `estimate` of it."""
         return plain_image(self.completed(estimate))

@@ -284,7 +284,7 @@ class CartesianScan(Scan):
                     noise=self._noise,
                     noise_deviation=self._noise_deviation,
                 )
-                yield _transposed(plane) if _gaps(plane.mask.any(1)) >= _gaps(plane.mask.any(0)) else plane
+                yield plane.turned() if _gaps(plane.mask.any(1)) >= _gaps(plane.mask.any(0)) else plane
 
     def _split(self, kspace: Tensor, mask: Tensor) -> list[Plane]:
         """One frame, (z, coil, ky, kx) and (z, ky, kx), as planes."""
@@ -348,15 +348,3 @@ def _recentred(plane: Plane, shifts: list[int]) -> Plane:
     if not any(shifts) or calibration_lines(mask := plane.mask.roll(shifts, (0, 1))) < calibration_lines(plane.mask):
         return plane
     return Plane(plane.kspace.roll(shifts, (1, 2)), mask, shifts=tuple(shifts))
-
-
-def _transposed(plane: Plane) -> Plane:
-    return replace(
-        plane,
-        kspace=plane.kspace.mT.contiguous(),
-        mask=plane.mask.T.contiguous(),
-        reference=plane.reference and _transposed(plane.reference),
-        sensitivities=None if plane.sensitivities is None else plane.sensitivities.mT,
-        guide=None if plane.guide is None else plane.guide.T,
-        transposed=not plane.transposed,
-    )

@@ -1,6 +1,7 @@
 """A Cartesian MRI scan, plane by plane."""
 
-from collections.abc import Iterator
+import itertools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,7 +14,7 @@ from hybrid_recon.core.evidence import Evidence
 from hybrid_recon.core.method import note
 from hybrid_recon.core.residual import Fit, Place, Residual, inner
 from hybrid_recon.core.scan import Reconstruction
-from hybrid_recon.core.splitter import Images, Outcome, Parts, Splitter
+from hybrid_recon.core.splitter import Group, Images, Outcome, Parts, Splitter, overlapping, runs
 from hybrid_recon.evaluation.fidelity import ghost_energy
 from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.line_order import has_misplaced_lines
@@ -24,6 +25,8 @@ from hybrid_recon.mri.cartesian.steadying import steadied
 from hybrid_recon.mri.undersampling import Undersampling
 from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.settings import as_flag
+
+_MOST_FRAMES, _MOST_PLANES = 6, 12  # that a group owns
 
 
 class _Part(NamedTuple):
@@ -51,6 +54,8 @@ class Planes(Splitter[CartesianScan, _Part]):
         complex: also finds the image's phase; see `PlanePhases`.
         correct_motion: first undoes one movement in each 2D slice; see `steadied`.
         undersampling: leaves samples out before all else.
+        together: offers a `joint` method the frames of a plane, if they measure different samples; or else the
+            neighbouring planes of a 3D scan.
     """
 
     kind = "mri"
@@ -62,7 +67,9 @@ class Planes(Splitter[CartesianScan, _Part]):
         complex: bool | str = False,
         correct_motion: bool | str = False,
         undersampling: Undersampling | None = None,
+        together: bool | str = True,
     ) -> None:
+        self._together = as_flag("together", together)
         self._undersampling = undersampling or Undersampling()
         self.calibration, self._complex = calibration or Calibration(), as_flag("complex", complex)
         self._keep_measured = as_flag("keep_measured", keep_measured)
@@ -71,6 +78,7 @@ class Planes(Splitter[CartesianScan, _Part]):
     def settings(self) -> dict[str, Any]:
         own = {"keep_measured": self._keep_measured, **vars(self.calibration), **self._undersampling.settings()}
         own |= {"correct_motion": True} if self._correct_motion else {}
+        own |= {} if self._together else {"together": False}
         return own | ({"complex": True} if self._complex else {})
 
     def other_inputs(self) -> list[Path]:
@@ -85,6 +93,20 @@ class Planes(Splitter[CartesianScan, _Part]):
     def split(self, scan: CartesianScan) -> Parts[_Part]:
         parts = (_Part(plane, scan.place_of(plane)) for plane in scan.planes())
         return Parts(parts, scan.plane_count, scan.plane_voxels)
+
+    def groups(self, scan: CartesianScan) -> Parts[Group[_Part]] | None:
+        frames, parts = len(scan.mask), iter(self.split(scan).items)
+        depth, measured = scan.plane_count // frames, [mask for mask in scan.mask if mask.any()]
+        if self._together and not all(torch.equal(mask, measured[0]) for mask in measured):
+            owned = runs(frames, _MOST_FRAMES)
+            volumes = overlapping((list(itertools.islice(parts, depth)) for _ in range(frames)), owned)
+            groups = (_turned_alike(each, own) for run, own in volumes for each in zip(*run, strict=True))
+            return Parts(groups, len(owned) * depth, scan.plane_voxels * (len(owned[-1]) + 2))
+        if self._together and scan.volumetric and depth > 1:
+            owned = runs(depth, _MOST_PLANES)
+            groups = (group for _ in range(frames) for group in overlapping(itertools.islice(parts, depth), owned))
+            return Parts(groups, len(owned) * frames, scan.plane_voxels * (len(owned[-1]) + 2))
+        return None
 
     def has_data(self, part: _Part) -> bool:
         return bool(part.plane.kspace.any())
@@ -135,3 +157,10 @@ class Planes(Splitter[CartesianScan, _Part]):
             result.diagnostics["noise_deviation"] = float(np.median(noises))
             result.diagnostics["ghost_share"] = (ghost / (energy or 1)) ** 0.5
         return result
+
+
+def _turned_alike(parts: Sequence[_Part], own: range) -> Group[_Part]:
+    """All as the sparsest is, which has most need of its skipped lines as columns."""
+    sparsest = min((part.plane for part in parts), key=lambda plane: int(plane.mask.sum()) or plane.mask.numel())
+    planes = (part.plane if part.plane.transposed == sparsest.transposed else part.plane.turned() for part in parts)
+    return Group([_Part(plane, part.place) for plane, part in zip(planes, parts, strict=True)], own)

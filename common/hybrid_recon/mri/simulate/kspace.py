@@ -1,6 +1,7 @@
 """Multi-coil k-space from a magnitude image."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,20 +72,43 @@ def simulate_kspace(
         phase: scales the random phase; at 0 the object is real.
         array: a measured one in place of a random one, with at most `coils` channels.
     """
+    return simulate_planes(image[None], rng, coils, snr, matrix, fold, refinement, phase, array)[0]
+
+
+def simulate_planes(
+    images: Tensor,
+    rng: np.random.Generator,
+    coils: int = 8,
+    snr: float = 30.0,
+    matrix: tuple[int, int] | None = None,
+    fold: float = 0.0,
+    refinement: float = 2.0,
+    phase: float = 1.0,
+    array: MeasuredArray | None = None,
+    drift: float = 0.0,
+) -> list[FullKspace]:
+    """As `simulate_kspace`, for echoes or neighbouring planes (plane, y, x) under one array and one level of noise.
+
+    From each to the next, the phase gains `drift` times a second random map.
+    """
     coils, snr = as_count("coils", coils), as_number("snr", snr, 1e-3)
-    rows, columns = matrix or image.shape
+    rows, columns = matrix or images.shape[1:]
     seen = round(rows * as_number("refinement", refinement, 1))
     height = round(seen / (1 - as_number("fold", fold, 0, 0.5)))
-    fine = resample(image.float(), (height, round(columns * refinement))).clamp_min(0)
-    maps, colouring = receivers(fine, coils, rng, array)
-    coil_images = _wrap(maps * torch.polar(fine, as_number("phase", phase) * image_phase(fine, rng)), seen)
-    shrink = math.sqrt(rows * columns / coil_images[0].numel())
+    fine = resample(images.float(), (height, round(columns * refinement))).clamp_min(0)
+    maps, colouring = receivers(fine[0], coils, rng, array)
+    draws = [rng, *(deepcopy(rng) for _ in fine[1:])]
+    phases = as_number("phase", phase) * torch.stack([image_phase(*pair) for pair in zip(fine, draws, strict=True)])
+    if drift:
+        phases += drift * torch.arange(len(fine))[:, None, None] * image_phase(fine[0], rng)
+    coil_images = _wrap(maps[:, None] * torch.polar(fine, phases), seen)
+    shrink = math.sqrt(rows * columns / coil_images[0, 0].numel())
     truth = resize_centred(fftc(coil_images), (rows, columns)) * shrink * _realign((rows, columns), coil_images.shape)
 
-    inside = _wrap(object_mask(fine)[None], seen)[0]
-    signal = float(torch.linalg.vector_norm(coil_images[:, ::4, ::4], dim=0)[inside[::4, ::4]].mean().nan_to_num())
+    inside = _wrap(object_mask(fine[0]), seen)
+    signal = float(torch.linalg.vector_norm(coil_images[:, 0, ::4, ::4], dim=0)[inside[::4, ::4]].mean().nan_to_num())
     added, alone = coil_noise(truth.shape, signal / snr, rng, colouring)
-    return FullKspace(truth + added, truth, alone)
+    return [FullKspace(own + noise, own, alone) for own, noise in zip(truth.unbind(1), added.unbind(1), strict=True)]
 
 
 def receivers(
@@ -119,13 +143,13 @@ def image_phase(image: Tensor, rng: np.random.Generator) -> Tensor:
     return phase
 
 
-def _wrap(coil_images: Tensor, rows: int) -> Tensor:
-    """Folds (coil, y, x) into its central `rows`."""
-    above = (coil_images.shape[1] - rows) // 2
-    below = coil_images.shape[1] - rows - above
-    folded = coil_images[:, above : above + rows].clone()
-    folded[:, rows - above :] += coil_images[:, :above]
-    folded[:, :below] += coil_images[:, above + rows :]
+def _wrap(images: Tensor, rows: int) -> Tensor:
+    """Folds (..., y, x) into its central `rows`."""
+    above = (images.shape[-2] - rows) // 2
+    below = images.shape[-2] - rows - above
+    folded = images[..., above : above + rows, :].clone()
+    folded[..., rows - above :, :] += images[..., :above, :]
+    folded[..., :below, :] += images[..., above + rows :, :]
     return folded
 
 
