@@ -1,16 +1,13 @@
 """The measured CT data that the comparisons share. `measured` is the folder that holds it."""
 
 import argparse
-import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
-import yaml
-
-from hybrid_recon import load_scan
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.engine.runtime import tune_process
 from scripts.benchmarks.timing import Figures, show
+from scripts.corrections.scans import described
 
 _QUAIL = {
     "beam": "fan",
@@ -24,13 +21,15 @@ _QUAIL = {
 def load_quail(measured: Path) -> CtScan:
     """One slice, with three tube spectra as its energies."""
     quail = measured.resolve() / "quail.npz"
-    description = {"kind": "ct", "data": f"{quail}:sinogram", "axes": ["energy", "view", "column"]}
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "quail.yaml"
-        path.write_text(yaml.safe_dump(description | {"geometry": _QUAIL | {"angles_deg": f"{quail}:angles_deg"}}))
-        scan = load_scan(path)
-    assert isinstance(scan, CtScan)
-    return scan
+    geometry = _QUAIL | {"angles_deg": f"{quail}:angles_deg"}
+    return described(data=f"{quail}:sinogram", axes=["energy", "view", "column"], geometry=geometry)
+
+
+def load_neutron(measured: Path) -> CtScan:
+    """One slice over a full turn, with stripes."""
+    geometry = {"beam": "parallel", "angles_deg": {"step": 0.786026}, "column_mm": 1, "column_offset_mm": "auto"}
+    sinogram = str(measured.resolve() / "sinogram_360_neutron_image.tif")
+    return described(data=sinogram, axes=["view", "column"], photons=46965, geometry=geometry)
 
 
 def compare_from_command_line(description: str, compare: Callable[[Path, Path | None], Figures]) -> None:

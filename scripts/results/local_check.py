@@ -29,7 +29,7 @@ from hybrid_recon.mri.radial.scan import RadialScan
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.pet.scan import PetScan
 from scripts.benchmarks.timing import Figures
-from scripts.peers.compare_measured_ct import first_slices
+from scripts.peers.compare_withheld_views import first_slices
 from scripts.peers.measured_ct import load_quail
 from scripts.results.good_scans import GOOD_SCANS
 

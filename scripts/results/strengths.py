@@ -31,6 +31,8 @@ class _Source:
     error: str = "{method}/error_percent"
     error_label: str = "RMSE, % of the tissue's mean"
     curves: str | None = None  # the study that has them, if that is another
+    found: str = "all/{method}/found_at_{count:g}"
+    rivals: tuple[str, ...] = ()  # further ones among the curves
 
 
 _SOURCES = {
@@ -48,6 +50,9 @@ _SOURCES = {
         "lesion/40/{method}/{size}/contrast_recovery",
         "liver/40/{method}/nrmse",
         "Normalised RMSE, %",
+        "hyper_dpr.curves",
+        "40/{method}/found_at_{count:g}",
+        ("rdp_heavier",),
     ),
 }
 
@@ -61,19 +66,17 @@ def draw_strengths(results: Results) -> None:
 
 
 def _plot(source: _Source, figures: Mapping[str, float], curves: Mapping[str, float]) -> Figure:
-    panels = 1 + (f"all/{source.method}/found_at_1" in curves)
-    figure = Figure((1 + 4.5 * panels, 3.6), layout="constrained")
-    _plot_strengths(figure.add_subplot(1, panels, 1), source, figures)
-    if panels == 2:
-        axes = figure.add_subplot(1, 2, 2)
-        for method, style in ((source.method, "ko-"), (source.baseline, "kx--")):
-            found = [curves[f"all/{method}/found_at_{count:g}"] for count in FALSE_SPOTS]
-            axes.semilogx(FALSE_SPOTS, found, style, label=in_plain_words(method))
-        axes.set(xlabel="False spots a slice", ylabel="Lesions found, %", ylim=(0, 105), title="Free response")
-        axes.set_xticks(FALSE_SPOTS, [f"{count:g}" for count in FALSE_SPOTS])
-        axes.minorticks_off()
-        axes.grid(alpha=0.3)
-        axes.legend(frameon=False)
+    figure = Figure((10, 3.6), layout="constrained")
+    _plot_strengths(figure.add_subplot(1, 2, 1), source, figures)
+    axes = figure.add_subplot(1, 2, 2)
+    for method, style in zip((source.method, source.baseline, *source.rivals), ("ko-", "kx--", "k+:"), strict=False):
+        found = [curves[source.found.format(method=method, count=count)] for count in FALSE_SPOTS]
+        axes.semilogx(FALSE_SPOTS, found, style, label=in_plain_words(method.removesuffix("_heavier")))
+    axes.set(xlabel="False spots a slice", ylabel="Lesions found, %", ylim=(0, 105), title="Free response")
+    axes.set_xticks(FALSE_SPOTS, [f"{count:g}" for count in FALSE_SPOTS])
+    axes.minorticks_off()
+    axes.grid(alpha=0.3)
+    axes.legend(frameon=False)
     return figure
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from hybrid_recon.engine.bundles import available_bundles
+from hybrid_recon.evaluation.free_response import FALSE_SPOTS
 from scripts.benchmarks.timing import Figures, measure
 from scripts.results.evaluations import equal_budget, evaluation
 from scripts.results.fine_tuning import SCANNERS, gains
@@ -108,7 +109,6 @@ _STUDIES: dict[str, Study] = {
         "pd_unet", "", "rmse_hu", slices_per_file=6, sparsities=[16], needle=False, methods=["tv"], tv_weight=0.0012
     ),
     "pd_unet.bart": partial(_comparison, "radial_with_bart", "simulated"),
-    "pd_unet.measured": partial(_comparison, "measured_ct", "measured"),
     "pd_unet.baselines": partial(
         equal_budget,
         "pd_unet",
@@ -154,6 +154,7 @@ _STUDIES: dict[str, Study] = {
         {"method": "psnr ssim", "subject method": "insert_error iodine_error"},
         methods=[*(f"fdk_all_{window}" for window in _WINDOWS), "tv", "no_texture", "dir_pcct"],
     ),
+    "dir_pcct.spread": _evaluation("dir_pcct", "", "psnr", spread=0.15, methods=["tv", "dir_pcct"]),
     "dir_pcct.lesions": _lesions("dir_pcct", [2, 2, 4, 4, 8, 8], ["fdk", "tv", "dir_pcct"], slices_per_file=6),
     "hyper_dpr.quality": partial(
         evaluation,
@@ -171,6 +172,17 @@ _STUDIES: dict[str, Study] = {
         seconds=[120, 40],
         nema=False,
         methods=["osem", *PRESETS, "hyper_dpr"],
+    ),
+    "hyper_dpr.curves": _evaluation(
+        "hyper_dpr",
+        "seconds",
+        " ".join(f"found_at_{count:g}" for count in FALSE_SPOTS),
+        seconds=[120, 40],
+        nema=False,
+        lesion_mm=[6, 8, 10, 12],
+        lesions_per_size=20,
+        contrast_to="surroundings",
+        methods=["osem", "rdp_heavier", "hyper_dpr"],
     ),
     "hyper_dpr.spheres": partial(_imported, "peers.pet_spheres", "all_methods"),
     "speed.stir": partial(_comparison, "with_stir", "installed"),
@@ -223,6 +235,8 @@ STUDIES: dict[str, Study] = {
     for name, study in _STUDIES.items()
 } | {
     "acs.motion": measure_motion,
+    "acs.together": partial(_imported, "results.together", "margins"),
+    "withheld_views": partial(_comparison, "withheld_views", "measured"),
     **{
         f"corrections.{name}": partial(_imported, "results.corrections", name)
         for name in ("no_harm", "stripes", "drift", "hardening", "scatter", "agents", "real_scans")

@@ -16,6 +16,7 @@ from hybrid_recon.solvers import half_quadratic
 
 # A slice's thickness in pixels. Beyond those of training, the nearest serves best.
 _THINNEST, _TYPICAL_THICKNESS, _THICKEST = 0.5, 2.0, 10.0
+_SPARSEST = 2.2  # of training. The denoiser would take the streaks of fewer views for anatomy.
 
 
 class DeepIr(nn.Module):
@@ -78,7 +79,8 @@ class DeepIr(nn.Module):
             own = early(patchwise, stage) if only_last and stage < self.iterations else patchwise
             return own(torch.stack([u, deviation])[None], denoiser)[0, 0]
 
-        yield (x := denoise(slab.start, slab.start_deviation, 0))
+        streaked = slab.geometry.sparsity > _SPARSEST and not self.training
+        yield (x := denoise(slab.start_without_streaks() if streaked else slab.start, slab.start_deviation, 0))
         yield from half_quadratic(
             lambda x, k: fit.solve(x, self.data_steps, self.stiffness(fit.curvature, k)),
             lambda u, k: denoise(u, fit.deviation(self.stiffness(fit.curvature, k)), k + 1),

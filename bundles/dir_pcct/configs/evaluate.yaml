@@ -23,6 +23,7 @@ photons: 20000  # for each ray, in all bins together
 kvp: 120
 thresholds_kev: [24, 34, 42, 51, 68]  # each bin's lower edge
 gaps: true  # 2 columns in 48 are missing, and 1 pixel in 200
+spread: 0  # the share of its counts that a detector column hands to each neighbour, such as 0.15
 beam: cone  # or fan, parallel, helical
 side: 128
 views: 360
@@ -40,6 +41,7 @@ dataset:
   kvp: "@kvp"
   thresholds_kev: "@thresholds_kev"
   gaps: "@gaps"
+  spread: "@spread"
   beam: "@beam"
   side: "@side"
   views: "@views"

@@ -22,6 +22,7 @@ twins: false  # true also reconstructs each slice without them, under the same n
 lesion_weight: 1.5  # of a lesion that is lost
 spot_weight: 2  # of a false spot that looks like one
 false_weight: 0  # of any error that resembles one, however faintly
+noise_margin: $0.65 if (@modality, @learn_from) == ("ct", "images") else None  # stored with the weights; see PdUnet
 dressed_share: 0.35  # for MRI: of the slices, which get the coil maps, phase and noise of a scan in the folder
 
 modalities:
@@ -77,7 +78,7 @@ chosen:
   options: "@modalities"
 
 networks:
-  pd_unet: {_target_: pd_unet_bundle.network.PdUnet, _mode_: callable}
+  pd_unet: {_target_: pd_unet_bundle.network.PdUnet, _mode_: callable, noise_margin: "@noise_margin"}
   paper_pd_unet: {_target_: pd_unet_bundle.paper.PaperPdUnet, _mode_: callable}
   primal_dual: {_target_: pd_unet_bundle.paper.PrimalDualNetwork, _mode_: callable}
   reconstruction_unet: {_target_: pd_unet_bundle.paper.ReconstructionUnet, _mode_: callable}

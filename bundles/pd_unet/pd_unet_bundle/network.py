@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from hybrid_recon.bundle import SliceProblem, as_count
+from hybrid_recon.bundle import SliceProblem, as_count, as_number, complete_state
 from pd_unet_bundle.blocks import ConvBlock, UNet, from_channels, to_channels
 from pd_unet_bundle.paper import ZScore
 
@@ -22,6 +22,11 @@ def _in_batches(block: nn.Module, features: Tensor) -> Tensor:
     return block(features) if len(features) <= count else torch.cat([block(part) for part in features.split(count)])
 
 
+def _keep_given_margin(network: "PdUnet", _: object) -> None:
+    if network.given_margin is not None:
+        network.noise_margin.fill_(network.given_margin)
+
+
 class PdUnet(nn.Module):
     """Alternates a dual block on the sinogram with a primal UNet on the image. All iterations share their weights.
 
@@ -32,9 +37,12 @@ class PdUnet(nn.Module):
         parts: 1 for CT, and 2 for the complex data of MRI.
         iterations: 6 for CT and 5 for MRI by default.
         inversion_steps: of conjugate gradients, in each iteration.
+        noise_margin: by what share it is told more noise than there is, outside training. That costs faint lesions a
+            little contrast, and false spots more. Weights store their own, which None keeps.
     """
 
     takes_batches = True
+    noise_margin: Tensor
 
     def __init__(
         self,
@@ -43,6 +51,7 @@ class PdUnet(nn.Module):
         inversion_steps: int = 2,
         widths: Sequence[int] = (32, 48, 80, 128),
         dual_width: int = 16,
+        noise_margin: float | None = None,
     ) -> None:
         super().__init__()
         self.parts, self.iterations = parts, as_count("iterations", iterations or (6 if parts == 1 else 5))
@@ -51,10 +60,18 @@ class PdUnet(nn.Module):
         self.dual = ConvBlock(2 * parts + _DUAL_MEMORY, parts + _DUAL_MEMORY, dual_width, 0.0, wrap=True, fold=fold)
         self.primal = UNet(2 * parts + _PRIMAL_MEMORY + 1, parts + _PRIMAL_MEMORY, widths, batch_norm=False, fold=2)
         nn.init.constant_(self.primal.gain.weight, 0.1)
+        self.given_margin = None if noise_margin is None else as_number("noise_margin", noise_margin)
+        self.register_buffer("noise_margin", torch.tensor(self.given_margin or 0.0))
+        self.register_load_state_dict_pre_hook(complete_state)
+        self.register_load_state_dict_post_hook(_keep_given_margin)
 
     def forward(self, features: Tensor) -> Tensor:
         """The UNet: image, correction, memory and progress -> update and memory, as (batch, channel, y, x)."""
         return self.primal(features)
+
+    @torch.jit.unused
+    def added_weights(self) -> list[str]:
+        return ["noise_margin"]
 
     @torch.jit.unused
     def reconstruct(self, problem: SliceProblem) -> Tensor:
@@ -64,7 +81,8 @@ class PdUnet(nn.Module):
         x, correction = problem.start, torch.zeros_like(problem.start)
         h, memory = g.new_zeros(len(g), _DUAL_MEMORY, *g.shape[2:]), g.new_zeros(len(x), _PRIMAL_MEMORY, *x.shape[1:])
         # Both memories start out knowing how noisy the scan is.
-        h[:, 0] = memory[:, 0] = math.asinh(_NOISE_GAIN * problem.noise.in_image) / 2
+        noise = problem.noise.in_image * (1 if self.training else 1 + float(self.noise_margin))
+        h[:, 0] = memory[:, 0] = math.asinh(_NOISE_GAIN * noise) / 2
         for iteration in range(self.iterations):
             if iteration:
                 misfit = to_channels((problem.misfit(x) / unit).transpose(0, 1))

@@ -91,11 +91,7 @@ class CtScan(ProjectionScan):
 
     @property
     def sparsity(self) -> float:
-        """A full scan has a view for each degree at 256 pixels: 180 parallel ones, or 360 from a source."""
-        geometry = self.geometry
-        turns = max(np.ptp(geometry.angles_deg) / 360, 1) if geometry.is_helical else 1
-        full = (180 if geometry.beam == "parallel" else 360) * max(geometry.image_shape[:2]) / 256
-        return float(full * turns / len(geometry.angles_deg))
+        return self.geometry.sparsity
 
     def summary(self) -> dict[str, Any]:
         energies, views, rows, columns = self.line_integrals.shape

@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hybrid_recon.evaluation.comparison import Comparison, markdown
+from hybrid_recon.evaluation.free_response import FALSE_SPOTS
 
 
 class PetComparison(Comparison):
@@ -39,7 +40,11 @@ class PetComparison(Comparison):
                     for run in runs
                 ]
                 parts.append(f"{title}:\n\n{markdown(rows)}")
-        return "\n".join(parts)
+        rows = [["Method", "Seconds", *(f"{count:g}" for count in FALSE_SPOTS)]]
+        for run in runs:
+            found = (_mean(self._select(*run, "liver", f"found_at_{count:g}"), 0) for count in FALSE_SPOTS)
+            rows.append([run[0], f"{run[1]:g}", *found])
+        return "\n".join([*parts, f"The percent of lesions found at so many false spots a slice:\n\n{markdown(rows)}"])
 
     def _sizes(self, region: str) -> list[float]:
         return sorted(
@@ -51,6 +56,7 @@ class PetComparison(Comparison):
             score.metrics[metric]
             for score in self._scores
             if (score.method, score.condition["seconds"], score.condition["region"]) == (method, seconds, region)
+            and metric in score.metrics
             and size in (None, score.condition["diameter_mm"])
         ]
 

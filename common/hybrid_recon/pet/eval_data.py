@@ -17,6 +17,7 @@ from hybrid_recon.core.balls import Ball, position_mm, random_places
 from hybrid_recon.engine.inference import Reconstructor
 from hybrid_recon.errors import InputError
 from hybrid_recon.evaluation.comparison import Score
+from hybrid_recon.evaluation.free_response import FALSE_SPOTS, FreeResponse
 from hybrid_recon.operators.blur import blur
 from hybrid_recon.pet.calibration.attenuation import attenuation_from_ct
 from hybrid_recon.pet.scan import PetScan
@@ -41,6 +42,7 @@ class PetCase:
     lesions: list[Ball]
     uniform: list[Ball]
     kind: str = "lesion"
+    healthy: Tensor | None = None  # the truth without its lesions
 
     def scores(self, method: str, reconstructor: Reconstructor) -> list[Score]:
         """One for the liver, and one for each lesion. Errors and recoveries are in percent."""
@@ -58,8 +60,16 @@ class PetCase:
         error = (image - self.truth)[body].norm() / self.truth[body].norm()
         region = "liver" if self.kind == "lesion" else "background"
         mean_error = 100 * (level.mean() / true_level.mean() - 1)
-        overall = {"snr": level.mean() / level.std(), "true_snr": true_level.mean() / true_level.std().clamp_min(1e-6)}
+        overall: dict[str, Tensor | float] = {
+            "snr": level.mean() / level.std(),
+            "true_snr": true_level.mean() / true_level.std().clamp_min(1e-6),
+        }
         overall |= {"mean_error": mean_error, "nrmse": 100 * error}
+        if self.healthy is not None and self.lesions:
+            response = free_response(
+                image / true_level.mean(), self.healthy / true_level.mean(), self.lesions, voxel_mm
+            )
+            overall |= {f"found_at_{count:g}": 100 * response.found(count) for count in FALSE_SPOTS}
         scores = [score(region, _LIVER_MM, **overall, false_spots=false_spots(image, self.truth, true_level.mean()))]
         for ball in self.lesions:
             found, true = within(Ball(ball.centre_mm, ball.diameter_mm + max(voxel_mm)))
@@ -83,6 +93,20 @@ def false_spots(image: Tensor, truth: Tensor, liver: Tensor | float) -> int:
     nearby = max_pool3d(truth[None], 3, 1, 1)[0]
     spots = (image > nearby + _FALSE_SPOT * liver) & (nearby < _HOT * liver)
     return ndimage.label(spots.numpy(), np.ones((3, 3, 3)))[1]
+
+
+def free_response(image: Tensor, healthy: Tensor, lesions: Sequence[Ball], voxel_mm: Sequence[float]) -> FreeResponse:
+    """Of hot spots: the peaks of (z, y, x) above the `healthy` truth, with the liver at 1.
+
+    False ones are counted in the body, away from the lesions and from what is hot in the truth.
+    """
+    excess, near = image - healthy, torch.zeros_like(image)
+    for ball in lesions:
+        Ball(ball.centre_mm, ball.diameter_mm + 16).paint(near, voxel_mm, 1)
+    searched = (healthy > 0.05) & (max_pool3d(healthy[None], 3, 1, 1)[0] < _HOT) & (near == 0)
+    false = excess[searched & (excess == max_pool3d(excess[None], 3, 1, 1)[0])]
+    true = [Ball(ball.centre_mm, ball.diameter_mm + max(voxel_mm)).values(excess, voxel_mm).max() for ball in lesions]
+    return FreeResponse(false.numpy(), torch.stack(true).numpy(), int(searched.flatten(1).any(1).sum()))
 
 
 def _above_surroundings(lesion: Ball, volume: Tensor, voxel_mm: Sequence[float]) -> Tensor:
@@ -182,6 +206,7 @@ class PetCases(Dataset[PetCase]):
         liver = _liver(activity, hounsfield, voxel_mm)
         activity = activity * LIVER_SUV / liver.values(activity, voxel_mm).mean()
         fine = interpolate(activity[None, None], scale_factor=2.0, mode="trilinear")[0, 0]
+        healthy = fine.clone()
         # A lesion keeps clear of the skin, the ends and whatever is hot already, so that a peak is its own.
         free = ndimage.binary_erosion(((activity > 0.1) & (blur(activity, 3) < _HOT * LIVER_SUV)).numpy(), iterations=4)
         places, taken = iter(random_places(torch.from_numpy(free), voxel_mm, 40 * len(self._sizes), rng)), [liver]
@@ -198,9 +223,9 @@ class PetCases(Dataset[PetCase]):
                     )
                     taken.append(ball)
                     break
-        return PetCase(
-            body.name, max(self._seconds), *self._scanned(fine, hounsfield, voxel_mm, rng), taken[1:], [liver]
-        )
+        scan, truth = self._scanned(fine, hounsfield, voxel_mm, rng)
+        healthy = coarsened(healthy, scan.geometry)
+        return PetCase(body.name, max(self._seconds), scan, truth, taken[1:], [liver], healthy=healthy)
 
 
 def _in_the_field(

@@ -30,6 +30,7 @@ _SHARE_OF_MEAN_VARIANCE, _MODEL_ERROR_VOXELS = 0.05, 0.03
 _FULLY_COVERED = 0.95  # of the best slice's coverage
 _FEW_VALUES = 2**20
 _TEXTURE_STEPS, _TEXTURE_STIFFNESS = 4, 0.3
+_BETWEEN_VIEWS = 1.0, 0.01, 1.0, 30  # the arguments of `edge_preserving`
 _LESION_PIXELS = 4.0  # the FWHM of the filter that gave the most contrast for its error, on validation
 
 
@@ -156,6 +157,11 @@ class Slab(Problem):
     def start(self) -> Tensor:
         """The sharp FBP of the `whitened` data."""
         return self.fbp(self.whitened.sinogram)
+
+    def start_without_streaks(self) -> Tensor:
+        """`start`, with its noise, but with what falls between the views taken from an edge-preserving image."""
+        smooth = self.edge_preserving(*_BETWEEN_VIEWS)
+        return smooth + self.fbp(self.whitened.misfit(smooth))
 
     @cached_property
     def start_deviation(self) -> Tensor:

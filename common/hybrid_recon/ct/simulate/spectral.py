@@ -92,14 +92,21 @@ def bin_integrals(fine: Tensor, geometry: XrayGeometry, spectra: np.ndarray) -> 
 
 
 def simulate_bins(
-    fine: Tensor, geometry: XrayGeometry, spectra: np.ndarray, photons: float, rng: np.random.Generator
+    fine: Tensor,
+    geometry: XrayGeometry,
+    spectra: np.ndarray,
+    photons: float,
+    rng: np.random.Generator,
+    spread: float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Counts (energy, view, row, column) of materials (material, z, y, x) in mg/mL, and each bin's counts in air.
 
     `photons` is for all bins together, and `fine` is as for `simulate_long_object`.
     """
     flats = photons * spectra.sum(1) / spectra.sum()
-    return simulate_counts(bin_integrals(fine, geometry, spectra), flats[:, None, None, None], rng).numpy(), flats
+    return simulate_counts(
+        bin_integrals(fine, geometry, spectra), flats[:, None, None, None], rng, spread=spread
+    ).numpy(), flats
 
 
 def tiled_detector(rows: int, columns: int, rng: np.random.Generator, tile: int = 48) -> np.ndarray:

@@ -16,6 +16,7 @@ from hybrid_recon.ct.calibration.materials import MATERIALS, basis_of
 from hybrid_recon.ct.io.values import line_integrals, stated_noise
 from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
+from hybrid_recon.ct.simulate.sinograms import spread_over_columns
 from hybrid_recon.ct.simulate.spectral import (
     THRESHOLDS_KEV,
     VIAL_RADIUS,
@@ -36,10 +37,16 @@ from hybrid_recon.settings import as_flag, as_number
 
 
 def spectral_scan(
-    fine: Tensor, geometry: XrayGeometry, spectra: np.ndarray, photons: float, gaps: bool, rng: np.random.Generator
+    fine: Tensor,
+    geometry: XrayGeometry,
+    spectra: np.ndarray,
+    photons: float,
+    gaps: bool,
+    rng: np.random.Generator,
+    spread: float = 0.0,
 ) -> tuple[CtScan, Tensor]:
     """Of materials on a grid twice as fine in the plane: the scan, and the true images (energy, z, y, x) in 1/mm."""
-    counts, flats = simulate_bins(fine, geometry, spectra, photons, rng)
+    counts, flats = simulate_bins(fine, geometry, spectra, photons, rng, spread)
     flats = flats[:, None, None, None]
     values = line_integrals(
         counts, flats, bad_pixels=tiled_detector(counts.shape[2], counts.shape[3], rng) if gaps else None
@@ -92,6 +99,7 @@ class SpectralCases(VolumeCases):
         kvp, thresholds_kev: see `bin_spectra`.
         field_mm: the image's side. Voxels are cubes.
         gaps: the detector is tiled, and has bad pixels.
+        spread: see `simulate_counts`.
     """
 
     def __init__(
@@ -109,8 +117,10 @@ class SpectralCases(VolumeCases):
         field_mm: float = 120,
         gaps: bool | str = True,
         seed: int = 0,
+        spread: float = 0.0,
     ) -> None:
         super().__init__(dataset_dir, split, kinds, slices_per_file, beam, side, views, seed)
+        self._spread = as_number("spread", spread, 0, 0.25)
         self._photons, self._tube = as_number("photons", photons, 1), (kvp, thresholds_kev)
         self._voxel, self._gaps = as_number("field_mm", field_mm, 1) / self._side, as_flag("gaps", gaps)
 
@@ -119,9 +129,10 @@ class SpectralCases(VolumeCases):
         fine = with_vials(materials_of(read_ct_volume(path).middle(self._most, 2 * self._side)))
         geometry = clinical_scanner(self._beam, self._side, fine.shape[1], (self._voxel,) * 2, self._views)
         spectra = bin_spectra(*self._tube)
-        scan, truth = spectral_scan(fine, geometry, spectra, self._photons, self._gaps, rng)
+        scan, truth = spectral_scan(fine, geometry, spectra, self._photons, self._gaps, rng, self._spread)
         if plant is not unchanged:
             planted = plant(fine)
-            scan.line_integrals += bin_integrals(planted, geometry, spectra) - bin_integrals(fine, geometry, spectra)
+            shadow = bin_integrals(planted, geometry, spectra) - bin_integrals(fine, geometry, spectra)
+            scan.line_integrals += spread_over_columns(shadow, self._spread)
             truth = true_bins(planted, spectra)
         return SpectralCase(self._name(path), {"beam": self._beam}, scan, truth)

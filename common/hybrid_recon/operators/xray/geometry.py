@@ -178,6 +178,13 @@ class XrayGeometry:
         return points, np.stack([-np.sin(heading), np.cos(heading)])
 
     @property
+    def sparsity(self) -> float:
+        """A full scan has a view for each degree at 256 pixels: 180 parallel ones, or 360 from a source."""
+        turns = max(np.ptp(self.angles_deg) / 360, 1) if self.is_helical else 1
+        full = (180 if self.beam == "parallel" else 360) * max(self.image_shape[:2]) / 256
+        return float(full * turns / len(self.angles_deg))
+
+    @property
     def missing_deg(self) -> float:
         """By how much the views fall short of a half-turn plus the fan; 0 if that is only a step or a few degrees."""
         span = np.degrees(angular_spacing(np.radians(self.angles_deg), 2 * np.pi)[2])
