@@ -6,12 +6,11 @@ from torch import Tensor
 
 from hybrid_recon.core.fields import log_uniform, resample
 from hybrid_recon.core.noise import WhiteNoise, white_like
-from hybrid_recon.mri.calibration.espirit import unit_vectors
 from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.mri.simulate.coils import coil_array
 from hybrid_recon.mri.simulate.kspace import image_phase
 from hybrid_recon.mri.simulate.trajectories import propeller, spiral, spokes_in_3d
-from hybrid_recon.mri.trajectory.problem import TrajectoryProblem
+from hybrid_recon.mri.trajectory.problem import TrajectoryProblem, volume_rss
 from hybrid_recon.operators.trajectory import Trajectory
 
 Sample = tuple[TrajectoryProblem, Tensor]
@@ -39,7 +38,7 @@ def in_a_plane(whole: SenseProblem, coil_images: Tensor, target: Tensor, side: i
 
 def in_bands(whole: SenseProblem, coil_images: Tensor, target: Tensor, rng: np.random.Generator) -> Sample:
     """Strips from across a calibrated slice, as the bands of a multiband scan with CAIPI shifts."""
-    bands, rate, (_, rows, lines) = int(rng.integers(2, 4)), int(rng.integers(1, 3)), target.shape
+    bands, rate, (_, rows, lines) = int(rng.integers(2, 4)), int(rng.choice([1, 2, 2])), target.shape
     tops = ((np.arange(bands) + rng.uniform(0.2, 0.8, bands)) / bands * (rows - _BAND_WIDTH)).astype(int)
 
     def strips(images: Tensor) -> Tensor:
@@ -59,7 +58,8 @@ def in_a_volume(planes: Tensor, snr: float, rng: np.random.Generator) -> Sample:
     volume = resample(planes[:, top : top + rows, left : left + columns], (side, side)).clamp_min(0)
     volume /= float(planes[:, ::4, ::4].quantile(0.99)) or 1.0
     ends, height = [coil_array(volume[0], _VOLUME_COILS, rng)[:, None] for _ in range(2)], torch.linspace(0, 1, side)
-    maps = unit_vectors(ends[0] + height[:, None, None] * (ends[1] - ends[0]))
+    maps = ends[0] + height[:, None, None] * (ends[1] - ends[0])
+    maps /= volume_rss(maps)
     target, deviation = torch.polar(volume, 0.1 * image_phase(volume[side // 2], rng).expand_as(volume)), 0.5 / snr
     noise = deviation * white_like(maps, torch.Generator().manual_seed(int(rng.integers(2**62))))
     points = spokes_in_3d(side, round(side**2 / log_uniform(rng, 3, 12))).reshape(-1, 3)
