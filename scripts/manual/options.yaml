@@ -27,6 +27,7 @@ acs:
   wavelet_weight, prior_weight: λ₁ and λ₂, in units of the noise. Lower the second to lean less on the network.
   keep_measured: Keeps the measured samples, and their noise. False is smoother, but loses what the coil maps miss.
   correct_motion: Undoes one movement in each 2D slice.
+  together: Lets echoes or frames with different masks, or the planes of a 3D Cartesian scan, see each other.
   mask: Undersamples the scan first, by `random_1d`, `uniform_1d`, `random_2d`, `uniform_2d`, `fastmri_random` or an array's file.
   acceleration, centre_lines: Of that mask.
   virtual_coils: The most channels that coil compression keeps.

@@ -88,12 +88,19 @@ def _low_contrast(rows: list[dict[str, str]]) -> Figures:
     }
 
 
-def equal_budget(bundle: str, models: Sequence[str], minutes: float, data: Path, **overrides: Any) -> Figures:
+def equal_budget(
+    bundle: str,
+    models: Sequence[str],
+    minutes: float,
+    data: Path,
+    training: Mapping[str, Any] | None = None,
+    **overrides: Any,
+) -> Figures:
     """Trains the bundle's own network and each of `models` for so long, and evaluates them together."""
     with tempfile.TemporaryDirectory() as name:
         weights = {}
         for model in (bundle, *models):
-            budget = {"max_minutes": minutes, "epoch_length": 10, "val_interval": 1000}
+            budget = {"max_minutes": minutes, "epoch_length": 10, "val_interval": 1000, **(training or {})}
             _train(bundle, dataset_dir=data, output_dir=Path(name, model), model=model, **budget)
             weights["weights" if model == bundle else f"{model}_weights"] = Path(name, model, "model.pt")
         figures = evaluation(bundle, {"method": "psnr rmse_hu"}, data, methods=[bundle], **weights, **overrides)

@@ -34,6 +34,7 @@ _BENCHMARKS = {
 _FEW_SOURCES = ("ms", "head-ct", "lungdx", "acrin", "dcemri", None)
 _ANY_SOURCE = ("acs.in_a_plane", "acs.in_3d", "acs.multiband", "speed.in_3d")
 _BODY_SOURCES = ("scd", "spine-generic", "prostatex", "pulseq-physics")
+_LONE_SLICES = {"related_share": 0, "trajectory_share": 0}  # which all of ACS's rivals can learn from
 _WINDOWS = ["ram_lak", "shepp_logan", "cosine", "hann"]
 
 
@@ -102,7 +103,7 @@ _STUDIES: dict[str, Study] = {
         for name in ("in_a_plane", "in_3d", "multiband", "measured_spiral")
     },
     "speed.in_3d": partial(_comparison, "trajectories", "speed_in_3d"),
-    "acs.baselines": partial(equal_budget, "acs", ["modl", "varnet"], 9, accelerations=[4]),
+    "acs.baselines": partial(equal_budget, "acs", ["modl", "varnet"], 9, training=_LONE_SLICES, accelerations=[4]),
     "pd_unet.ct": _evaluation("pd_unet", "region sparsity", "rmse_hu ssim", slices_per_file=6),
     "pd_unet.noisy": _noisy_views,
     "pd_unet.best_tv": _evaluation(
@@ -128,7 +129,6 @@ _STUDIES: dict[str, Study] = {
     ),
     "deep_ir.low_contrast": partial(evaluation, "deep_ir", {}, run=["$@study.run()"]),
     "deep_ir.svmbir": partial(_comparison, "with_svmbir", "simulated"),
-    "deep_ir.measured": partial(_comparison, "measured_low_dose", "measured"),
     "deep_ir.lesions": _lesions(
         "deep_ir",
         [3, 3, 6, 6, 12, 12],
@@ -236,6 +236,7 @@ STUDIES: dict[str, Study] = {
 } | {
     "acs.motion": measure_motion,
     "acs.together": partial(_imported, "results.together", "margins"),
+    "acs.worst_plane": partial(_imported, "results.together", "worst_plane"),
     "withheld_views": partial(_comparison, "withheld_views", "measured"),
     **{
         f"corrections.{name}": partial(_imported, "results.corrections", name)

@@ -11,10 +11,12 @@ from torch import Tensor
 
 from hybrid_recon import reconstruct
 from hybrid_recon.core.fields import coordinates
+from hybrid_recon.engine.bundles import bundle_root
+from hybrid_recon.engine.config import build
 from hybrid_recon.engine.runtime import tune_process
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.formats.dataset import dataset_files, read_volume
-from hybrid_recon.mri import plain_image, sampling_mask
+from hybrid_recon.mri import EvaluationCases, plain_image, sampling_mask
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.guided.subjects import Subject, read_subjects
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_planes
@@ -102,6 +104,18 @@ def margins(data: Path, split: str = "test", **options: Any) -> Figures:
     return figures
 
 
+def worst_plane(data: Path, split: str = "test", **options: Any) -> Figures:
+    """The margin over compressed sensing of one slice of each file, simulated or measured, under nine masks."""
+    masks = ["random_1d", "uniform_1d", "random_2d"]
+    cases = EvaluationCases(data, split, ["mri", "kspace"], 1, masks, [2, 4, 8])
+    own, rival = (
+        build(bundle_root("acs"), "reconstructor", {"method": each, **options})
+        for each in ("acs", "compressed_sensing")
+    )
+    gains = [(case := cases[index]).score(own)["psnr"] - case.score(rival)["psnr"] for index in range(len(cases))]
+    return {"planes": len(gains), "mean": float(np.mean(gains)), "least": min(gains)}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
@@ -109,4 +123,6 @@ if __name__ == "__main__":
     parser.add_argument("--weights", type=Path)
     arguments = parser.parse_args()
     tune_process()
-    show("dB", margins(arguments.data, arguments.split, weights=arguments.weights))
+    for study in (margins, worst_plane):
+        weights = {"weights": arguments.weights} if arguments.weights else {}
+        show(study.__name__, study(arguments.data, arguments.split, **weights))

@@ -256,3 +256,11 @@ def test_the_default_weights_keep_what_the_data_shows(ct_volumes, tmp_path):
     assert own > max(mbir, smooth) + 10
     spots = {row["method"]: float(row["false_spots"]) for row in read_scores(tmp_path, "detectable_curves.csv")[-3:]}
     assert spots["deep_ir"] <= spots["mbir"]
+
+
+@pytest.mark.slow
+def test_what_falls_between_few_views_is_filled_in(ct_volumes, monkeypatch):
+    case = LowDoseCases(ct_volumes, photons=300_000, side=96, views=24, slices_per_file=1)[0]
+    filled_in = rmse(case, ensemble=1)
+    monkeypatch.setattr("deep_ir_bundle.network._SPARSEST", np.inf)
+    assert filled_in < 0.9 * rmse(case, ensemble=1)

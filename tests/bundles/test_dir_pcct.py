@@ -16,7 +16,7 @@ from hybrid_recon.ct.calibration.materials import attenuation
 from hybrid_recon.ct.simulate.spectral import vial_mask
 from hybrid_recon.ct.spectral.eval_data import SpectralCases
 from hybrid_recon.ct.spectral.train_data import SpectralStream
-from scripts.peers.compare_measured_low_dose import vial_errors
+from scripts.peers.measured_vials import vial_errors
 from xray_helpers import ELLIPSOIDS, FAN, describe_ct, exact_sinogram, voxelised
 
 HALF = FAN.subset(slice(0, None, 4))
@@ -170,3 +170,11 @@ def test_training_learns_and_its_weights_are_evaluated(ct_volumes, tmp_path):
         psnr.append(np.mean([float(row["psnr"]) for row in read_scores(folder) if row["method"] == "no_texture"]))
     assert psnr[1] > psnr[0] + 0.1
     assert "Iodine error (%)" in (folder / "summary.md").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_what_falls_between_few_views_is_filled_in(ct_volumes, monkeypatch):
+    case = SpectralCases(ct_volumes, beam="fan", side=64, views=14, slices_per_file=1, photons=300_000)[0]
+    filled_in = error(reconstruct(case.scan, "dir_pcct", ensemble=1).image, case.truth)
+    monkeypatch.setattr("dir_pcct_bundle.network._SPARSEST", np.inf)
+    assert filled_in < 0.97 * error(reconstruct(case.scan, "dir_pcct", ensemble=1).image, case.truth)

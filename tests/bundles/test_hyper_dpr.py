@@ -12,7 +12,7 @@ from helpers import HYPER_DPR, error, read_nifti, read_scores, run_config
 from hybrid_recon import SettingError, load_scan, reconstruct
 from hybrid_recon.core.balls import Ball
 from hybrid_recon.formats.images import write_nifti
-from hybrid_recon.pet.eval_data import false_spots
+from hybrid_recon.pet.eval_data import false_spots, free_response
 from hybrid_recon.pet.simulate.uptake import nema_phantom
 from hybrid_recon.pet.train_data import RandomPetScans
 from hyper_dpr_bundle.example import write_example
@@ -161,3 +161,15 @@ def test_patches_are_placed_on_false_spots(bodies):
         return ((targets[:, 4, 1] - nearby) * (nearby < 3)).amax((1, 2)).mean()
 
     assert worst_excess(1) > 1.1 * worst_excess(0)
+
+
+def test_a_lesion_is_found_if_it_stands_above_the_false_spots():
+    healthy, voxel_mm = torch.ones(4, 40, 40), (4, 4, 4)
+    healthy[:, :, 34:] = 3
+    lesions, image = [Ball((-40, y, 0), 10) for y in (-40, 40)], healthy.clone()
+    for ball, uptake in zip(lesions, (4, 1.4), strict=True):
+        ball.paint(image, voxel_mm, uptake)
+    image[0, 5, 25] = image[3, 30, 25] = 1.7
+    image[1, 20, 37] = 9  # in what is hot anyway
+    response = free_response(image, healthy, lesions, voxel_mm)
+    assert [response.found(count) for count in (0.25, 0.5)] == [0.5, 1]

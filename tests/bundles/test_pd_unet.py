@@ -17,11 +17,13 @@ from hybrid_recon.ct.simulate.anatomy import ct_head_phantom
 from hybrid_recon.ct.sparse_view.eval_data import CtCases
 from hybrid_recon.ct.sparse_view.problem import XrayViews
 from hybrid_recon.ct.sparse_view.train_data import CtStream
+from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.optimizer import Muon
 from hybrid_recon.engine.slicewise.eval_data import ValidationSlices
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri.radial.eval_data import RadialCases
 from hybrid_recon.mri.radial.train_data import RadialStream
+from hybrid_recon.nn.weights import load_weights, save_weights
 from pd_unet_bundle.blocks import ConvBlock
 from pd_unet_bundle.loss import log_error
 from pd_unet_bundle.network import PdUnet
@@ -216,3 +218,14 @@ def test_a_lower_strength_fits_the_data_more_closely(tmp_path):
     path, _ = SUBJECTS["pd_unet"].write(tmp_path)
     misfits = [reconstruct(path, "pd_unet", strength=each).diagnostics["relative_residual"] for each in (1, 0.5, 0)]
     assert all(stronger > 1.05 * weaker for stronger, weaker in itertools.pairwise(misfits))
+
+
+def test_the_noise_margin_travels_with_the_weights_and_quietens_the_image(ct_volumes, tmp_path):
+    shipped = bundle_root("pd_unet") / "models" / "model.pt"
+    save_weights(load_weights(PdUnet(noise_margin=0), shipped), plain := tmp_path / "plain.pt")
+    (state := torch.load(shipped, weights_only=True)).pop("noise_margin")
+    torch.save(state, earlier := tmp_path / "earlier.pt")
+    case = CtCases(ct_volumes, "test", side=96, sparsities=4, needle=False, photons=3000)[0]
+    images = [reconstruct(case.scan, "pd_unet", weights=weights).image[0] for weights in (shipped, plain, earlier)]
+    assert torch.equal(images[1], images[2])
+    assert error(images[0], case.truth) < 0.98 * error(images[1], case.truth)

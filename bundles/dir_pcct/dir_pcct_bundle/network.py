@@ -16,6 +16,7 @@ from hybrid_recon.solvers import plug_and_play_admm
 
 _TRAINED_VOXELS = 17_000  # A step of training refines as many bins as fit in this, and at least two.
 _TEXTURE_STIFFNESS = 1.5
+_SPARSEST = 3.5  # of training. VSR-Net would take the streaks of fewer views for anatomy.
 
 
 class DirPcct(nn.Module):
@@ -52,7 +53,9 @@ class DirPcct(nn.Module):
     @torch.jit.unused
     def structural_prior(self, summed: Slab, patchwise: Patchwise = whole) -> Tensor:
         """The iterative reconstruction of all bins' counts together."""
-        inputs = torch.stack([summed.start, summed.start_deviation, torch.zeros_like(summed.start)])
+        streaked = summed.geometry.sparsity > _SPARSEST and not self.training
+        start = summed.start_without_streaks() if streaked else summed.start
+        inputs = torch.stack([start, summed.start_deviation, torch.zeros_like(start)])
         return self._admm(
             summed, early(patchwise, 0)(inputs[None], self.vsr)[0, 0], 1, self.prior_iterations, patchwise
         )

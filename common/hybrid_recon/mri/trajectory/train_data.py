@@ -73,5 +73,5 @@ def _problem(
     path, same = Trajectory(maps.shape[1:], points), torch.eye(len(maps), dtype=maps.dtype)
     known = torch.ones(1, dtype=torch.bool), maps[None], eigenvalues[None], WhiteNoise(deviation), 1.0, same, same
     return TrajectoryProblem(
-        path.sampled(coil_images.contiguous()), *known, trajectory=path, readouts=np.arange(len(points))
+        path.sampled(coil_images.contiguous()), *known, trajectory=path.twin(), readouts=np.arange(len(points))
     )

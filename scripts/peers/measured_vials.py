@@ -1,4 +1,4 @@
-"""Deep IR and DIR-PCCT on the measured quail, and DIR-PCCT on a measured photon-counting slice with three vials."""
+"""DIR-PCCT on a scan that is simulated from a measured photon-counting slice with three vials."""
 
 from pathlib import Path
 from typing import Any
@@ -11,11 +11,10 @@ from torch import Tensor
 from hybrid_recon import reconstruct
 from hybrid_recon.core.fields import resample
 from hybrid_recon.ct.io.values import line_integrals, stated_noise
-from hybrid_recon.ct.scan import CtScan
 from hybrid_recon.ct.simulate.scanners import clinical_scanner
 from hybrid_recon.ct.simulate.sinograms import simulate_counts, simulate_sinogram
 from scripts.benchmarks.timing import Figures
-from scripts.peers.measured_ct import compare_from_command_line, load_quail
+from scripts.peers.measured_ct import compare_from_command_line
 
 _VIAL_CENTRES, _VIAL_CORE = ((157, 67), (226, 84), (259, 147)), 18  # (y, x) and a radius, in pixels
 _PIXEL_MM, _PHOTONS = 0.2, 5000  # The file has no scale; this one gives line integrals of up to about 2.
@@ -37,35 +36,14 @@ def vial_errors(measured: Path, **options: Any) -> tuple[Tensor, Tensor]:
     return errors, torch.stack([truth, result.plain[:, 0], result.image[:, 0]])
 
 
-def quail_images(quail: CtScan) -> tuple[Tensor, Figures]:
-    """From the even views, (run, energy, y, x); and how far each is from the FBP of the odd ones, its unseen half."""
-    odd = slice(1, None, 2)
-    unseen = reconstruct(CtScan(quail.line_integrals[:, odd], quail.geometry.subset(odd)), "deep_ir", method="fbp")
-    runs = {"fbp": "deep_ir", "mbir": "deep_ir", "deep_ir": "deep_ir", "tv": "dir_pcct", "dir_pcct": "dir_pcct"}
-    images = {run: reconstruct(quail, bundle, method=run, keep_every=2).image[:, 0] for run, bundle in runs.items()}
-    reference = unseen.plain[:, 0]
-    tissue = torch.nn.functional.avg_pool2d(reference.mean(0, keepdim=True), 15, 1, 7)[0] > 0.5 * images["tv"].quantile(
-        0.9
-    )
-    figures: Figures = {}
-    for run, image in images.items():
-        distance = (image - reference)[:, tissue].norm() / reference[:, tissue].norm()
-        shift = (image[:, tissue].mean(1) / reference[:, tissue].mean(1) - 1).abs().max()
-        figures |= {f"quail/{run}/distance": 100 * float(distance), f"quail/{run}/shift": 100 * float(shift)}
-    return torch.stack(list(images.values())), figures
-
-
 def measured(data: Path, pictures: Path | None = None) -> Figures:
-    """In percent."""
+    """The worst error of any vial in any bin, in percent."""
     errors, slices = vial_errors(data / "measured")
-    quail, figures = quail_images(load_quail(data / "measured"))
-    figures["vials"] = 100 * float(errors.abs().max())
     if pictures:
         pictures.mkdir(parents=True, exist_ok=True)
-        for name, images in {"vials": slices[:, [0, -1]], "quail": quail[:, [0, -1]]}.items():
-            rows = [torch.cat(list(row), 1) / row[-1].quantile(0.995) for row in images.transpose(0, 1)]
-            imsave(pictures / f"{name}.png", torch.cat(rows).numpy(), vmin=0, vmax=1, cmap="gray")
-    return figures
+        rows = [torch.cat(list(row), 1) / row[-1].quantile(0.995) for row in slices[:, [0, -1]].transpose(0, 1)]
+        imsave(pictures / "vials.png", torch.cat(rows).numpy(), vmin=0, vmax=1, cmap="gray")
+    return {"vials": 100 * float(errors.abs().max())}
 
 
 if __name__ == "__main__":
