@@ -174,7 +174,7 @@ def test_training_learns_and_its_weights_are_evaluated(ct_volumes, tmp_path):
 
 @pytest.mark.slow
 def test_what_falls_between_few_views_is_filled_in(ct_volumes, monkeypatch):
-    case = SpectralCases(ct_volumes, beam="fan", side=64, views=14, slices_per_file=1, photons=300_000)[0]
+    case = SpectralCases(ct_volumes, beam="fan", views=20, slices_per_file=1, photons=200_000)[0]
     filled_in = error(reconstruct(case.scan, "dir_pcct", ensemble=1).image, case.truth)
     monkeypatch.setattr("dir_pcct_bundle.network._SPARSEST", np.inf)
     assert filled_in < 0.97 * error(reconstruct(case.scan, "dir_pcct", ensemble=1).image, case.truth)

@@ -78,7 +78,7 @@ def test_planes_go_through_the_network_in_batches(tmp_path, monkeypatch):
     reconstructor = build(bundle_root("acs"), "reconstructor", {})
     expected = reconstructor(scan).image
     monkeypatch.setattr(loop, "_BATCHING_DEVICES", ("cpu",))
-    reconstructor.network.down_to_half.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    reconstructor.network.down_to_quarter.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
     assert error(reconstructor(scan).image, expected) < 1e-4
     assert sum(sizes) == 5 * reconstructor.network.passes
     assert max(sizes) > 1

@@ -161,7 +161,15 @@ def test_learned_baselines_train_and_are_compared(mri_images, tmp_path):
 
 
 def test_a_patchs_target_explains_its_data(mri_images):
-    stream = TrainingPatches(mri_images, Calibration(), snr=[300], masks=["random_1d", "uniform_2d"], patch_pixels=1024)
+    stream = TrainingPatches(
+        mri_images,
+        Calibration(),
+        snr=[300],
+        masks=["random_1d", "uniform_2d"],
+        patch_pixels=1024,
+        pool_size=1,
+        patches_per_slice=1,
+    )
     errors = [error(problem.operator(target), problem.kspace) for problem, target in itertools.islice(stream, 20)]
     assert np.median(errors) < 0.12  # The maps' own error; a misplaced target gives about 1.
 

@@ -45,7 +45,7 @@ def acs(
     settings = *weights, as_count("iterations", iterations), as_number("strength", strength, 0, 1)
     x_ai = network.reconstruct(problem)
     if isinstance(problem, list):
-        return [_equation_1(*pair, *settings) for pair in zip(problem, x_ai, strict=True)]
+        return [_equation_1(each, own, *settings) for each, own in zip(problem, x_ai, strict=True)]
     return _equation_1(problem, x_ai, *settings)
 
 

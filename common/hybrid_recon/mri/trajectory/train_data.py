@@ -46,8 +46,8 @@ def in_bands(whole: SenseProblem, coil_images: Tensor, target: Tensor, rng: np.r
 
     ky, kx = np.mgrid[-(lines // 2) : lines - lines // 2 : rate, -_BAND_WIDTH // 2 : _BAND_WIDTH // 2].reshape(2, -1)
     points = np.column_stack([kx, ky, (ky / rate + bands / 2) % bands - bands / 2])
-    seen = map(strips, (coil_images, whole.maps[0], whole.eigenvalues[0]))
-    return _problem(points, *seen, whole.noise.deviation), strips(target[:1])  # type: ignore[call-arg]
+    seen = strips(coil_images), strips(whole.maps[0]), strips(whole.eigenvalues[0])
+    return _problem(points, *seen, whole.noise.deviation), strips(target[:1])
 
 
 def in_a_volume(planes: Tensor, snr: float, rng: np.random.Generator) -> Sample:
