@@ -1,8 +1,7 @@
 """Deep IR and PD-UNet on three measured scans, judged by views that they were not given.
 
 A withheld view's misfit is mostly its own noise. Its product with the next view's misfit leaves that out, and keeps the
-error that the two share. The `floor` is what MBIR leaves when it is given all views: scatter, hardening and motion,
-which no image explains.
+error that the two share. The `floor` is what MBIR leaves when it is given all views, which no image explains.
 """
 
 from dataclasses import replace

@@ -17,7 +17,8 @@ from monai.engines import SupervisedEvaluator
 
 from helpers import ACS, DCNWPDC, PD_UNET, ROOT, describe, error, full_kspace, line_mask, read_nifti, run_config
 from hybrid_recon import InputError, Reconstruction, SettingError, load_scan, reconstruct
-from hybrid_recon.engine.bundles import available_bundles
+from hybrid_recon.app.fingerprint import resolved
+from hybrid_recon.engine.bundles import available_bundles, bundle_root
 from hybrid_recon.engine.config import build
 from hybrid_recon.engine.inference import Reconstructor
 from scripts.release.mirror_configs import as_json
@@ -206,3 +207,9 @@ def test_fast_convolutions_can_be_left_out(scan):
     fast, plain = (build(ACS, "reconstructor", {"fast_convolutions": each}) for each in (True, "false"))
     assert [any("forward" in vars(part) for part in each.network.modules()) for each in (fast, plain)] == [True, False]
     assert error(fast(load_scan(scan)).image, plain(load_scan(scan)).image) < 1e-5
+
+
+@pytest.mark.parametrize("bundle", ["acs", "deep_ir", "hyper_dpr", "pd_unet"])
+def test_a_network_that_is_built_again_has_the_same_fingerprint(bundle):
+    first, second = (resolved(build(bundle_root(bundle), "network_def", {})) for _ in range(2))
+    assert first == second

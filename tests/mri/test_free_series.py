@@ -87,7 +87,9 @@ def test_acs_keeps_the_brightness_of_frames_that_lack_the_centre(tmp_path):
 def test_compressed_sensing_takes_over_where_the_data_refutes_the_network(tmp_path, monkeypatch):
     path = interleaved(tmp_path, 2, 2)
     reconstruct(path, "acs")
-    monkeypatch.setattr("acs_bundle.network.AcsNetwork.reconstruct", lambda self, problem: 0.3 * problem.start)
+    monkeypatch.setattr(
+        "acs_bundle.network.AcsNetwork.reconstruct", lambda _, frames: [0.3 * each.start for each in frames]
+    )
     taken_over, unaided = (reconstruct(path, "acs", method=name) for name in ("acs", "compressed_sensing"))
     assert error(taken_over.image, unaided.image) < 1e-4
     assert sum("compressed sensing took over" in warning for warning in taken_over.warnings) == 1

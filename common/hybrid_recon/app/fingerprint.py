@@ -88,5 +88,8 @@ def resolved(part: Any, within: tuple[int, ...] = ()) -> Any:
         return inner([part.func, part.args, part.keywords])
     if isinstance(part, type | FunctionType | BuiltinFunctionType | MethodType):
         return f"{part.__module__}.{part.__qualname__}"
+    if isinstance(part, torch.nn.Module):  # Its hooks are filed under numbers that count up through the process.
+        hooks = {name: [*held.values()] for name, held in vars(part).items() if name.endswith("_hooks") and held}
+        return [inner(type(part)), inner(vars(part) | hooks)]
     foreign = isinstance(part, ModuleType | logging.Logger)
     return [inner(type(part)), None if foreign else inner(getattr(part, "__dict__", None))]
