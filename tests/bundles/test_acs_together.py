@@ -17,6 +17,7 @@ from hybrid_recon.mri import Calibration, Planes, TrainingPatches, log_mse, plai
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.simulate.kspace import simulate_planes
 from hybrid_recon.operators import fftc
+from mri_helpers import coil_images
 
 SHAPE = 64, 56
 HEAD = head_phantom(SHAPE, np.random.default_rng(0))
@@ -142,3 +143,11 @@ def test_every_kind_of_training_sample_is_explained_by_its_target(tmp_path, shar
         errors.setdefault(kind, []).append(misfit)
     assert errors.keys() == kinds
     assert max(map(np.median, errors.values())) < 0.15
+
+
+def test_interleaved_frames_without_a_centre_are_equally_bright():
+    images = coil_images(8)
+    kspace = fftc(torch.from_numpy(images).to(torch.complex64))
+    masks = (torch.arange(48) % 4 == torch.arange(4)[:, None])[:, None, :, None]
+    frames = reconstruct(CartesianScan((kspace * masks)[:, None])).image[:, 0]
+    assert max(error(frame, np.linalg.norm(images, axis=0)) for frame in frames) < 0.15

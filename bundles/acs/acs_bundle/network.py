@@ -140,10 +140,17 @@ class _Estimate:
     def __init__(self, problem: SenseProblem, start: Tensor | None = None) -> None:
         self._problem, self._prior = problem, problem.adjoint_data
         self._trust = 0.02 + (problem.noise.deviation / 0.03) ** 2
-        self.x = data_consistency(problem, self._prior, self._trust / 4, iterations=8) if start is None else start
+        self.x = self._first() if start is None else start
         self._support = (problem.maps != 0).any(1)
         self._confidence = (problem.eigenvalues**3 * self._support)[:, None]
         self._memory = self._confidence.new_zeros(_MEMORY, *self.x.shape[1:])
+
+    def _first(self) -> Tensor:
+        problem = self._problem
+        if problem.mask[tuple(size // 2 for size in problem.mask.shape)]:
+            return data_consistency(problem, self._prior, self._trust / 4, iterations=8)
+        self._prior = problem.unfolded()
+        return self._prior
 
     def features(self, progress: float) -> Tensor:
         """(16, [z,] row, column); see `AcsNetwork.forward`."""

@@ -109,7 +109,7 @@ class Calibration:
 def _rescaled(problem: SenseProblem) -> SenseProblem:
     """Scaled by the unfolded image. Without the centre of k-space, the zero-filled one says little of brightness."""
     nothing, damping = 0 * problem.start, problem.fold_damping / 4
-    unfolded = problem.least_squares(nothing, damping, _UNFOLDING_STEPS)
+    unfolded = problem.unfolded()
     factor = bright_tissue(unfolded.abs().amax(0), at_least=5 * problem.noise.deviation)
     # The maps carry the coarse phase, so a real and even object lies in the centre of k-space, as any anatomy does.
     even = (problem.eigenvalues > 0.95).to(nothing.dtype)

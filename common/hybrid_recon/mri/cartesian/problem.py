@@ -21,7 +21,8 @@ from hybrid_recon.solvers import conjugate_gradient
 
 # What the coil model cannot explain acts as noise of this share of bright tissue, even in a noiseless scan.
 MODEL_ERROR = 0.002
-_LOOSE_STEPS = 15
+_LOOSE_STEPS, _UNFOLDING_STEPS = 15, 40
+_OUTLINE = 0.97  # the eigenvalue of the maps at the edge of the object
 
 
 @dataclass(frozen=True)
@@ -160,6 +161,10 @@ class SenseProblem(Problem):
         return start + conjugate_gradient(
             lambda x: gram(x) + damping * x, self.adjoint_data - gram(start), iterations=iterations
         )
+
+    def unfolded(self) -> Tensor:
+        """SENSE within the object's outline. Without the centre of k-space, only that tells its brightness."""
+        return self.cropped(_OUTLINE).least_squares(0 * self.start, self.fold_damping**2, _UNFOLDING_STEPS)
 
     def loosened(self, x: Tensor) -> Tensor:
         """With all that the coils can tell of what `x` leaves unexplained, and the noise that comes with it."""
