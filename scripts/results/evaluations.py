@@ -43,7 +43,7 @@ def _config(bundle: str, name: str) -> str:
     return str(bundle_root(bundle) / "configs" / name)
 
 
-def _train(bundle: str, **overrides: Any) -> None:
+def train(bundle: str, **overrides: Any) -> None:
     """With a process for each core."""
     launcher = (
         "torch.distributed.run",
@@ -101,7 +101,7 @@ def equal_budget(
         weights = {}
         for model in (bundle, *models):
             budget = {"max_minutes": minutes, "epoch_length": 10, "val_interval": 1000, **(training or {})}
-            _train(bundle, dataset_dir=data, output_dir=Path(name, model), model=model, **budget)
+            train(bundle, dataset_dir=data, output_dir=Path(name, model), model=model, **budget)
             weights["weights" if model == bundle else f"{model}_weights"] = Path(name, model, "model.pt")
         figures = evaluation(bundle, {"method": "psnr rmse_hu"}, data, methods=[bundle], **weights, **overrides)
     return figures | {"minutes": minutes}

@@ -202,9 +202,8 @@ _STUDIES: dict[str, Study] = {
     "dcnwpdc.lesions": _lesions(
         "dcnwpdc", [3, 5, 8] * 3, ["zero_filled", "tv", "dcnwpdc"], accelerations=[8], slices_per_file=4
     ),
-    "dcnwpdc.baselines": partial(
-        equal_budget, "dcnwpdc", ["unet", "d5c5", "d5c5_ipdc"], 2, slices_per_file=4, accelerations=[8]
-    ),
+    "dcnwpdc.over_acs": partial(_imported, "results.guides", "over_acs"),
+    "dcnwpdc.peer_layers": partial(_imported, "results.peer_layers", "trial"),
     "dip_multitasking.quality": _evaluation(
         "dip_multitasking",
         "source",

@@ -98,7 +98,7 @@ def margins(data: Path, split: str = "test", **options: Any) -> Figures:
             for run, keys in runs.items()
         }
         figures |= {f"{name}/{run}": float(values.mean()) for run, values in scores.items()}
-        figures[f"{name}/worst"] = float(min((scores[run] - scores["cs"]).min() for run in ("together", "alone")))
+        figures |= {f"{name}/worst_{run}": float((scores[run] - scores["cs"]).min()) for run in ("together", "alone")}
     for run in ("together", "alone"):
         figures |= {f"{key}/{run}": each for key, each in _leak(_echoes(subject, 0.5), **runs[run], **options).items()}
     return figures

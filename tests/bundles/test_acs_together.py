@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 import pytest
 import torch
+import torchio as tio
 
 from acs_bundle.network import AcsNetwork
 from helpers import ACS, error
@@ -14,6 +15,7 @@ from hybrid_recon.core.head_phantom import head_phantom
 from hybrid_recon.core.splitter import overlapping, runs
 from hybrid_recon.formats.images import write_nifti
 from hybrid_recon.mri import Calibration, Planes, TrainingPatches, log_mse, plain_image, sampling_mask
+from hybrid_recon.mri.cartesian.related_images import RelatedImages
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.simulate.kspace import simulate_planes
 from hybrid_recon.operators import fftc
@@ -151,3 +153,22 @@ def test_interleaved_frames_without_a_centre_are_equally_bright():
     masks = (torch.arange(48) % 4 == torch.arange(4)[:, None])[:, None, :, None]
     frames = reconstruct(CartesianScan((kspace * masks)[:, None])).image[:, 0]
     assert max(error(frame, np.linalg.norm(images, axis=0)) for frame in frames) < 0.15
+
+
+def test_a_transform_treats_all_related_planes_alike(tmp_path):
+    write_nifti(path := tmp_path / "head.nii.gz", HEAD.expand(6, -1, -1).numpy() + 1, np.eye(4))
+    related = RelatedImages([path], np.random.default_rng(0), tio.RandomGamma((0.3, 0.6)))
+    for planes in (related.planes(3)[0], related.frames(3)):
+        assert torch.allclose(planes, planes[0])
+        assert planes.max() > 1.1 * (HEAD.max() + 1)
+
+
+def test_a_subclass_with_its_own_reconstruct_is_handed_lone_planes():
+    class Own(AcsNetwork):
+        def reconstruct(self, problem, start=None):
+            return problem.start
+
+    state, networks = torch.load(ACS / "models" / "model.pt", weights_only=True), (AcsNetwork(), Own())
+    for network in networks:
+        network.load_state_dict(state)
+    assert [network.takes_groups() for network in networks] == [True, False]

@@ -6,6 +6,8 @@ of the scan's own noise, so one value serves every scan.
 
 import itertools
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,11 +16,12 @@ from torch import Tensor
 from acs_bundle.network import AcsNetwork
 from hybrid_recon.bundle import as_count, as_number, joint, note, stateless, without_weights
 from hybrid_recon.mri import MODEL_ERROR, SenseProblem
-from hybrid_recon.operators import Wavelet
+from hybrid_recon.operators import Wavelet, gaussian_blur
 from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 
 _PLAIN_MISFIT = 1.2  # times the noise
 _CLEAN_SCAN = 0.01  # the noise, as a share of bright tissue, below which a scan counts as clean
+_REPHASINGS, _PHASE_FWHM = 2, (0, 7, 7)
 
 
 def _noise(problem: SenseProblem) -> float:
@@ -43,10 +46,44 @@ def acs(
     """
     weights = as_number("wavelet_weight", wavelet_weight), as_number("prior_weight", prior_weight)
     settings = *weights, as_count("iterations", iterations), as_number("strength", strength, 0, 1)
-    x_ai = network.reconstruct(problem)
-    if isinstance(problem, list):
-        return [_equation_1(each, own, *settings) for each, own in zip(problem, x_ai, strict=True)]
-    return _equation_1(problem, x_ai, *settings)
+    together = isinstance(problem, list)
+    problems = problem if isinstance(problem, list) else [problem]
+
+    def by_network(some: list[SenseProblem]) -> list[Tensor]:
+        return network.reconstruct(some) if together else [network.reconstruct(some[0])]
+
+    pairs = zip(problems, _in_their_own_phase(problems, by_network), strict=True)
+    images = [_equation_1(each, x_ai, *settings) for each, x_ai in pairs]
+    return images if together else images[0]
+
+
+def _in_their_own_phase(
+    problems: list[SenseProblem], by_network: Callable[[list[SenseProblem]], list[Tensor]]
+) -> list[Tensor]:
+    """x_AI. The network expects the maps to carry the phase, and draws a hole where they do not.
+
+    There they are given the phase that compressed sensing finds, and then that of the network's better image.
+    """
+    images = by_network(problems)
+    if not any(each.dephased for each in problems):
+        return images
+    for index, problem in enumerate(problems):
+        if problem.dephased:
+            images[index] = torch.where((unaided := _unaided(problem)) != 0, unaided, images[index])
+    for _ in range(_REPHASINGS):
+        phases = [_coarse_phase(x) if each.dephased else 1 for each, x in zip(problems, images, strict=True)]
+        turned = [replace(each, maps=each.maps * phase) for each, phase in zip(problems, phases, strict=True)]
+        images = [x * phase for x, phase in zip(by_network(turned), phases, strict=True)]
+    return images
+
+
+def _coarse_phase(x: Tensor) -> Tensor:
+    """Unit complex numbers (row, column), which are 1 where the first set is empty."""
+    return torch.exp(1j * (gaussian_blur(x[:1], _PHASE_FWHM)[0] + 1e-3).angle())
+
+
+def _unaided(problem: SenseProblem) -> Tensor:
+    return compressed_sensing(problem, None, weight=0.35, crop=0.97, iterations=100)
 
 
 def _equation_1(
@@ -68,7 +105,7 @@ def _equation_1(
         cg_iterations=2,
     )
     if _is_doubtful(problem, x_ai):
-        unaided = compressed_sensing(problem, None, weight=0.35, crop=0.97, iterations=100)
+        unaided = _unaided(problem)
         if (share := min(_better_fit(problem, unaided, x_ai) - 1, 1)) > 0:
             note("The data refuted the network's image of some planes, so compressed sensing took over there.")
             x = torch.lerp(x, unaided, share)

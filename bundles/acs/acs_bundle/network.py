@@ -42,6 +42,7 @@ class AcsNetwork(nn.Module):
     """
 
     takes_batches = True
+    has_idle_weights = True  # Those that relate the problems of a group get no gradient from a lone one.
 
     def __init__(self, widths: Sequence[int] = (48, 80, 128), passes: int = 8, cg_iterations: int = 3) -> None:
         super().__init__()
@@ -94,7 +95,9 @@ class AcsNetwork(nn.Module):
 
     @torch.jit.unused
     def takes_groups(self) -> bool:
-        """Whether these weights make anything of a plane's context."""
+        """Whether these weights make anything of a plane's context. Another `reconstruct` must say so itself."""
+        if type(self).reconstruct is not AcsNetwork.reconstruct:
+            return False
         return bool(self.from_context.weight.any() or self.shares.bias.any())  # type: ignore[union-attr]
 
     @torch.jit.unused
@@ -147,7 +150,7 @@ class _Estimate:
 
     def _first(self) -> Tensor:
         problem = self._problem
-        if problem.mask[tuple(size // 2 for size in problem.mask.shape)]:
+        if problem.has_centre:
             return data_consistency(problem, self._prior, self._trust / 4, iterations=8)
         self._prior = problem.unfolded()
         return self._prior

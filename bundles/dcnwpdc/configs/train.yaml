@@ -17,6 +17,8 @@ seed: 0
 transform: null  # for each training subject, such as {_target_: torchio.RandomBlur}, or a list
 guide_contrast: t1  # the ending of the guides' names
 lesion_weight: 4  # how many times more an error counts within a lesion of either image
+coarse_share: 0.2  # of the slices, which are scanned as at low field
+useless_share: 0.14  # of the strips, whose guide is blank or shows another head
 
 networks:
   dcnwpdc:
@@ -80,9 +82,11 @@ train:
     dataset_dir: "@dataset_dir"
     calibration: "@calibration"
     guide_contrast: "@guide_contrast"
-    coils: [1, 1, 1, 1, 1, 1, 4, 8]
+    coils: [1, 1, 1, 1, 1, 4, 8, 8]
     accelerations: [3.5, 13]
     lesion_weight: "@lesion_weight"
+    coarse_share: "@coarse_share"
+    useless_share: "@useless_share"
     seed: "@seed"
     transform: "@train::preprocessing"
   inferer:

@@ -49,8 +49,11 @@ class Dcn(nn.Module):
         subnets, depth: T and D.
         memory, connection: of iPDC; see `ImageCnn`. A memory of 1 turns it off.
         weighted_sum: ePDC, WS(X).
-        kspace_cnn, kspace_guide: kCNN, and whether it sees y′.
+        kspace_cnn, kspace_guide: kCNN, and whether it sees y′. With `auto` it runs only in weights that were trained
+            with it, so new training leaves it off.
     """
+
+    has_idle_weights = True
 
     def __init__(
         self,
@@ -60,7 +63,7 @@ class Dcn(nn.Module):
         memory: int = 3,
         connection: str = "conv_cat",
         weighted_sum: bool | str = True,
-        kspace_cnn: bool | str = True,
+        kspace_cnn: bool | str = "auto",
         kspace_guide: bool | str = True,
     ) -> None:
         super().__init__()
@@ -68,9 +71,9 @@ class Dcn(nn.Module):
         numbers = range(as_count("subnets", subnets))
         self.kspace_guide = as_flag("kspace_guide", kspace_guide)
         self.image_cnns = nn.ModuleList(ImageCnn(width, depth, t, memory, connection) for t in numbers)
-        self.kspace_cnns = nn.ModuleList(
-            KspaceCnn(2 + 2 * self.kspace_guide) for _ in numbers if as_flag("kspace_cnn", kspace_cnn)
-        )
+        self.skips_untrained = kspace_cnn == "auto"
+        in_kspace = self.skips_untrained or as_flag("kspace_cnn", kspace_cnn)
+        self.kspace_cnns = nn.ModuleList(KspaceCnn(2 + 2 * self.kspace_guide) for _ in numbers if in_kspace)
         self.shares = nn.Parameter(torch.zeros(subnets**2)) if as_flag("weighted_sum", weighted_sum) else None
         self.log_lambdas = nn.Parameter(torch.zeros(2 * subnets))
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
@@ -85,13 +88,15 @@ class Dcn(nn.Module):
         x = x_cnn = data_consistency(problem, problem.adjoint_data, iterations=6)
         history: list[list[Tensor]] = []
         estimates: list[Tensor] = []
+        in_kspace = any(not self.skips_untrained or each.is_trained() for each in self.kspace_cnns)  # type: ignore[operator]
         for t, image_cnn in enumerate(self.image_cnns):
             output, maps = image_cnn(guidance.features(x, x - x_cnn), history)
             history.insert(0, maps)
             x_cnn = x + guidance.change(output)  # Equation 2
             x = data_consistency(problem, x_cnn, lambdas[t, 0])  # Equation 3
-            if self.shares is not None or self.kspace_cnns:  # Equations 4 and 6
-                ensemble = self._in_kspace(t, self._weighted_sum(estimates, x), guidance)
+            if self.shares is not None or in_kspace:  # Equations 4 and 6
+                ensemble = self._weighted_sum(estimates, x)
+                ensemble = self._in_kspace(t, ensemble, guidance) if in_kspace else ensemble
                 x = data_consistency(problem, ensemble, lambdas[t, 1], iterations=2)
             estimates.append(x)
         return x
@@ -106,8 +111,6 @@ class Dcn(nn.Module):
 
     @torch.jit.unused
     def _in_kspace(self, t: int, x: Tensor, guidance: Guidance) -> Tensor:
-        if not self.kspace_cnns:
-            return x
         ky, kx = (torch.fft.fftshift(torch.fft.fftfreq(size, device=x.device)) for size in x.shape[1:])
         # K-space falls by orders of magnitude from its centre, and one set of filters must serve all of it.
         ramp = 40 * torch.hypot(ky[:, None], kx) + 0.05

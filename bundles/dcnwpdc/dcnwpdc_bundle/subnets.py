@@ -80,3 +80,7 @@ class KspaceCnn(nn.Module):
 
     def forward(self, features: Tensor) -> Tensor:
         return unfold(self.layers(fold(features, 2)), features)
+
+    @torch.jit.unused
+    def is_trained(self) -> bool:
+        return any(parameter.any() for parameter in self.layers[-1].parameters())

@@ -1,6 +1,7 @@
 """Random smooth fields and resampling, the raw material of the simulators."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -55,3 +56,11 @@ def squared(image: Tensor) -> Tensor:
     """(..., y, x), padded evenly with zeros to a square."""
     rows, columns = (max(image.shape[-2:]) - size for size in image.shape[-2:])
     return pad(image, (columns // 2, columns - columns // 2, rows // 2, rows - rows // 2))
+
+
+def brightest_window(images: Tensor, shape: tuple[int, int], rng: np.random.Generator, among: int = 2) -> Any:
+    """An index into (..., row, column): of so many random windows of `shape`, the one with the most signal."""
+    (rows, columns), (all_rows, all_columns) = shape, images.shape[-2:]
+    corners = [(rng.integers(all_rows - rows + 1), rng.integers(all_columns - columns + 1)) for _ in range(among)]
+    windows = [(..., slice(top, top + rows), slice(left, left + columns)) for top, left in corners]
+    return max(windows, key=lambda window: float(images[window].abs().mean()))

@@ -52,7 +52,8 @@ def trainable(
 ) -> nn.Module:
     """`network`, starting from `weights` if given, as a module from problem to image that all processes share.
 
-    `bfloat16` applies to convolutions only; `auto` turns it on where the hardware has it.
+    `bfloat16` applies to convolutions only; `auto` turns it on where the hardware has it. A network that may leave
+    some weights out of a step says so with `has_idle_weights`.
     """
     if weights is not None:
         load_weights(network, Path(weights))
@@ -63,8 +64,8 @@ def trainable(
         accelerate(network)
     if not torch.distributed.is_initialized():
         return module
-    # The weights that relate the problems of a group are idle on a lone one.
-    return nn.parallel.DistributedDataParallel(module, find_unused_parameters=hasattr(network, "takes_groups"))
+    idle = getattr(network, "has_idle_weights", False)
+    return nn.parallel.DistributedDataParallel(module, find_unused_parameters=idle)
 
 
 def to_device(sample: Iterable[Any], device: torch.device, non_blocking: bool = False) -> tuple[Any, ...]:

@@ -8,9 +8,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.caution import Caution
+from hybrid_recon.core.caution import Caution, graded
 from hybrid_recon.core.noise import WhiteNoise
 from hybrid_recon.mri.calibration.coils import compression_matrix, mix_coils
+from hybrid_recon.mri.calibration.dephasing import dephased_share
 from hybrid_recon.mri.calibration.espirit import (
     MIN_CALIBRATION_LINES,
     Sensitivities,
@@ -27,7 +28,7 @@ from hybrid_recon.operators.fourier import centre_slice
 from hybrid_recon.settings import as_count, as_number
 
 _LEAST_FOLDED = 0.005  # the share of the pixels with folded anatomy that earns a second set of maps
-_LEAST_CENTRE, _UNFOLDING_STEPS, _LEAST_RECOVERED = 3, 20, 0.85
+_UNFOLDING_STEPS, _LEAST_RECOVERED = 20, 0.85
 _NO_CENTRE = Caution(
     "An image lacks the centre of k-space, and the coils cannot recover it, so its brightness may be wrong. For "
     "time-interleaved frames, use dip_multitasking."
@@ -35,6 +36,11 @@ _NO_CENTRE = Caution(
 _FEW_LINES = Caution(
     f"The centre of k-space has fewer than {MIN_CALIBRATION_LINES} adjacent lines, too few for ESPIRiT. The coil maps "
     "are rough and aliasing may remain: supply `sensitivities`, or a calibration scan."
+)
+_DEPHASED_TO_MEND, _DEPHASED_TO_WARN, _DEPHASED_GRAVELY = 0.01, 0.03, 0.05  # shares of the tissue
+_DEPHASED = (
+    "In part of the object the phase turns too fast for the fully sampled centre of k-space, so tissue there may be "
+    "too dark. More central lines or a shorter echo time would help."
 )
 _MAPS_MISS = "The given sensitivities are zero on part of the object. Maps from the data itself fill the gaps."
 
@@ -80,11 +86,12 @@ class Calibration:
         guide = None if plane.guide is None else plane.guide / bright_tissue(plane.guide)
         maps, white = (found.maps, found.eigenvalues), WhiteNoise(noise)
         reference = None if source is plane else calibration_data
-        problem = SenseProblem(
-            kspace, as_lines(plane.mask), *maps, white, scale, mixing, unmixing, warnings, guide, reference
-        )
+        if (share := dephased_share(kspace, plane.mask, noise)) > _DEPHASED_TO_WARN:
+            warnings += (graded(_DEPHASED, share > _DEPHASED_GRAVELY),)
+        known = white, scale, mixing, unmixing, warnings, guide, reference
+        problem = SenseProblem(kspace, as_lines(plane.mask), *maps, *known, dephased=share > _DEPHASED_TO_MEND)
         has_maps = source is not plane or plane.sensitivities is not None
-        return _rescaled(problem) if has_maps and calibration_lines(plane.mask) < _LEAST_CENTRE else problem
+        return _rescaled(problem) if has_maps and not problem.has_centre else problem
 
     def _estimate(self, kspace: Tensor, mask: Tensor) -> tuple[Sensitivities, tuple[str, ...]]:
         # With few coils a second set would leave nothing to unfold with.

@@ -13,7 +13,7 @@ from hybrid_recon.core.evidence import along_phase
 from hybrid_recon.core.noise import WhiteNoise, white_like
 from hybrid_recon.core.problem import Problem, spread
 from hybrid_recon.mri.calibration.coils import mix_coils
-from hybrid_recon.mri.calibration.espirit import calibration_region
+from hybrid_recon.mri.calibration.espirit import calibration_lines, calibration_region
 from hybrid_recon.mri.calibration.noise import noisy_channels
 from hybrid_recon.operators import Sense, fftc
 from hybrid_recon.operators.coils import plain_image, root_sum_of_squares
@@ -22,6 +22,7 @@ from hybrid_recon.solvers import conjugate_gradient
 # What the coil model cannot explain acts as noise of this share of bright tissue, even in a noiseless scan.
 MODEL_ERROR = 0.002
 _LOOSE_STEPS, _UNFOLDING_STEPS = 15, 40
+_LEAST_CENTRE = 3  # adjacent lines
 _OUTLINE = 0.97  # the eigenvalue of the maps at the edge of the object
 
 
@@ -96,6 +97,7 @@ class SenseProblem(Problem):
         unmixing: (coil, virtual coil), the way back.
         guide: an aligned image (row, column) of another contrast, with bright tissue near 1.
         reference: k-space like y that the maps were found from in its place, zero where it was not sampled.
+        dephased: whether the phase of some tissue turns too fast for the centre of k-space, so that the maps lack it.
     """
 
     kspace: Tensor
@@ -109,6 +111,7 @@ class SenseProblem(Problem):
     warnings: tuple[str, ...] = ()
     guide: Tensor | None = None
     reference: Tensor | None = None
+    dephased: bool = False
     _on_device = ("kspace", "mask", "maps", "eigenvalues", "guide", "reference")
 
     def __post_init__(self) -> None:
@@ -136,6 +139,12 @@ class SenseProblem(Problem):
     @cached_property
     def sampled_fraction(self) -> float:
         return float(self.mask.float().mean())
+
+    @cached_property
+    def has_centre(self) -> bool:
+        """Whether the middle of k-space was measured, so that the zero-filled image has the object's brightness."""
+        mask = self.mask.cpu().expand(self.kspace.shape[1:])
+        return bool(mask[len(mask) // 2, mask.shape[1] // 2]) and calibration_lines(mask) >= _LEAST_CENTRE
 
     @cached_property
     def gain(self) -> Tensor:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hybrid_recon.engine.subjects import Transform, transformed_slice
 from hybrid_recon.formats.dataset import is_image
 from hybrid_recon.formats.files import stem_of
 from hybrid_recon.formats.images import read_spacing
@@ -17,10 +18,13 @@ _CLOSE, _SHARE_APART = 1.6, 0.1  # Planes that are more pixels apart have little
 
 
 class RelatedImages:
-    """Reads a file for each draw. A draw gives None if the dataset seems to have nothing of the kind."""
+    """Reads a file for each draw. A draw gives None if the dataset seems to have nothing of the kind.
 
-    def __init__(self, paths: Sequence[Path], rng: np.random.Generator) -> None:
-        self._paths, self._rng = list(filter(is_image, paths)), rng
+    `transform` is applied to each plane of a draw, as `mri`, with the same random choices.
+    """
+
+    def __init__(self, paths: Sequence[Path], rng: np.random.Generator, transform: Transform | None = None) -> None:
+        self._paths, self._rng, self._transform = list(filter(is_image, paths)), rng, transform
         self._weights = np.sqrt([path.stat().st_size for path in self._paths])
 
     def planes(self, count: int) -> tuple[Tensor, float] | None:
@@ -34,15 +38,17 @@ class RelatedImages:
                 continue
             volume = read_magnitudes(path).movedim(axis, 0)[::step]
             if len(volume) >= count and min(volume.shape[1:]) >= MIN_SIDE:
-                return volume[self._run(volume, count)], spacing
+                return self._transformed(volume[self._run(volume, count)], step * sizes[axis] / spacing), spacing
         return None
 
     def frames(self, count: int) -> Tensor | None:
         """(frame, y, x): a slice that stays, that moves on through its file, or that turns into another contrast."""
         if not self._paths:
             return None
-        rng = self._rng
-        volume = read_magnitudes(path := self._path())
+        return self._transformed(self._frames(path := self._path(), count), read_spacing(path)[0])
+
+    def _frames(self, path: Path, count: int) -> Tensor:
+        rng, volume = self._rng, read_magnitudes(path)
         if len(volume) >= count and rng.random() < 0.25:
             return volume[self._run(volume, count)]
         first = last = volume[at := self._run(volume, 1)]
@@ -52,6 +58,13 @@ class RelatedImages:
             other = read_magnitudes(contrasts[rng.integers(len(contrasts))])
             last = other[at] * volume.mean() / other.mean() if other.shape == volume.shape and other.any() else first
         return torch.lerp(first, last, torch.linspace(0, rng.uniform(0.2, 1), count)[:, None, None])
+
+    def _transformed(self, planes: Tensor, pixel_mm: float) -> Tensor:
+        if self._transform is None:
+            return planes
+        draws = map(np.random.default_rng, [self._rng.integers(2**62)] * len(planes))
+        pairs = zip(planes, draws, strict=True)
+        return torch.stack([transformed_slice(self._transform, "mri", own, pixel_mm, rng) for own, rng in pairs]).relu()
 
     def _path(self) -> Path:
         return self._paths[self._rng.choice(len(self._paths), p=self._weights / self._weights.sum())]

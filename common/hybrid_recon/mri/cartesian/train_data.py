@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset, get_worker_info
 
-from hybrid_recon.core.fields import log_uniform, random_field
+from hybrid_recon.core.fields import brightest_window, log_uniform, random_field
 from hybrid_recon.engine.subjects import (
     Transform,
     as_transform,
@@ -60,7 +60,7 @@ class TrainingPatches(IterableDataset[tuple[Any, Any]]):
         accelerations, snr: the ranges to draw from.
         masks: the patterns to draw from; see `sampling_mask`.
         patch_pixels: the area of a patch. Under a line mask it spans the whole phase-encoding axis.
-        transform: is applied to each lone slice of an image, `mri`, that is drawn; see `as_transform`.
+        transform: is applied to each slice of an image, `mri`, that is drawn; see `as_transform`.
         dressed_share: of the images, which get the array of a scan in the folder, if it has any; see `read_arrays`.
         bare_share: of the patches, whose mask is a lattice with no centre, as with a separate calibration scan.
         memory_gb: for the files that each loader holds at a time.
@@ -112,7 +112,7 @@ class TrainingPatches(IterableDataset[tuple[Any, Any]]):
         seeds = [self._seed, ignite.distributed.get_rank(), self.first_step, *([worker.seed] if worker else [])]
         # Whatever sets the cost of a step is drawn alike in all processes, so that none waits for another.
         rng, shared = np.random.default_rng(seeds), np.random.default_rng([self._seed, 0, *seeds[2:], 1])
-        shelf, related = Shelf(paths, self._gigabytes, rng), RelatedImages(paths, rng)
+        shelf, related = Shelf(paths, self._gigabytes, rng), RelatedImages(paths, rng, self._transform)
         pools = {
             kind: deque[list[_Calibrated]](maxlen=self._pool_size // count or 1) for kind, count in _PLANES.items()
         }
@@ -204,13 +204,10 @@ class TrainingPatches(IterableDataset[tuple[Any, Any]]):
 
 
 def _window(target: Tensor, pixels: int, square: bool, rng: np.random.Generator) -> Any:
-    """The brighter of two random ones."""
     _, all_rows, all_columns = target.shape
     columns = min(all_columns, 8 * round(pixels**0.5 / 7)) if square else all_columns
     rows = min(all_rows, max(8 * round(pixels / columns / 8), MIN_SIDE))
-    corners = [(rng.integers(all_rows - rows + 1), rng.integers(all_columns - columns + 1)) for _ in range(2)]
-    windows = [(..., slice(top, top + rows), slice(left, left + columns)) for top, left in corners]
-    return max(windows, key=lambda candidate: float(target[candidate].abs().mean()))
+    return brightest_window(target, (rows, columns), rng)
 
 
 def _patch(whole: _Calibrated, window: Any, mask: Tensor) -> tuple[SenseProblem, Tensor]:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
-from hybrid_recon.core.fields import log_uniform
+from hybrid_recon.core.fields import brightest_window, log_uniform, resample
 from hybrid_recon.engine.subjects import (
     Transform,
     as_transform,
@@ -21,7 +21,7 @@ from hybrid_recon.mri.cartesian.eval_data import true_images, virtual_coil_image
 from hybrid_recon.mri.cartesian.loss import Weighted
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
 from hybrid_recon.mri.guided.subjects import Subject, read_subjects
-from hybrid_recon.mri.simulate.contrast_pairs import vary_marked_pair
+from hybrid_recon.mri.simulate.contrast_pairs import coarse_guide, vary_marked_pair
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
 from hybrid_recon.operators import fftc
@@ -29,6 +29,7 @@ from hybrid_recon.settings import as_count, as_list, as_number
 
 _POOL, _STRIPS_PER_SLICE = 24, 4
 _PATTERNS = {"random_1d": 0.86, "uniform_1d": 0.1, "random_2d": 0.04}
+_COARSE_PIXEL_MM, _COARSE_SLICE_MM, _COARSE_SNR, _COARSE_RATES = (1.3, 2.5), (4, 11), (5, 50), (2, 7)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
         transform: is applied to each pair of slices, `query` and `guide`, that is drawn; see `as_transform`.
         lesion_weight: how many times more an error counts within a lesion of either image. Above 0 the targets are
             `Weighted`.
+        coarse_share: of the slices, which are scanned as at low field: thick, coarse, and noisy in both contrasts.
+        useless_share: of the strips, whose guide is blank or shows another head.
     """
 
     def __init__(
@@ -67,7 +70,11 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
         seed: int = 0,
         transform: Transform | None = None,
         lesion_weight: float = 0.0,
+        coarse_share: float = 0.0,
+        useless_share: float = 0.0,
     ) -> None:
+        self._coarse_share = as_number("coarse_share", coarse_share, 0, 1)
+        self._useless_share = as_number("useless_share", useless_share, 0, 1)
         self._lesion_weight = as_number("lesion_weight", lesion_weight)
         self._transform = as_transform(transform)
         self._dataset_dir, self._calibration, self._guide_contrast = dataset_dir, calibration, guide_contrast
@@ -86,24 +93,33 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
         shared = np.random.default_rng([self._seed, self.first_step])
         pool: list[_Calibrated] = []
         while True:
-            number = rng.choice(len(subjects), p=weights / weights.sum())
-            query, guide = _draw_pair(subjects[number], int(rng.choice(slices[number])), rng)
+            number, coarse = rng.choice(len(subjects), p=weights / weights.sum()), rng.random() < self._coarse_share
+            pixel_mm, _, slice_mm = subjects[number].voxel_mm
+            thickness = max(round(rng.uniform(*_COARSE_SLICE_MM) / slice_mm), 1) if coarse else 1
+            query, guide = _draw_pair(subjects[number], int(rng.choice(slices[number])), thickness, rng)
             pair = {"query": query[None], "guide": guide[None]}
             (query, guide), _ = transformed(self._transform, pair, subjects[number].voxel_mm, rng)
-            pool = [
-                *pool,
-                self._calibrate(query[0].clamp_min(0), guide[0].clamp_min(0), int(shared.choice(self._coils)), rng),
-            ][-_POOL:]
+            coarsening = max(rng.uniform(*_COARSE_PIXEL_MM) / pixel_mm, 1) if coarse else None
+            images = query[0].clamp_min(0), guide[0].clamp_min(0)
+            pool = [*pool, self._calibrate(*images, int(shared.choice(self._coils)), coarsening, rng)][-_POOL:]
             for _ in range(_STRIPS_PER_SLICE):
-                yield self._strip(pool[shared.integers(len(pool))], rng)
+                whole = pool[shared.integers(len(pool))]
+                yield self._strip(_misguided(whole, pool, rng) if rng.random() < self._useless_share else whole, rng)
 
-    def _calibrate(self, query: Tensor, guide: Tensor, coils: int, rng: np.random.Generator) -> _Calibrated:
-        side = min(max(query.shape), 384)
+    def _calibrate(
+        self, query: Tensor, guide: Tensor, coils: int, coarsening: float | None, rng: np.random.Generator
+    ) -> _Calibrated:
+        side = min(max(query.shape), 384) * (rng.uniform(1, 1.35) if coarsening else 1)
         ky, kx = (max(16 * round(side * share / 16), 32) for share in (rng.uniform(0.8, 1.08), 0.9))
         query, guide, lesions = vary_marked_pair(query, guide, (ky, kx), rng)
-        snr, phase = log_uniform(rng, self._snr[0], self._snr[-1]), float(rng.choice([0, 0, 0.3, 0.6, 1, 1]))
-        full = simulate_kspace(query, rng, coils=coils, snr=snr, refinement=1, phase=phase)
-        rate = rng.uniform(self._rates[0], self._rates[-1])
+        if coarsening:
+            ky, kx = (max(8 * round(size / coarsening / 8), 32) for size in (ky, kx))
+            guide, lesions = coarse_guide(guide, (ky, kx), rng), resample(lesions, (ky, kx)).clamp(0, 1)
+        snrs, rates = (_COARSE_SNR, _COARSE_RATES) if coarsening else (self._snr, self._rates)
+        snr, phase = log_uniform(rng, snrs[0], snrs[-1]), float(rng.choice([0, 0, 0.3, 0.6, 1, 1]))
+        refinement = 2 if coarsening else 1
+        full = simulate_kspace(query, rng, coils=coils, snr=snr, matrix=(ky, kx), refinement=refinement, phase=phase)
+        rate = rng.uniform(rates[0], rates[-1])
         centre = int(np.clip(rng.uniform(0.3, 0.75) * ky / rate, 8, 32))
         plane = full.undersampled(sampling_mask((ky, kx), "random_1d", rate, rng, centre=centre))
         problem = self._calibration(replace(plane, guide=guide.T, noise=plane.noise if rng.random() < 0.4 else None))
@@ -114,8 +130,7 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
     def _strip(self, whole: _Calibrated, rng: np.random.Generator) -> tuple[SenseProblem, Tensor | Weighted]:
         _, all_rows, columns = whole.target.shape
         rows = min(all_rows, max(8 * round(self._pixels / columns / 8), 16))
-        windows = [(..., slice(top, top + rows), slice(None)) for top in rng.integers(all_rows - rows + 1, size=3)]
-        window = max(windows, key=lambda candidate: float(whole.target[candidate].real.mean()))
+        window = brightest_window(whole.target, (rows, columns), rng, among=3)
         pattern = str(rng.choice(list(_PATTERNS), p=list(_PATTERNS.values())))
         share = rng.uniform(0.6, 0.9) if rng.random() < 0.04 else 1.0
         mask = sampling_mask(
@@ -136,15 +151,26 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
         return problem, Weighted(target, 1 + self._lesion_weight * whole.lesions[window])
 
 
-def _draw_pair(subject: Subject, index: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
+def _misguided(whole: _Calibrated, pool: Sequence[_Calibrated], rng: np.random.Generator) -> _Calibrated:
+    other = pool[rng.integers(len(pool))].problem.guide
+    assert other is not None
+    guide = resample(other.flip(1), whole.target.shape[1:]).clamp_min(0) * (rng.random() < 0.6)
+    return replace(whole, problem=replace(whole.problem, guide=guide))
+
+
+def _draw_pair(subject: Subject, index: int, thickness: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
     """A query and a guide (y, x). Mixed contrasts stand for other sequences, and mixed slices for a resampled guide."""
     volumes = [subject.guide, *subject.queries.values()]
+
+    def slab(contrast: int, middle: int) -> Tensor:
+        return volumes[contrast][max(middle - thickness // 2, 0) :][:thickness].mean(0)
+
     order = [0, *(1 + rng.permutation(len(volumes) - 1))]
     order = rng.permutation(order).tolist() if rng.random() < 0.1 else order
-    guide, query = volumes[order[0]][index], volumes[order[1]][index]
+    guide, query = slab(order[0], index), slab(order[1], index)
     if len(order) > 2 and rng.random() < 0.2:
-        query = torch.lerp(query, volumes[order[2]][index], rng.uniform(0, 0.5))
-    if rng.random() < 0.3 and 0 < index < len(subject.guide) - 1:
-        neighbours = volumes[order[0]][[index - 1, index + 1]]
+        query = torch.lerp(query, slab(order[2], index), rng.uniform(0, 0.5))
+    if rng.random() < 0.3 and thickness <= index < len(subject.guide) - thickness:
+        neighbours = torch.stack([slab(order[0], index + step) for step in (-thickness, thickness)])
         guide = guide + (torch.from_numpy(rng.uniform(0, 0.2, (2, 1, 1))).float() * (neighbours - guide)).sum(0)
     return query, guide

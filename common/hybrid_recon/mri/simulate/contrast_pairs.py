@@ -13,6 +13,8 @@ from hybrid_recon.engine.subjects import (
     transformed,
     transformed_slice,
 )
+from hybrid_recon.mri.simulate.kspace import simulate_kspace
+from hybrid_recon.operators.coils import plain_image
 from hybrid_recon.operators.fourier import resize_centred
 
 # The flips are shared, and each image gets a gamma and a shading of its own.
@@ -40,6 +42,15 @@ def vary_marked_pair(
     for _ in range(rng.poisson(10) if len(tissue) and rng.random() < 0.7 else 0):
         _add_lesion(query, guide, marks, tissue[rng.integers(len(tissue))], rng)
     return query, _degraded(guide, rng), marks
+
+
+def coarse_guide(guide: Tensor, matrix: tuple[int, int], rng: np.random.Generator) -> Tensor:
+    """A guide (y, x) as a low-field scanner gives it on a coarser `matrix`: a little bent, ringing and noisy."""
+    bends = torch.stack([random_field(guide.shape, 4, rng) * log_uniform(rng, 0.05, 0.7) for _ in range(2)], -1)
+    grid = affine_grid(torch.eye(2, 3)[None], [1, 1, *guide.shape], align_corners=False) + 2 * bends / max(matrix)
+    guide = grid_sample(guide[None, None], grid, mode="bicubic", align_corners=False)[0, 0]
+    snr = log_uniform(rng, 6, 60)
+    return plain_image(simulate_kspace(guide, rng, coils=1, snr=snr, matrix=matrix, phase=0).measured)
 
 
 def _warped(pair: Tensor, shape: tuple[int, int], rng: np.random.Generator) -> Tensor:

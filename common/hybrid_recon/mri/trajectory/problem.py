@@ -55,6 +55,10 @@ class TrajectoryProblem(SenseProblem):
     def sampled_fraction(self) -> float:
         return self.trajectory.sampled_fraction
 
+    @cached_property
+    def has_centre(self) -> bool:
+        return True
+
     @property
     def sample_deviation(self) -> float:
         """The noise of `kspace`."""

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hybrid_recon.core.fields import log_uniform, resample
+from hybrid_recon.core.fields import brightest_window, log_uniform, resample
 from hybrid_recon.core.noise import WhiteNoise, white_like
 from hybrid_recon.mri.cartesian.problem import SenseProblem
 from hybrid_recon.mri.simulate.coils import coil_array
@@ -21,9 +21,7 @@ _BAND_WIDTH, _VOLUME_COILS = 16, 4
 def in_a_plane(whole: SenseProblem, coil_images: Tensor, target: Tensor, side: int, rng: np.random.Generator) -> Sample:
     """A square of a calibrated slice, with its measured coil images, along a spiral, blades or spokes."""
     side = min(side, *target.shape[1:])
-    corners = rng.integers(np.array(target.shape[1:]) - side + 1, size=(2, 2))
-    windows = [(..., None, slice(top, top + side), slice(left, left + side)) for top, left in corners]
-    window, draw = max(windows, key=lambda each: float(target[each].abs().mean())), rng.random()
+    window, draw = (..., None, *brightest_window(target, (side, side), rng)[1:]), rng.random()
     if draw < 0.5:
         points = spiral(side, int(rng.integers(3, 13)), rng.uniform(2, 9))
     elif draw < 0.75:
