@@ -2,17 +2,17 @@ PYTHON ?= python3
 BIN := .venv/bin
 RUNNABLE := .venv/.runnable
 INSTALLED := .venv/.installed
-INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 # The tests' arrays are too small for threads to share, so each core gets a process.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test quick lint site benchmark gpu-check deploy-env zoo
+.PHONY: demo test quick lint types site benchmark gpu-check deploy-env zoo
 
 demo: $(RUNNABLE)
 	$(BIN)/hybrid-recon run acs --output_dir out
 
-test: lint site
-	$(BIN)/mypy
+test: $(INSTALLED)
+	$(MAKE) --jobs 2 types lint site
 	$(PYTEST)
 
 quick: lint
@@ -22,6 +22,9 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	PYTHONPATH=$$(printf '%s:' bundles/*) $(BIN)/lint-imports --no-logo
+
+types: $(INSTALLED)
+	$(BIN)/mypy
 
 site: $(INSTALLED)
 	$(BIN)/mkdocs build --strict

@@ -14,7 +14,12 @@ from scripts.results.evaluations import train
 
 # Half the width and one kind of scan, so that a short run comes near to what the network can learn.
 _WIDTH, _EPOCH_LENGTH = 32, 500
-_STREAM = {"coils": [1], "accelerations": [6, 10], "strip_pixels": 7680, "coarse_share": 0, "useless_share": 0}
+_STREAM = {
+    "coils": [1],
+    "accelerations": [6, 10],
+    "strip_pixels": 7680,
+}
+_STREAM |= dict.fromkeys(("coarse_share", "useless_share", "lone_share"), 0)
 _RUNS = (("d5c5", 0), ("d5c5_ipdc", 0), ("dcnwpdc", 0), ("d5c5", 1))  # The second seed shows what chance does.
 
 
@@ -25,7 +30,7 @@ def trial(data: Path, steps: int = 12_000) -> Figures:
     run |= {f"train#dataset#{key}": value for key, value in _STREAM.items()}
     figures: Figures = {"steps": steps, "slices": len(cases)}
     for model, seed in _RUNS:
-        network = {"model": model, f"networks#{model}#width": _WIDTH}
+        network = {"model": model, f"networks#{model}#width": _WIDTH, f"networks#{model}#refinements": 0}
         with tempfile.TemporaryDirectory() as folder:
             train("dcnwpdc", dataset_dir=data, output_dir=folder, seed=seed, **network, **run)
             trained = build(bundle_root("dcnwpdc"), "reconstructor", network | {"weights": Path(folder, "model.pt")})

@@ -9,8 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from dcnwpdc_bundle.example import write_example
 from dcnwpdc_bundle.network import Dcn
+from dcnwpdc_bundle.training import start_refiner
 from dcnwpdc_bundle.unet import GuidedUNet
-from helpers import DCNWPDC, describe, error, fft, full_kspace, line_mask, read_nifti, read_scores, rss, run_config
+from helpers import ACS, DCNWPDC, describe, error, fft, full_kspace, line_mask, read_nifti, read_scores, rss, run_config
 from hybrid_recon import InputError, reconstruct
 from hybrid_recon.app.cli import main
 from hybrid_recon.core.grid import ImageGrid
@@ -22,6 +23,7 @@ from hybrid_recon.mri.guided.alignment import align_guide
 from hybrid_recon.mri.guided.registration import register
 from hybrid_recon.mri.guided.train_data import GuidedStrips
 from hybrid_recon.mri.simulate.abdomen import Abdomen
+from hybrid_recon.nn.weights import save_weights
 
 FULL = full_kspace((96, 80), 1)
 TRUTH = rss(FULL)[None].astype(np.float32)
@@ -124,12 +126,12 @@ def test_registration_in_3d_and_a_guide_of_someone_else():
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"kspace_cnn": True},
         {"memory": 1, "weighted_sum": False, "kspace_cnn": False},
-        {"connection": "cat", "memory": 2, "kspace_guide": False},
-        {"connection": "res", "weighted_sum": False},
+        {"connection": "cat", "memory": 2, "kspace_cnn": True, "kspace_guide": False},
+        {"connection": "res", "weighted_sum": False, "kspace_cnn": True},
         {"connection": "relu_conv_cat", "memory": 5, "kspace_cnn": False},
-        {"connection": "sequential", "memory": 4},
+        {"connection": "sequential", "memory": 4, "kspace_cnn": True},
         None,
     ],
 )
@@ -137,7 +139,7 @@ def test_registration_in_3d_and_a_guide_of_someone_else():
 def test_every_variant_of_table_1_learns_with_all_its_weights(pairs, options):
     torch.manual_seed(0)
     problem, target = next(iter(GuidedStrips(pairs, Calibration(map_sets=1), coils=[1], strip_pixels=3000)))
-    network = GuidedUNet(8) if options is None else Dcn(8, subnets=3, **options)
+    network = GuidedUNet(8) if options is None else Dcn(8, subnets=3, refinements=0, **options)
     optimizer, losses = torch.optim.Adam(network.parameters(), 3e-3), []
     for _ in range(6):
         optimizer.zero_grad()
@@ -174,3 +176,78 @@ def test_errors_within_lesions_count_for_more(pairs):
     spoiled = [target.images.flatten().index_add(0, at[None], torch.tensor([500 + 0j])) for at in places]
     outside, inside = (log_mse(image.view_as(target.images), target) for image in spoiled)
     assert float((inside - outside).exp()) == pytest.approx(5, rel=0.05)
+
+
+def test_the_stream_has_coarse_scans_and_useless_guides(pairs):
+    def drawn(**shares):
+        stream = GuidedStrips(pairs, Calibration(map_sets=1), coils=[1], seed=1, **shares)
+        samples = [
+            (problem.guide.flatten(), target.abs().flatten()) for problem, target in itertools.islice(stream, 24)
+        ]
+        edges = [torch.stack(pair).diff().abs() for pair in samples]
+        likeness = [float(torch.corrcoef(pair)[0, 1].nan_to_num()) for pair in edges]
+        return np.median([len(guide) for guide, _ in samples]), np.median(likeness)
+
+    (pixels, likeness), coarse, useless = drawn(), drawn(coarse_share=1), drawn(useless_share=1)
+    assert coarse[0] < 0.7 * pixels
+    assert coarse[1] > 0.6 * likeness
+    assert useless[1] < 0.6 * likeness
+    assert drawn(lone_share=1)[1] < 0.1
+
+
+@pytest.mark.slow
+def test_the_refiner_helps_and_makes_a_useless_guide_harmless(tmp_path):
+    state = torch.load(DCNWPDC / "models" / "model.pt", weights_only=True)
+    torch.save({key: state[key] for key in state.keys() - Dcn().added_weights()}, cascade := tmp_path / "cascade.pt")
+    full = full_kspace((96, 80), 8)
+    truth, kspace = rss(full), full * line_mask((96, 80), 6, 10, "random_1d")
+    errors = {}
+    for name, guide in {"own": np.sqrt(truth), "useless": np.roll(truth[::-1], 9, 1)}.items():
+        path = describe(tmp_path, kspace, name=name, guide=guide)
+        errors[name], errors[name, "cascade"] = (
+            error(guided(path, weights=w).image[0], truth) for w in (None, cascade)
+        )
+    unguided = error(reconstruct(path, "acs").image[0], truth)
+    print(errors, unguided)
+    assert errors["own"] < min(errors["own", "cascade"], 0.9 * unguided)
+    assert errors["useless"] < min(0.9 * errors["useless", "cascade"], 1.05 * unguided)
+
+
+def learners(pairs, network):
+    """The parts of the network that a step of training reaches."""
+    problem, target = next(iter(GuidedStrips(pairs, Calibration(map_sets=1), coils=[1], strip_pixels=2000)))
+    log_mse(network.reconstruct(problem), target).backward()
+    return {name.split(".")[0] for name, each in network.named_parameters() if each.grad is not None}
+
+
+def test_the_kspace_cnn_runs_only_if_it_is_asked_for_or_was_trained(pairs):
+    trained = Dcn(8, subnets=2)
+    torch.nn.init.normal_(trained.kspace_cnns[1].layers[-1].weight, std=0.01)
+    networks = Dcn(8, subnets=2), Dcn(8, subnets=2, kspace_cnn=True), trained
+    assert ["kspace_cnns" in learners(pairs, network) for network in networks] == [False, True, True]
+
+
+def test_from_acs_weights_the_refiner_starts_useful_and_learns_alone(pairs, tmp_path):
+    network, errors = Dcn(), []
+    for start in (None, ACS / "models" / "model.pt"):
+        start_refiner(network, start)
+        save_weights(network, weights := tmp_path / "start.pt")
+        errors.append(error(guided(scan(tmp_path, guide=GUIDE), weights=weights).image, TRUTH))
+    print(errors)
+    assert errors[1] < 0.8 * errors[0]
+    assert learners(pairs, network) == {"refiner"}
+    with pytest.raises(InputError, match=r"start.pt: cannot be read as the weights of ACS"):
+        start_refiner(network, weights)
+    with pytest.raises(InputError, match="no refiner"):
+        start_refiner(Dcn(8, refinements=0), weights)
+
+
+@pytest.mark.slow
+def test_a_run_of_the_cascade_alone_resumes_as_such(pairs, tmp_path):
+    small = {"network_def#width": 8, "network_def#subnets": 2, "epoch_length": 1, "train#dataset#strip_pixels": 2000}
+    small |= {"dataset_dir": pairs, "output_dir": tmp_path, "validate#dataset#cases#phases": 0}
+    run_config(DCNWPDC, "train.yaml", max_epochs=1, **small, **{"network_def#refinements": 0})
+    run_config(DCNWPDC, "train.yaml", max_epochs=2, **small)
+    checkpoint = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
+    assert {state["steps"] for state in checkpoint["optimizer"]["state"].values()} == {2}
+    assert not any(each.any() for name, each in checkpoint["network"].items() if "refiner" in name)

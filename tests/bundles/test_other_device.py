@@ -76,9 +76,10 @@ def test_a_part_that_does_not_fit_on_the_device_is_solved_on_the_cpu(tmp_path):
 def test_planes_go_through_the_network_in_batches(tmp_path, monkeypatch):
     scan, sizes = cartesian(tmp_path, 5), []
     reconstructor = build(bundle_root("acs"), "reconstructor", {})
-    expected = reconstructor(scan).image
-    monkeypatch.setattr(loop, "_BATCHING_DEVICES", ("cpu",))
     reconstructor.network.down_to_quarter.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    expected, one_by_one = reconstructor(scan).image, len(sizes)
+    sizes.clear()
+    monkeypatch.setattr(loop, "_BATCHING_DEVICES", ("cpu",))
     assert error(reconstructor(scan).image, expected) < 1e-4
-    assert sum(sizes) == 5 * reconstructor.network.passes
+    assert sum(sizes) == one_by_one >= 5 * reconstructor.network.passes
     assert max(sizes) > 1

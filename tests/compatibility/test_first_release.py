@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 
+from dcnwpdc_bundle.example import write_example
 from earlier_releases import copies_of, run_copies
 from helpers import DEEP_IR, error, read_scores, run_config
 from hybrid_recon import reconstruct
@@ -42,11 +43,14 @@ def test_copied_bundles_give_their_images_and_train(copies, images, mri_images, 
 
 
 @pytest.mark.slow
-def test_earlier_weights_give_their_image_in_todays_deep_ir(copies, images):
-    scan = HERE / "low_dose" / "example.yaml"
-    image = reconstruct(scan, "deep_ir", weights=copies / "deep_ir" / "models" / "model.pt", ensemble=1).image.numpy()
-    places = np.random.default_rng(0).integers(image.size, size=len(images["deep_ir"]))
-    assert error(image.ravel()[places], images["deep_ir"]) < 5e-4
+@pytest.mark.parametrize(
+    ("name", "scan", "options"),
+    [("deep_ir", lambda _: HERE / "low_dose" / "example.yaml", {"ensemble": 1}), ("dcnwpdc", write_example, {})],
+)
+def test_earlier_weights_give_their_image_in_todays_bundle(copies, images, tmp_path, name, scan, options):
+    image = reconstruct(scan(tmp_path), name, weights=copies / name / "models" / "model.pt", **options).image.numpy()
+    places = np.random.default_rng(0).integers(image.size, size=len(images[name]))
+    assert error(image.ravel()[places], images[name]) < 5e-4
 
 
 @pytest.mark.slow

@@ -6,6 +6,7 @@ output_dir: runs/dcnwpdc
 device: auto
 model: dcnwpdc  # or unet, d5c5, d5c5_ipdc
 weights: null  # to start from
+acs_weights: null  # given these, the refiner starts from them, and only it is trained
 max_epochs: 1000
 epoch_length: 50  # steps between checkpoints
 max_minutes: 45  # the run ends at this or at max_epochs
@@ -19,6 +20,7 @@ guide_contrast: t1  # the ending of the guides' names
 lesion_weight: 4  # how many times more an error counts within a lesion of either image
 coarse_share: 0.2  # of the slices, which are scanned as at low field
 useless_share: 0.14  # of the strips, whose guide is blank or shows another head
+lone_share: 0.25  # of the slices, which come from any MR image in the folder, with no guide
 
 networks:
   dcnwpdc:
@@ -29,12 +31,14 @@ networks:
     _mode_: callable
     weighted_sum: false
     kspace_cnn: false
+    refinements: 0
   d5c5:
     _target_: dcnwpdc_bundle.network.Dcn
     _mode_: callable
     memory: 1
     weighted_sum: false
     kspace_cnn: false
+    refinements: 0
   unet:
     _target_: dcnwpdc_bundle.unet.GuidedUNet
     _mode_: callable
@@ -56,6 +60,11 @@ trainable:
   weights: "@weights"
   bfloat16: "@bfloat16"
   fast_convolutions: "@fast_convolutions"
+refiner_start:
+  _target_: dcnwpdc_bundle.training.start_refiner
+  _requires_: "@trainable"  # which loads `weights`
+  network: "@network_def"
+  acs_weights: "@acs_weights"
 
 validate:
   dataset:
@@ -82,17 +91,19 @@ train:
     dataset_dir: "@dataset_dir"
     calibration: "@calibration"
     guide_contrast: "@guide_contrast"
-    coils: [1, 1, 1, 1, 1, 4, 8, 8]
+    coils: [1, 1, 1, 1, 4, 8, 8, 12]
     accelerations: [3.5, 13]
     lesion_weight: "@lesion_weight"
     coarse_share: "@coarse_share"
     useless_share: "@useless_share"
+    lone_share: "@lone_share"
     seed: "@seed"
     transform: "@train::preprocessing"
   inferer:
     _target_: SimpleInferer
   optimizer:
     _target_: hybrid_recon.training.Muon
+    _requires_: "@refiner_start"
     params: $@trainable.parameters()
     lr: "@learning_rate"
   lr_scheduler:

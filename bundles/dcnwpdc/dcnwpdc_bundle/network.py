@@ -6,8 +6,9 @@ import torch
 from torch import Tensor, nn
 
 from dcnwpdc_bundle.layers import to_channels, to_complex
+from dcnwpdc_bundle.refiner import Refiner
 from dcnwpdc_bundle.subnets import ImageCnn, KspaceCnn
-from hybrid_recon.bundle import as_count, as_flag
+from hybrid_recon.bundle import as_count, as_flag, complete_state
 from hybrid_recon.mri import SenseProblem
 from hybrid_recon.operators import fftc, ifftc
 
@@ -43,7 +44,7 @@ class Guidance:
 
 
 class Dcn(nn.Module):
-    """`forward` is the first subnet's image CNN; `reconstruct` is the cascade. The options give the paper's Table 1.
+    """`forward` is the first subnet's image CNN; `reconstruct` is the whole. The options give the paper's Table 1.
 
     Args:
         subnets, depth: T and D.
@@ -51,6 +52,7 @@ class Dcn(nn.Module):
         weighted_sum: ePDC, WS(X).
         kspace_cnn, kspace_guide: kCNN, and whether it sees y′. With `auto` it runs only in weights that were trained
             with it, so new training leaves it off.
+        refinements: the passes of the `Refiner`, which the paper lacks. Weights without one give the cascade's image.
     """
 
     has_idle_weights = True
@@ -65,6 +67,7 @@ class Dcn(nn.Module):
         weighted_sum: bool | str = True,
         kspace_cnn: bool | str = "auto",
         kspace_guide: bool | str = True,
+        refinements: int = 4,
     ) -> None:
         super().__init__()
         width, depth, memory = as_count("width", width, 4), as_count("depth", depth, 3), as_count("memory", memory)
@@ -76,6 +79,9 @@ class Dcn(nn.Module):
         self.kspace_cnns = nn.ModuleList(KspaceCnn(2 + 2 * self.kspace_guide) for _ in numbers if in_kspace)
         self.shares = nn.Parameter(torch.zeros(subnets**2)) if as_flag("weighted_sum", weighted_sum) else None
         self.log_lambdas = nn.Parameter(torch.zeros(2 * subnets))
+        self.refiner = Refiner(passes) if (passes := as_count("refinements", refinements, 0)) else None
+        self.trains_cascade = True
+        self.register_load_state_dict_pre_hook(complete_state)
         self.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
 
     def forward(self, features: Tensor) -> Tensor:
@@ -83,7 +89,17 @@ class Dcn(nn.Module):
         return self.image_cnns[0](features, torch.jit.annotate(list[list[Tensor]], []))[0]
 
     @torch.jit.unused
+    def added_weights(self) -> list[str]:
+        return [name for name in self.state_dict() if name.startswith("refiner.")]
+
+    @torch.jit.unused
     def reconstruct(self, problem: SenseProblem) -> Tensor:
+        with torch.set_grad_enabled(torch.is_grad_enabled() and self.trains_cascade):
+            x = self._cascade(problem)
+        return x if self.refiner is None or self.refiner.is_blank() else self.refiner.refine(problem, x)
+
+    @torch.jit.unused
+    def _cascade(self, problem: SenseProblem) -> Tensor:
         guidance, lambdas = Guidance(problem), self.log_lambdas.exp().view(-1, 2)
         x = x_cnn = data_consistency(problem, problem.adjoint_data, iterations=6)
         history: list[list[Tensor]] = []

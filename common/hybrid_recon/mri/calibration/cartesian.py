@@ -88,8 +88,10 @@ class Calibration:
         reference = None if source is plane else calibration_data
         if (share := dephased_share(kspace, plane.mask, noise)) > _DEPHASED_TO_WARN:
             warnings += (graded(_DEPHASED, share > _DEPHASED_GRAVELY),)
-        known = white, scale, mixing, unmixing, warnings, guide, reference
-        problem = SenseProblem(kspace, as_lines(plane.mask), *maps, *known, dephased=share > _DEPHASED_TO_MEND)
+        mask, dephased = as_lines(plane.mask), share > _DEPHASED_TO_MEND
+        problem = SenseProblem(
+            kspace, mask, *maps, white, scale, mixing, unmixing, warnings, guide, reference, dephased
+        )
         has_maps = source is not plane or plane.sensitivities is not None
         return _rescaled(problem) if has_maps and not problem.has_centre else problem
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import ignite.distributed
 import numpy as np
-import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
@@ -20,7 +19,8 @@ from hybrid_recon.mri.calibration.cartesian import Calibration
 from hybrid_recon.mri.cartesian.eval_data import true_images, virtual_coil_images
 from hybrid_recon.mri.cartesian.loss import Weighted
 from hybrid_recon.mri.cartesian.problem import SenseProblem, as_lines
-from hybrid_recon.mri.guided.subjects import Subject, read_subjects
+from hybrid_recon.mri.guided.subjects import read_subjects
+from hybrid_recon.mri.guided.train_slices import DrawnPair, lone_slices, paired_slices
 from hybrid_recon.mri.simulate.contrast_pairs import coarse_guide, vary_marked_pair
 from hybrid_recon.mri.simulate.kspace import simulate_kspace
 from hybrid_recon.mri.simulate.masks import sampling_mask
@@ -29,7 +29,8 @@ from hybrid_recon.settings import as_count, as_list, as_number
 
 _POOL, _STRIPS_PER_SLICE = 24, 4
 _PATTERNS = {"random_1d": 0.86, "uniform_1d": 0.1, "random_2d": 0.04}
-_COARSE_PIXEL_MM, _COARSE_SLICE_MM, _COARSE_SNR, _COARSE_RATES = (1.3, 2.5), (4, 11), (5, 50), (2, 7)
+_COARSE_PIXEL_MM, _COARSE_SNR = (1.3, 2.5), (5, 50)
+_MILD_RATES = (2, 7)  # for coarse scans, and those without a guide
 
 
 @dataclass(frozen=True)
@@ -56,6 +57,7 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
             `Weighted`.
         coarse_share: of the slices, which are scanned as at low field: thick, coarse, and noisy in both contrasts.
         useless_share: of the strips, whose guide is blank or shows another head.
+        lone_share: of the slices, which come from any MR image in the folder, and have a blank guide.
     """
 
     def __init__(
@@ -72,7 +74,9 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
         lesion_weight: float = 0.0,
         coarse_share: float = 0.0,
         useless_share: float = 0.0,
+        lone_share: float = 0.0,
     ) -> None:
+        self._lone_share = as_number("lone_share", lone_share, 0, 1)
         self._coarse_share = as_number("coarse_share", coarse_share, 0, 1)
         self._useless_share = as_number("useless_share", useless_share, 0, 1)
         self._lesion_weight = as_number("lesion_weight", lesion_weight)
@@ -85,37 +89,33 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
         self._seed, self.first_step = as_count("seed", seed, 0), 0
 
     def __iter__(self) -> Iterator[tuple[SenseProblem, Tensor | Weighted]]:
-        subjects = read_subjects(self._dataset_dir, "train", self._guide_contrast)
-        slices = [subject.slices_with_anatomy() for subject in subjects]
-        weights = np.array([subject.guide[0].numel() * len(subject.queries) ** 0.5 for subject in subjects])
         rng = np.random.default_rng([self._seed, ignite.distributed.get_rank(), self.first_step])
         # Whatever sets the cost of a step is drawn alike in all processes, so that none waits for another.
         shared = np.random.default_rng([self._seed, self.first_step])
+        subjects = read_subjects(self._dataset_dir, "train", self._guide_contrast)
+        pairs, lone = paired_slices(subjects, self._coarse_share, rng), lone_slices(self._dataset_dir, rng)
         pool: list[_Calibrated] = []
         while True:
-            number, coarse = rng.choice(len(subjects), p=weights / weights.sum()), rng.random() < self._coarse_share
-            pixel_mm, _, slice_mm = subjects[number].voxel_mm
-            thickness = max(round(rng.uniform(*_COARSE_SLICE_MM) / slice_mm), 1) if coarse else 1
-            query, guide = _draw_pair(subjects[number], int(rng.choice(slices[number])), thickness, rng)
-            pair = {"query": query[None], "guide": guide[None]}
-            (query, guide), _ = transformed(self._transform, pair, subjects[number].voxel_mm, rng)
-            coarsening = max(rng.uniform(*_COARSE_PIXEL_MM) / pixel_mm, 1) if coarse else None
-            images = query[0].clamp_min(0), guide[0].clamp_min(0)
-            pool = [*pool, self._calibrate(*images, int(shared.choice(self._coils)), coarsening, rng)][-_POOL:]
+            drawn = next(lone if rng.random() < self._lone_share else pairs)
+            pool = [*pool, self._calibrate(drawn, int(shared.choice(self._coils)), rng)][-_POOL:]
             for _ in range(_STRIPS_PER_SLICE):
                 whole = pool[shared.integers(len(pool))]
                 yield self._strip(_misguided(whole, pool, rng) if rng.random() < self._useless_share else whole, rng)
 
-    def _calibrate(
-        self, query: Tensor, guide: Tensor, coils: int, coarsening: float | None, rng: np.random.Generator
-    ) -> _Calibrated:
+    def _calibrate(self, drawn: DrawnPair, coils: int, rng: np.random.Generator) -> _Calibrated:
+        images, _ = transformed(
+            self._transform, {"query": drawn.query[None], "guide": drawn.guide[None]}, drawn.voxel_mm, rng
+        )
+        query, guide = (image[0].clamp_min(0) for image in images)
+        coarsening = max(rng.uniform(*_COARSE_PIXEL_MM) / drawn.voxel_mm[0], 1) if drawn.coarse else None
         side = min(max(query.shape), 384) * (rng.uniform(1, 1.35) if coarsening else 1)
         ky, kx = (max(16 * round(side * share / 16), 32) for share in (rng.uniform(0.8, 1.08), 0.9))
         query, guide, lesions = vary_marked_pair(query, guide, (ky, kx), rng)
         if coarsening:
             ky, kx = (max(8 * round(size / coarsening / 8), 32) for size in (ky, kx))
             guide, lesions = coarse_guide(guide, (ky, kx), rng), resample(lesions, (ky, kx)).clamp(0, 1)
-        snrs, rates = (_COARSE_SNR, _COARSE_RATES) if coarsening else (self._snr, self._rates)
+        snrs = _COARSE_SNR if coarsening else self._snr
+        rates = _MILD_RATES if coarsening or not drawn.guide.any() else self._rates
         snr, phase = log_uniform(rng, snrs[0], snrs[-1]), float(rng.choice([0, 0, 0.3, 0.6, 1, 1]))
         refinement = 2 if coarsening else 1
         full = simulate_kspace(query, rng, coils=coils, snr=snr, matrix=(ky, kx), refinement=refinement, phase=phase)
@@ -152,25 +152,7 @@ class GuidedStrips(IterableDataset[tuple[SenseProblem, Tensor | Weighted]]):
 
 
 def _misguided(whole: _Calibrated, pool: Sequence[_Calibrated], rng: np.random.Generator) -> _Calibrated:
-    other = pool[rng.integers(len(pool))].problem.guide
+    other = pool[int(rng.integers(len(pool)))].problem.guide
     assert other is not None
-    guide = resample(other.flip(1), whole.target.shape[1:]).clamp_min(0) * (rng.random() < 0.6)
+    guide = resample(other.flip(1), whole.target.shape[1:]).clamp_min(0) * (rng.random() < 0.8)
     return replace(whole, problem=replace(whole.problem, guide=guide))
-
-
-def _draw_pair(subject: Subject, index: int, thickness: int, rng: np.random.Generator) -> tuple[Tensor, Tensor]:
-    """A query and a guide (y, x). Mixed contrasts stand for other sequences, and mixed slices for a resampled guide."""
-    volumes = [subject.guide, *subject.queries.values()]
-
-    def slab(contrast: int, middle: int) -> Tensor:
-        return volumes[contrast][max(middle - thickness // 2, 0) :][:thickness].mean(0)
-
-    order = [0, *(1 + rng.permutation(len(volumes) - 1))]
-    order = rng.permutation(order).tolist() if rng.random() < 0.1 else order
-    guide, query = slab(order[0], index), slab(order[1], index)
-    if len(order) > 2 and rng.random() < 0.2:
-        query = torch.lerp(query, slab(order[2], index), rng.uniform(0, 0.5))
-    if rng.random() < 0.3 and thickness <= index < len(subject.guide) - thickness:
-        neighbours = torch.stack([slab(order[0], index + step) for step in (-thickness, thickness)])
-        guide = guide + (torch.from_numpy(rng.uniform(0, 0.2, (2, 1, 1))).float() * (neighbours - guide)).sum(0)
-    return query, guide
