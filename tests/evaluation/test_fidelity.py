@@ -135,11 +135,16 @@ def test_a_network_that_roughens_the_image_fails_without_verify(tmp_path, name):
     assert "roughness" in SUBJECTS[name].run(path, weights=weights).fidelity["findings"]
 
 
-def test_anothers_guide_fails(tmp_path):
+def test_anothers_guide_fails_and_leaves_no_trace(tmp_path):
     subject = SUBJECTS["dcnwpdc"]
     path, _ = subject.write(tmp_path, kspace=full_kspace((96, 96), 1))
-    np.save(tmp_path / "other.npy", guide_of(full_kspace((96, 96), 1, seed=5)).swapaxes(1, 2))
-    assert "guide" in subject.run(path, guide=tmp_path / "other.npy").fidelity["findings"]
+    other, images = guide_of(full_kspace((96, 96), 1, seed=5)).swapaxes(1, 2), []
+    for guide in (other, other**2):
+        np.save(tmp_path / "other.npy", guide)
+        result = subject.run(path, guide=tmp_path / "other.npy")
+        assert "guide" in result.fidelity["findings"]
+        images.append(result.image.numpy())
+    assert np.array_equal(*images)
 
 
 def test_a_scan_with_nothing_to_spare_and_bad_options(tmp_path):

@@ -200,7 +200,7 @@ def _findings(
     if doubts := diagnostics.get("doubts"):
         yield "header", doubts
     if diagnostics.get("guide_match", 1) < POOR_MATCH:
-        yield "guide", "The guide does not match the scan, so detail that comes from it may be false."
+        yield "guide", "The guide does not match the scan, so it was left out, and the image lacks its detail."
     if diagnostics.get("activity_outside_attenuation", 0) > MOST_OUTSIDE_ATTENUATION:
         yield "attenuation", "The attenuation does not cover the activity, so the image's values are wrong."
     if withheld is not None and withheld["support"] + 2 * withheld["support_uncertainty"] < _LEAST_SUPPORT:

@@ -16,7 +16,7 @@ from hybrid_recon.mri.guided.registration import register
 
 @dataclass(frozen=True)
 class AlignedGuide:
-    """`volume` is (z, y, x), and zero where the guide does not reach."""
+    """`volume` is (z, y, x), and zero where the guide does not reach, or everywhere if it does not match."""
 
     volume: Tensor
     diagnostics: dict[str, float]
@@ -57,6 +57,8 @@ def align_guide(guide: np.ndarray, affine: np.ndarray, image: np.ndarray, grid: 
     volume = volume.clip(0) * covered
     diagnostics["guide_match"] = round(edge_agreement(image, volume, anatomy & covered), 3)
     if diagnostics["guide_match"] < POOR_MATCH:
+        # A network would draw faint traces of its anatomy into the image.
+        volume = np.zeros_like(volume)
         warnings.append("The guide's edges do not follow the scan's. Check its subject, orientation and voxel size.")
     return AlignedGuide(torch.from_numpy(volume), diagnostics, warnings)
 
