@@ -12,7 +12,7 @@ from hybrid_recon.mri import GuidedCases
 from scripts.benchmarks.timing import Figures
 from scripts.results.evaluations import train
 
-# Half the width and one kind of scan, so that a short run comes near to what the network can learn.
+# Half the width and one kind of scan, so that a short run goes further.
 _WIDTH, _EPOCH_LENGTH = 32, 500
 _STREAM = {
     "coils": [1],
@@ -23,7 +23,7 @@ _STREAM |= dict.fromkeys(("coarse_share", "useless_share", "lone_share"), 0)
 _RUNS = (("d5c5", 0), ("d5c5_ipdc", 0), ("dcnwpdc", 0), ("d5c5", 1))  # The second seed shows what chance does.
 
 
-def trial(data: Path, steps: int = 9_000) -> Figures:
+def trial(data: Path, steps: int = 4_500) -> Figures:
     """The PSNR in dB at 8×, named `model/seed`. The learning rate falls to zero over the `steps`."""
     cases, epochs = GuidedCases(data, "test", slices_per_file=8), steps // _EPOCH_LENGTH
     run: dict[str, Any] = {"max_epochs": epochs, "epoch_length": _EPOCH_LENGTH, "val_interval": 4, "max_minutes": 1e6}

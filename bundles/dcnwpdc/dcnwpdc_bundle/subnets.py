@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import conv2d, pad
 
 from dcnwpdc_bundle.layers import fold, unfold
 from hybrid_recon.bundle import choose
@@ -20,6 +21,8 @@ class _Layer(nn.Module):
         self.filters = nn.ModuleList(nn.Conv2d(width, width // 4, 1) for _ in range(peers if filtered else 0))
         extra = width // 4 if filtered else 0 if connection == "res" else width
         self.conv = nn.Conv2d(width + peers * extra, outputs, 3, padding=dilation, dilation=dilation)
+        # In bfloat16 on a CPU, torch gives NaN for the gradient of a dilated filter unless its inputs come in 16s.
+        self.dilation, self.spare_channels = dilation, -self.conv.in_channels % 16 if dilation > 1 else 0
 
     def forward(self, own: Tensor, remembered: list[Tensor]) -> Tensor:
         parts = [own.relu()]
@@ -30,7 +33,11 @@ class _Layer(nn.Module):
             parts += [peer.relu() for peer in remembered]
         for index, filter_ in enumerate(self.filters):
             parts.append(filter_(remembered[index].relu() if self.connection == "relu_conv_cat" else remembered[index]))
-        return self.conv(torch.cat(parts, 1) if len(parts) > 1 else parts[0])
+        joined = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+        if self.spare_channels == 0 or not torch.is_grad_enabled():
+            return self.conv(joined)
+        spare = [0, 0, 0, 0, 0, self.spare_channels]
+        return conv2d(pad(joined, spare), pad(self.conv.weight, spare), self.conv.bias, 1, self.dilation, self.dilation)
 
 
 class ImageCnn(nn.Module):
