@@ -249,3 +249,17 @@ def test_a_run_of_the_cascade_alone_resumes_as_such(pairs, tmp_path):
     checkpoint = torch.load(tmp_path / "checkpoint.pt", weights_only=True)
     assert {state["steps"] for state in checkpoint["optimizer"]["state"].values()} == {2}
     assert not any(each.any() for name, each in checkpoint["network"].items() if "refiner" in name)
+
+
+def test_a_narrow_cascade_has_the_same_gradients_in_bfloat16():
+    torch.manual_seed(0)
+    layer, maps = Dcn(32, refinements=0).image_cnns[1].layers[1], torch.randn(2, 1, 32, 12, 80)
+    own, peer = (each.contiguous(memory_format=torch.channels_last) for each in maps)
+    gradients = []
+    for rounded in (False, *[True] * 5):
+        with torch.autocast("cpu", torch.bfloat16, enabled=rounded):
+            output = layer(own, [peer]).float()
+        gradients.append(torch.autograd.grad(output.square().sum(), layer.conv.weight)[0])
+    with torch.no_grad():
+        assert error(output, layer(own, [peer])) < 0.02
+    assert all(error(each, gradients[0]) < 0.02 for each in gradients[1:])
