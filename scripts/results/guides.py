@@ -1,6 +1,5 @@
 """What a guide is worth: DCNwPDC beside ACS, with the right guide, with none, and with another person's."""
 
-import argparse
 import itertools
 import tempfile
 from collections import defaultdict
@@ -16,12 +15,12 @@ from torch import Tensor
 from hybrid_recon import ImageGrid, reconstruct
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
-from hybrid_recon.engine.runtime import tune_process
 from hybrid_recon.mri import GuidedCases, plain_image, sampling_mask
 from hybrid_recon.mri.cartesian.eval_data import Case
 from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.simulate.kspace import FullKspace
-from scripts.benchmarks.timing import Figures, show
+from scripts.benchmarks.timing import Figures
+from scripts.results.on_a_split import run_studies
 
 _SIMULATED = {"real": (1, 0), "one_coil": (1, 1), "eight_coils": (8, 1)}  # coils and phase
 _LOW_FIELD_MM, _SHARED_LINES, _MASKS = (2, 2, 10), slice(35, 161), 4
@@ -76,11 +75,4 @@ def over_acs(data: Path, split: str = "test", **options: Any) -> Figures:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--split", default="test")
-    parser.add_argument("--weights", type=Path)
-    arguments = parser.parse_args()
-    tune_process()
-    weights = {"weights": arguments.weights} if arguments.weights else {}
-    show("over_acs", over_acs(arguments.data, arguments.split, **weights))
+    run_studies(__doc__, over_acs)

@@ -1,6 +1,5 @@
 """What ACS gains by solving related planes together, what that leaks between them, and its worst plane."""
 
-import argparse
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,6 @@ from hybrid_recon import reconstruct
 from hybrid_recon.core.fields import coordinates
 from hybrid_recon.engine.bundles import bundle_root
 from hybrid_recon.engine.config import build
-from hybrid_recon.engine.runtime import tune_process
 from hybrid_recon.evaluation.metrics import image_metrics, inside_object
 from hybrid_recon.formats.dataset import dataset_files, read_volume
 from hybrid_recon.mri import EvaluationCases, plain_image, sampling_mask
@@ -21,7 +19,8 @@ from hybrid_recon.mri.cartesian.scan import CartesianScan
 from hybrid_recon.mri.guided.subjects import Subject, read_subjects
 from hybrid_recon.mri.simulate.kspace import FullKspace, simulate_planes
 from hybrid_recon.operators import fftc
-from scripts.benchmarks.timing import Figures, show
+from scripts.benchmarks.timing import Figures
+from scripts.results.on_a_split import run_studies
 
 _FRAMES, _PLANES, _MATRIX = 4, 12, (224, 224)
 _Scanned = tuple[CartesianScan, Tensor]  # with its true images (plane, y, x)
@@ -117,12 +116,4 @@ def worst_plane(data: Path, split: str = "test", **options: Any) -> Figures:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path)
-    parser.add_argument("--split", default="test")
-    parser.add_argument("--weights", type=Path)
-    arguments = parser.parse_args()
-    tune_process()
-    for study in (margins, worst_plane):
-        weights = {"weights": arguments.weights} if arguments.weights else {}
-        show(study.__name__, study(arguments.data, arguments.split, **weights))
+    run_studies(__doc__, margins, worst_plane)
