@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from hybrid_recon.solvers import admm, fista, l1_distance, wavelet_l1
 _PLAIN_MISFIT = 1.2  # times the noise
 _CLEAN_SCAN = 0.01  # the noise, as a share of bright tissue, below which a scan counts as clean
 _REPHASINGS, _PHASE_FWHM = 2, (0, 7, 7)
+_Deferred = Callable[[], Tensor]  # An image that few planes need.
 
 
 def _noise(problem: SenseProblem) -> float:
@@ -52,13 +54,14 @@ def acs(
     def by_network(some: list[SenseProblem]) -> list[Tensor]:
         return network.reconstruct(some) if together else [network.reconstruct(some[0])]
 
-    pairs = zip(problems, _in_their_own_phase(problems, by_network), strict=True)
-    images = [_equation_1(each, x_ai, *settings) for each, x_ai in pairs]
+    unaided: list[_Deferred] = [cache(partial(_unaided, each)) for each in problems]
+    planes = zip(problems, _in_their_own_phase(problems, unaided, by_network), unaided, strict=True)
+    images = [_equation_1(*plane, *settings) for plane in planes]
     return images if together else images[0]
 
 
 def _in_their_own_phase(
-    problems: list[SenseProblem], by_network: Callable[[list[SenseProblem]], list[Tensor]]
+    problems: list[SenseProblem], unaided: list[_Deferred], by_network: Callable[[list[SenseProblem]], list[Tensor]]
 ) -> list[Tensor]:
     """x_AI. The network expects the maps to carry the phase, and draws a hole where they do not.
 
@@ -69,7 +72,7 @@ def _in_their_own_phase(
         return images
     for index, problem in enumerate(problems):
         if problem.dephased:
-            images[index] = torch.where((unaided := _unaided(problem)) != 0, unaided, images[index])
+            images[index] = torch.where((x := unaided[index]()) != 0, x, images[index])
     for _ in range(_REPHASINGS):
         phases = [_coarse_phase(x) if each.dephased else 1 for each, x in zip(problems, images, strict=True)]
         turned = [replace(each, maps=each.maps * phase) for each, phase in zip(problems, phases, strict=True)]
@@ -87,7 +90,13 @@ def _unaided(problem: SenseProblem) -> Tensor:
 
 
 def _equation_1(
-    problem: SenseProblem, x_ai: Tensor, wavelet_weight: float, prior_weight: float, iterations: int, strength: float
+    problem: SenseProblem,
+    x_ai: Tensor,
+    unaided: _Deferred,
+    wavelet_weight: float,
+    prior_weight: float,
+    iterations: int,
+    strength: float,
 ) -> Tensor:
     # Where anatomy folds in, the network leaves a ghost that clean data can resolve if it is given more say.
     easing = min(_noise(problem) / _CLEAN_SCAN, 1) if len(problem.maps) > 1 else 1
@@ -104,11 +113,9 @@ def _equation_1(
         coupling=0.25 * easing**2,
         cg_iterations=2,
     )
-    if _is_doubtful(problem, x_ai):
-        unaided = _unaided(problem)
-        if (share := min(_better_fit(problem, unaided, x_ai) - 1, 1)) > 0:
-            note("The data refuted the network's image of some planes, so compressed sensing took over there.")
-            x = torch.lerp(x, unaided, share)
+    if _is_doubtful(problem, x_ai) and (share := min(_better_fit(problem, unaided(), x_ai) - 1, 1)) > 0:
+        note("The data refuted the network's image of some planes, so compressed sensing took over there.")
+        x = torch.lerp(x, unaided(), share)
     return x if strength == 1 else torch.lerp(problem.loosened(x), x, strength)
 
 
