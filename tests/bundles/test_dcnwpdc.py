@@ -234,6 +234,10 @@ def test_from_acs_weights_the_refiner_starts_useful_and_learns_alone(pairs, tmp_
         errors.append(error(guided(scan(tmp_path, guide=GUIDE), weights=weights).image, TRUTH))
     assert errors[1] < 0.8 * errors[0]
     assert learners(pairs, network) == {"refiner"}
+    acs = torch.load(ACS / "models" / "model.pt", weights_only=True)
+    torch.save({"format": 1, "network": acs}, tmp_path / "checkpoint.pt")
+    start_refiner(other := Dcn(8), tmp_path / "checkpoint.pt")
+    torch.testing.assert_close(other.refiner.state_dict(), network.refiner.state_dict())
     with pytest.raises(InputError, match=r"start.pt: cannot be read as the weights of ACS"):
         start_refiner(network, weights)
     with pytest.raises(InputError, match="no refiner"):
