@@ -139,7 +139,8 @@ def test_registration_in_3d_and_a_guide_of_someone_else():
 def test_every_variant_of_table_1_learns_with_all_its_weights(pairs, options):
     torch.manual_seed(0)
     problem, target = next(iter(GuidedStrips(pairs, Calibration(map_sets=1), coils=[1], strip_pixels=3000)))
-    network = GuidedUNet(8) if options is None else Dcn(8, subnets=3, refinements=0, **options)
+    paper = {"subnets": 3, "refinements": 0, "weighted_sum": True}
+    network = GuidedUNet(8) if options is None else Dcn(8, **paper | options)
     optimizer, losses = torch.optim.Adam(network.parameters(), 3e-3), []
     for _ in range(6):
         optimizer.zero_grad()
@@ -219,11 +220,13 @@ def learners(pairs, network):
     return {name.split(".")[0] for name, each in network.named_parameters() if each.grad is not None}
 
 
-def test_the_kspace_cnn_runs_only_if_it_is_asked_for_or_was_trained(pairs):
-    trained = Dcn(8, subnets=2)
-    torch.nn.init.normal_(trained.kspace_cnns[1].layers[-1].weight, std=0.01)
-    networks = Dcn(8, subnets=2), Dcn(8, subnets=2, kspace_cnn=True), trained
-    assert ["kspace_cnns" in learners(pairs, network) for network in networks] == [False, True, True]
+@pytest.mark.parametrize(
+    ("option", "weight"), [("kspace_cnn", "kspace_cnns.1.layers.4.weight"), ("weighted_sum", "shares")]
+)
+def test_an_outer_part_runs_only_if_it_is_asked_for_or_was_trained(pairs, option, weight):
+    torch.nn.init.normal_((trained := Dcn(8, subnets=2)).get_parameter(weight), std=0.01)
+    networks, part = (Dcn(8, subnets=2), Dcn(8, subnets=2, **{option: True}), trained), {weight.split(".")[0]}
+    assert [learners(pairs, each) & {"kspace_cnns", "shares"} for each in networks] == [set(), part, part]
 
 
 def test_from_acs_weights_the_refiner_starts_useful_and_learns_alone(pairs, tmp_path):

@@ -49,9 +49,9 @@ class Dcn(nn.Module):
     Args:
         subnets, depth: T and D.
         memory, connection: of iPDC; see `ImageCnn`. A memory of 1 turns it off.
-        weighted_sum: ePDC, WS(X).
-        kspace_cnn, kspace_guide: kCNN, and whether it sees y′. With `auto` it runs only in weights that were trained
-            with it, so new training leaves it off.
+        weighted_sum, kspace_cnn: ePDC, WS(X); and kCNN. With `auto`, each runs only in weights that were trained with
+            it, so new training leaves it off.
+        kspace_guide: whether kCNN sees y′.
         refinements: the passes of the `Refiner`, which the paper lacks. Weights without one give the cascade's image.
     """
 
@@ -64,7 +64,7 @@ class Dcn(nn.Module):
         depth: int = 5,
         memory: int = 3,
         connection: str = "conv_cat",
-        weighted_sum: bool | str = True,
+        weighted_sum: bool | str = "auto",
         kspace_cnn: bool | str = "auto",
         kspace_guide: bool | str = True,
         refinements: int = 4,
@@ -74,10 +74,11 @@ class Dcn(nn.Module):
         numbers = range(as_count("subnets", subnets))
         self.kspace_guide = as_flag("kspace_guide", kspace_guide)
         self.image_cnns = nn.ModuleList(ImageCnn(width, depth, t, memory, connection) for t in numbers)
-        self.skips_untrained = kspace_cnn == "auto"
-        in_kspace = self.skips_untrained or as_flag("kspace_cnn", kspace_cnn)
+        self.always_sums = weighted_sum != "auto" and as_flag("weighted_sum", weighted_sum)
+        self.always_in_kspace = kspace_cnn != "auto" and as_flag("kspace_cnn", kspace_cnn)
+        in_kspace = self.always_in_kspace or kspace_cnn == "auto"
         self.kspace_cnns = nn.ModuleList(KspaceCnn(2 + 2 * self.kspace_guide) for _ in numbers if in_kspace)
-        self.shares = nn.Parameter(torch.zeros(subnets**2)) if as_flag("weighted_sum", weighted_sum) else None
+        self.shares = nn.Parameter(torch.zeros(subnets**2)) if self.always_sums or weighted_sum == "auto" else None
         self.log_lambdas = nn.Parameter(torch.zeros(2 * subnets))
         self.refiner = Refiner(passes) if (passes := as_count("refinements", refinements, 0)) else None
         self.trains_cascade = True
@@ -104,14 +105,15 @@ class Dcn(nn.Module):
         x = x_cnn = data_consistency(problem, problem.adjoint_data, iterations=6)
         history: list[list[Tensor]] = []
         estimates: list[Tensor] = []
-        in_kspace = any(not self.skips_untrained or each.is_trained() for each in self.kspace_cnns)  # type: ignore[operator]
+        sums = self.always_sums or (self.shares is not None and bool(self.shares.any()))
+        in_kspace = self.always_in_kspace or any(each.is_trained() for each in self.kspace_cnns)  # type: ignore[operator]
         for t, image_cnn in enumerate(self.image_cnns):
             output, maps = image_cnn(guidance.features(x, x - x_cnn), history)
             history.insert(0, maps)
             x_cnn = x + guidance.change(output)  # Equation 2
             x = data_consistency(problem, x_cnn, lambdas[t, 0])  # Equation 3
-            if self.shares is not None or in_kspace:  # Equations 4 and 6
-                ensemble = self._weighted_sum(estimates, x)
+            if sums or in_kspace:  # Equations 4 and 6
+                ensemble = self._weighted_sum(estimates, x) if sums else x
                 ensemble = self._in_kspace(t, ensemble, guidance) if in_kspace else ensemble
                 x = data_consistency(problem, ensemble, lambdas[t, 1], iterations=2)
             estimates.append(x)
@@ -120,8 +122,7 @@ class Dcn(nn.Module):
     @torch.jit.unused
     def _weighted_sum(self, earlier: list[Tensor], x: Tensor) -> Tensor:
         """WS(X), with weights that sum to 1."""
-        if self.shares is None:
-            return x
+        assert self.shares is not None
         shares = self.shares.view(len(self.image_cnns), -1)[len(earlier)]
         return sum((share * (estimate - x) for share, estimate in zip(shares, earlier, strict=False)), x)
 
