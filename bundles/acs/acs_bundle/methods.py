@@ -56,7 +56,7 @@ def acs(
 
     unaided: list[_Deferred] = [cache(partial(_unaided, each)) for each in problems]
     planes = zip(problems, _in_their_own_phase(problems, unaided, by_network), unaided, strict=True)
-    images = [_equation_1(*plane, *settings) for plane in planes]
+    images = [_equation_1(each, x_ai, fallback, *settings) for each, x_ai, fallback in planes]
     return images if together else images[0]
 
 
