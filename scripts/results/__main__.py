@@ -1,6 +1,6 @@
 """Measures every figure, keeps them in docs/results.json, and writes the page and the pictures.
 
-All of it takes about three hours on two cores. Run it on a quiet machine.
+All of it takes about six hours on two cores, of which `dcnwpdc.peer_layers` is nearly half. Run it on a quiet machine.
 """
 
 import argparse
